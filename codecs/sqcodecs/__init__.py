@@ -1,0 +1,1 @@
+"""Compression algorithms, and a chooser that picks among them."""

@@ -1,0 +1,1 @@
+"""One module for each algorithm; `sqcodecs.registry` states what each must offer."""

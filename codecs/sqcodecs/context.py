@@ -1,0 +1,21 @@
+"""What an encoder and its decoder both know beforehand."""
+
+from typing import Any, NamedTuple
+
+
+class Dictionary:
+    """A trained dictionary. Keep the object: algorithms hang their costly preparation on it."""
+
+    __slots__ = ("content", "prepared")
+
+    def __init__(self, content: bytes) -> None:
+        self.content = content
+        self.prepared: dict[str, Any] = {}  # by algorithm name
+
+
+class Context(NamedTuple):
+    dictionary: Dictionary | None = None
+    bases: tuple[bytes, ...] = ()  # similar data, the most similar last
+
+
+NO_CONTEXT = Context()

@@ -1,0 +1,35 @@
+"""Unsigned integers in seven-bit groups, the lowest first (LEB128)."""
+
+from .errors import CorruptDataError
+
+
+def pack(*numbers: int) -> bytes:
+    out = bytearray()
+    for number in numbers:
+        while number > 0x7F:
+            out.append(number & 0x7F | 0x80)
+            number >>= 7
+        out.append(number)
+    return bytes(out)
+
+
+def unpack(data: bytes, offset: int, count: int) -> tuple[list[int], int]:
+    """Read `count` numbers of at most ten bytes each; also return the offset after them."""
+    numbers = []
+    try:
+        for _ in range(count):
+            byte = data[offset]
+            offset += 1
+            number = byte & 0x7F
+            shift = 7
+            while byte > 0x7F:
+                if shift > 63:
+                    raise CorruptDataError("a number is too long")
+                byte = data[offset]
+                offset += 1
+                number |= (byte & 0x7F) << shift
+                shift += 7
+            numbers.append(number)
+    except IndexError:
+        raise CorruptDataError("the data ends inside a number") from None
+    return numbers, offset

@@ -1,0 +1,1 @@
+"""A compressed filesystem that you can write to."""
