@@ -1,0 +1,1 @@
+"""Development tools: corpora, benchmarks and long checks. Not part of the installed package."""
