@@ -1,9 +1,14 @@
 """One encoded block: an optional filter, then an algorithm."""
 
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
+from . import varint
 from .context import NO_CONTEXT, Context
-from .registry import by_id
+from .errors import CorruptDataError
+from .registry import Codec, by_id
+
+if TYPE_CHECKING:  # most blocks have no filter, so the filters load on first use
+    from .filters import Filter
 
 
 class Encoded(NamedTuple):
@@ -14,9 +19,69 @@ class Encoded(NamedTuple):
 
 def method_name(codec: int, filter_id: int) -> str:
     """The name that users see: `lzma`, or `x86+lzma`."""
-    return by_id(codec).name
+    if not filter_id:
+        return by_id(codec).name
+    from .filters import name_of
+
+    return f"{name_of(filter_id)}+{by_id(codec).name}"
+
+
+def encode(
+    data: bytes,
+    codec: Codec,
+    level: int | None = None,
+    filter: "Filter | None" = None,
+    context: Context = NO_CONTEXT,
+) -> Encoded:
+    """Filter `data`, then compress it. A filter that does not give `data` back is left out.
+
+    The context is plain content. Its bases pass through the same filter, and its dictionary does not. A branch
+    filter lines each base up with `data`, so a copy that is shifted as a whole still matches. Where code has
+    moved by many different distances, no filter may do better: with bases, try both.
+    """
+    filtered = filter.apply(data) if filter else data
+    if not filter or filter.undo(filtered) != data:
+        return Encoded(codec.id, 0, codec.encode(data, level, context))
+    header = filter.pack()
+    if not codec.takes_context:
+        context = NO_CONTEXT
+    origins = [0] * len(context.bases)
+    if filter.converts_branches:
+        from .filters.branches import matching_origin
+
+        origins = [matching_origin(data, base) for base in context.bases]
+        header += varint.pack(len(origins), *origins)
+    payload = codec.encode(filtered, level, _filter_bases(context, filter, origins))
+    return Encoded(codec.id, filter.id, header + payload)
 
 
 def decode(encoded: Encoded, size: int, context: Context = NO_CONTEXT) -> bytes:
     """Return the original `size` bytes. The context is given as plain, unfiltered content."""
-    return by_id(encoded.codec).decode(encoded.payload, size, context)
+    codec = by_id(encoded.codec)
+    if not encoded.filter:
+        return codec.decode(encoded.payload, size, context)
+    from .filters import Filter
+
+    filter, start = Filter.unpack(encoded.filter, encoded.payload)
+    if not codec.takes_context:
+        context = NO_CONTEXT
+    origins = [0] * len(context.bases)
+    if filter.converts_branches:
+        origins, start = _read_origins(encoded.payload, start, len(context.bases))
+    return filter.undo(codec.decode(encoded.payload[start:], size, _filter_bases(context, filter, origins)))
+
+
+def _read_origins(payload: bytes, start: int, base_count: int) -> tuple[list[int], int]:
+    from .filters.branches import ORIGIN_LIMIT
+
+    (count,), start = varint.unpack(payload, start, 1)
+    if count != base_count:
+        raise CorruptDataError(f"a filtered block names {count} bases, and {base_count} were given")
+    origins, start = varint.unpack(payload, start, count)
+    if any(origin >= ORIGIN_LIMIT for origin in origins):
+        raise CorruptDataError("the origin of a base is out of range")
+    return origins, start
+
+
+def _filter_bases(context: Context, filter: "Filter", origins: list[int]) -> Context:
+    return Context(context.dictionary, tuple(map(filter.apply, context.bases, origins)))
