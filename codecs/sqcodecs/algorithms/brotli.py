@@ -19,7 +19,7 @@ def encode(data: bytes, level: int = 9) -> bytes:
 def decode(payload: bytes, size: int) -> bytes:
     decoder = brotli.Decompressor()
     try:
-        # The library grows its output in leaps, and checks the limit only between them: ask for little at a time.
+        # The library checks the limit only between ever larger leaps: ask for little at a time.
         pieces = [decoder.process(payload, output_buffer_limit=_STEP)]
         made = len(pieces[0])
         while pieces[-1] and made <= size and not decoder.is_finished():

@@ -1,4 +1,4 @@
-"""LZMA. The payload is one bare LZMA2 stream; the dictionary is as large as the block, so it needs no header."""
+"""LZMA. The payload is one bare LZMA2 stream. No header: the dictionary is as large as the block."""
 
 import lzma
 

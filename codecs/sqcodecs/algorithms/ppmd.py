@@ -1,6 +1,6 @@
 """PPMd variant H with the range coder of 7-Zip.
 
-The payload is the model's order in one byte, then the coder's stream without its first byte, which is always 0.
+The payload is the model's order in one byte, then the coder's stream without its leading zero byte.
 """
 
 import re

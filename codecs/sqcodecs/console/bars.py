@@ -1,0 +1,45 @@
+"""Progress bars."""
+
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+_DELAY = 0.3  # seconds; short work shows no bar
+
+
+@contextmanager
+def progress(description: str, total: int | None, unit: str = "B") -> Iterator[Callable[[int], None]]:
+    """Yield `advance(n)`, which any thread may call. The bar is on stderr, and only if that is a terminal.
+
+    It has no colour, so NO_COLOR always holds.
+    """
+    if sys.stderr is None or not sys.stderr.isatty():
+        yield lambda amount: None
+        return
+
+    from threading import RLock
+
+    from tqdm import tqdm
+
+    from .text import printable
+
+    lock = RLock()
+    tqdm.set_lock(lock)  # its own would import multiprocessing
+    tqdm.monitor_interval = 0  # no thread of its own, so a command may fork afterwards
+    with tqdm(
+        desc=printable(description),
+        total=total,
+        unit=unit,
+        unit_scale=unit == "B",
+        unit_divisor=1024,
+        miniters=1,
+        delay=_DELAY,
+        leave=False,
+        dynamic_ncols=True,
+    ) as bar:
+
+        def advance(amount: int) -> None:
+            with lock:
+                bar.update(amount)
+
+        yield advance

@@ -1,0 +1,64 @@
+"""How a command ends, and how it complains."""
+
+import io
+import os
+import sys
+from collections.abc import Callable
+
+from ..errors import CodecError
+from .text import printable
+
+FAILED = 1
+INTERRUPTED = 130  # 128 and the signal's number, as a shell reports it
+PIPE_CLOSED = 141
+
+
+def run(prog: str, body: Callable[[], int], errors: tuple[type[Exception], ...] = ()) -> int:
+    """Return the exit status of `body`. Expected failures, `errors` among them, become one line on stderr."""
+    expected: tuple[type[Exception], ...] = (CodecError, OSError, MemoryError, *errors)
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors == "strict":
+        sys.stdout.reconfigure(errors="backslashreplace")
+    try:
+        try:
+            return body()
+        finally:
+            _flush_output()
+    except BrokenPipeError:
+        return PIPE_CLOSED
+    except KeyboardInterrupt:
+        return INTERRUPTED
+    except expected as error:
+        warn(prog, _describe(error))
+        return FAILED
+
+
+def warn(prog: str, text: str) -> None:
+    """Print one line on stderr, above any progress bar."""
+    if sys.stderr is None:
+        return
+    line = f"{prog}: {printable(text)}"
+    if "tqdm" in sys.modules:
+        sys.modules["tqdm"].tqdm.write(line, file=sys.stderr)
+    else:
+        print(line, file=sys.stderr)
+
+
+def _describe(error: Exception) -> str:
+    if isinstance(error, MemoryError):
+        return "out of memory; try fewer jobs or a faster profile"
+    if not isinstance(error, OSError) or not error.strerror:
+        return str(error)
+    if isinstance(error.filename, str | bytes | os.PathLike):
+        return f"{os.fsdecode(error.filename)}: {error.strerror}"
+    return error.strerror
+
+
+def _flush_output() -> None:
+    if sys.stdout is None:
+        return
+    try:
+        sys.stdout.flush()
+    except OSError:
+        # Python flushes again as it exits, and would report this failure with a traceback.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        raise
