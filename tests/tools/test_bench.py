@@ -1,0 +1,47 @@
+"""The benchmark's own bookkeeping. Nothing here is timed."""
+
+import sys
+
+import pytest
+
+from tools.bench import report
+from tools.bench.packers import Packed
+from tools.bench.process import BenchError, run
+from tools.bench.results import Results
+from tools.bench.rows import OURS, Row, show
+
+
+@pytest.mark.parametrize(
+    ("limit", "peer", "verdict"),
+    [(0.5, "peer", "met"), (0.49, "peer", "missed"), (2, None, "met"), (1, None, "missed"), (None, None, "")],
+)
+def test_verdict(limit, peer, verdict):
+    assert Row("work", "seconds", {OURS: 2, "peer": 4}, limit, peer).verdict == verdict
+
+
+def test_figures_take_the_nearest_unit():
+    assert [show(size, "bytes") for size in (0, 999_900, 5_140_000)] == ["0 B", "1 MB", "5.14 MB"]
+    assert show(0.000_25, "seconds") == "250 µs"
+
+
+def test_saved_results_fill_only_the_marked_regions(tmp_path):
+    results = Results(tmp_path / "results.json")
+    results.rows["reads/tar"] = [Row("a | b", "seconds", {OURS: 3, "peer": 2}, 1.0, "peer", {"READ": 7})]
+    results.conditions["reads/tar"] = "--runs 3"
+    results.packs["django"] = {"max": Packed(3_500_000, 40, 1, 1)}
+    results.save()
+    page = tmp_path / "page.md"
+    page.write_text("before\n<!-- bench:reads -->\nstale\n<!-- /bench -->\nafter\n")
+
+    texts = report.regions(Results(tmp_path / "results.json"))
+    report.rewrite(page, texts)
+
+    assert r"| a \| b | 3 s | peer: 2 s | 1.500 | ≤ 1 | **missed** |" in texts["reads"]
+    assert "3.50 (40.0 s)" in texts["sizes"]
+    assert "READ 7" in texts["messages"]
+    assert page.read_text() == f"before\n<!-- bench:reads -->\n{texts['reads']}<!-- /bench -->\nafter\n"
+
+
+def test_a_failed_command_gives_no_time():
+    with pytest.raises(BenchError, match="status 1: no room"):
+        run(sys.executable, "-c", "raise SystemExit('no room')")

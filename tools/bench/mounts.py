@@ -1,0 +1,114 @@
+"""Mount ours and the peers afresh, and always unmount them."""
+
+import json
+import os
+import subprocess
+import tempfile
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from tools.bench.process import BenchError, Command, Job, MemoryWatch, product, run
+
+FUSEPY = "fusepy driver"
+BARE_DISK = "bare disk"
+_MOUNT_TIMEOUT = 60
+
+
+@dataclass(frozen=True)
+class Mount:
+    path: Path
+    memory: MemoryWatch | None = None
+    is_ours: bool = False
+
+    @property
+    def peak_memory(self) -> int:
+        return self.memory.total if self.memory else 0
+
+    def counters(self) -> Any:
+        return json.loads(os.getxattr(self.path, "user.sq.counters"))
+
+    def measure(self, work: Callable[[Path], float]) -> tuple[float, dict[str, int]]:
+        """Return what `work` returns and, for our mounts, the messages that it cost."""
+        if not self.is_ours:
+            return work(self.path), {}
+        first, before = self._messages(), self._messages()
+        figure = work(self.path)
+        cost_of_asking = before - first
+        return figure, dict((self._messages() - before - cost_of_asking).most_common())
+
+    def _messages(self) -> Counter[str]:
+        return Counter(self.counters().get("messages", {}))
+
+
+@contextmanager
+def mount_point() -> Iterator[Path]:
+    """A folder apart from the scratch space, so that no clean-up can reach into a live mount."""
+    path = Path(tempfile.mkdtemp(prefix="sqbench-"))
+    try:
+        yield path
+    finally:
+        if not os.path.exists(path) or os.path.ismount(path):  # A dead mount does not even "exist".
+            subprocess.run(["fusermount3", "-uz", path], check=False)
+        path.rmdir()
+
+
+@contextmanager
+def _served(serve: Command, unmount: Command, is_ours: bool = False) -> Iterator[Mount]:
+    """Run a foreground daemon. Both commands take the mount point as their last argument."""
+    with mount_point() as path:
+        daemon = Job([*serve, path])
+        try:
+            with MemoryWatch(daemon.process.pid) as memory:
+                _await_mount(daemon, path)
+                yield Mount(path, memory, is_ours)
+                run(*unmount, path)
+                daemon.finish()
+        finally:
+            daemon.process.kill()
+            daemon.process.wait()
+
+
+def _await_mount(daemon: Job, path: Path) -> None:
+    deadline = time.monotonic() + _MOUNT_TIMEOUT
+    while not os.path.ismount(path):
+        if not daemon.running():
+            daemon.finish()
+        if not daemon.running() or time.monotonic() > deadline:
+            raise BenchError(f"{path} was not mounted")
+        time.sleep(0.005)
+
+
+def ours(store: Path, options: str = "", driver: str = "kernel") -> AbstractContextManager[Mount]:
+    """Leaving the block runs `sqmount -u`, and waits for the daemon to end."""
+    sqmount = product("sqmount")
+    flags = ["-f", "--driver", driver, *(["-o", options] if options else [])]
+    return _served([sqmount, *flags, store], [sqmount, "-u"], is_ours=True)
+
+
+def squashfuse(image: Path) -> AbstractContextManager[Mount]:
+    return _served(["squashfuse_ll", "-f", image], ["fusermount3", "-u"])
+
+
+def bindfs(folder: Path) -> AbstractContextManager[Mount]:
+    folder.mkdir()
+    return _served(["bindfs", "-f", "--no-allow-other", folder], ["fusermount3", "-u"])
+
+
+def bare(folder: Path) -> AbstractContextManager[Mount]:
+    folder.mkdir(exist_ok=True)
+    return nullcontext(Mount(folder))
+
+
+@contextmanager
+def kernel_squashfs(image: Path) -> Iterator[Mount]:
+    with mount_point() as path:
+        run("mount", "-t", "squashfs", "-o", "loop,ro", image, path)
+        try:
+            yield Mount(path)
+        finally:
+            run("umount", path)

@@ -1,0 +1,18 @@
+"""The experiments, by section and name, in the order in which they run."""
+
+from collections.abc import Callable, Iterator, Mapping
+
+from tools.bench.rows import Row
+from tools.bench.sections import context, everyday, reads, scale, size, writes
+from tools.bench.workbench import Workbench
+
+Experiment = Callable[[Workbench], Iterator[Row]]
+
+SECTIONS: dict[str, Mapping[str, Experiment]] = {
+    "size": size.EXPERIMENTS,
+    "context": context.EXPERIMENTS,
+    "reads": reads.EXPERIMENTS,
+    "writes": writes.EXPERIMENTS,
+    "scale": scale.EXPERIMENTS,
+    "everyday": everyday.EXPERIMENTS,
+}

@@ -1,0 +1,62 @@
+"""The commands that need no mount."""
+
+import os
+import sys
+from collections.abc import Iterator
+
+from tools.bench import inputs
+from tools.bench.packers import XZ_IMAGE
+from tools.bench.process import product, run
+from tools.bench.rows import OURS, Row
+from tools.bench.workbench import Workbench, medians
+
+
+def extract(bench: Workbench) -> Iterator[Row]:
+    store, image = bench.image(bench.tree, "default"), bench.image(bench.tree, XZ_IMAGE)
+
+    def ours() -> float:
+        target = bench.fresh_path()
+        os.sync()
+        seconds = run(product("sqstore"), "extract", store, target)
+        run("diff", "-r", bench.tree, target)
+        return seconds
+
+    def peer() -> float:
+        os.sync()
+        return run("unsquashfs", "-no-progress", "-d", bench.fresh_path(), image)
+
+    samples = bench.alternate({OURS: ours, "unsquashfs": peer})
+    yield Row(f"Extract {bench.corpus}", "seconds", medians(samples, float), 2.0, "unsquashfs")
+
+
+def repack(bench: Workbench) -> Iterator[Row]:
+    stores = []
+
+    def first() -> float:
+        stores.append(bench.fresh_path())
+        return again()
+
+    def again() -> float:
+        return run(product("sqpack"), bench.tree, stores[-1])
+
+    samples = bench.alternate({"first pack": first, OURS: again})
+    title = f"Pack {bench.corpus} again with nothing changed"
+    yield Row(title, "seconds", medians(samples, float), 0.3, "first pack")
+
+
+def cat(bench: Workbench) -> Iterator[Row]:
+    store, peer = bench.image(bench.tree, "default"), "python -c pass"
+    small = inputs.small_files(bench.tree, 21)
+    samples = bench.alternate(
+        {
+            OURS: lambda: run(product("sqstore"), "cat", store, small.pop()),
+            peer: lambda: run(sys.executable, "-c", "pass"),
+        },
+        runs=len(small),
+    )
+    yield Row(
+        f"`sqstore cat` of a small file of {bench.corpus}", "seconds", medians(samples, float), 8.0, peer
+    )
+
+
+EXPERIMENTS = {"extract": extract, "repack": repack, "cat": cat}
