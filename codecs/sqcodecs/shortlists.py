@@ -1,0 +1,65 @@
+"""Which algorithms may challenge zstd on which content, and what they must gain. See docs/compression.md."""
+
+from typing import NamedTuple
+
+from .probe import BINARY, DENSE, FOREIGN, SAMPLES, TABLE, TEXT, TINY
+from .registry import MAX_BLOCK_SIZE, Codec, by_name
+
+SMALL_BLOCK = 128 << 10  # up to here a block may use a dictionary, and is promised a quick cold read
+TINY_BLOCK = 128
+
+QUICK_DECODERS = frozenset(
+    by_name(name).id for name in ("raw", "zstd", "lz4", "brotli", "deflate", "huffman")
+)
+
+
+class Challenger(NamedTuple):
+    codec: Codec
+    level: int | None
+    margin: float  # the part of zstd's size that it must save, to pay for its slower decoder
+    smallest: int  # the sizes of block that it is tried on
+    largest: int
+
+
+def _try(
+    name: str, level: int | None = None, margin: float = 0.0, smallest: int = 0, largest: int = MAX_BLOCK_SIZE
+) -> Challenger:
+    return Challenger(by_name(name), level, margin, smallest, largest)
+
+
+_SMALL_BROTLI = _try("brotli", 9, 0.01, largest=SMALL_BLOCK)
+_LARGE_BROTLI = _try("brotli", 5, 0.04, smallest=SMALL_BLOCK + 1)
+_LZMA = _try("lzma", 6, 0.2, smallest=32 << 10)
+
+_DEFAULT = {
+    TINY: (_try("brotli", 5, smallest=32), _try("lz4")),
+    TEXT: (_SMALL_BROTLI,),
+    FOREIGN: (_SMALL_BROTLI,),
+    TABLE: (
+        _SMALL_BROTLI,
+        _try("bzip2", 9, 0.15, 8 << 10, SMALL_BLOCK),
+        _try("ppmd", 4, 0.25, 4 << 10, 32 << 10),
+    ),
+    BINARY: (_SMALL_BROTLI, _LARGE_BROTLI, _LZMA),
+    SAMPLES: (_try("brotli", 5, 0.03), _try("rice", None, 0.05), _LZMA),
+    DENSE: (),
+}
+
+_CM = _try("cm")
+_MAX_TEXT = (_CM, _try("ppmd", 12), _try("brotli", 11, largest=4 << 10))
+_MAX_BINARY = (_CM, _try("lzma", 10), _try("brotli", 11, largest=4 << 10))
+_MAX = {
+    TINY: (
+        _CM,
+        _try("brotli", 11),
+        *map(_try, ("lz4", "deflate", "huffman", "fibonacci", "lzw", "sequitur", "arith", "golomb", "rice")),
+    ),
+    TEXT: _MAX_TEXT,
+    FOREIGN: _MAX_TEXT,
+    TABLE: (*_MAX_TEXT, _try("bzip2")),
+    BINARY: _MAX_BINARY,
+    SAMPLES: (*_MAX_BINARY, _try("golomb"), _try("rice")),
+    DENSE: (_CM, _try("arith"), _try("golomb")),
+}
+
+SHORTLISTS = {"default": _DEFAULT, "max": _MAX}

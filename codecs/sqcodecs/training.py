@@ -1,0 +1,99 @@
+"""Finds or trains the dictionary for one kind of small block, and keeps a new one only if it pays."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from .algorithms import zstd
+from .chooser import choose
+from .context import Context, Dictionary
+from .encoded import Encoded
+from .policy import Policy
+
+DICTIONARY_MIN_BYTES = 256 << 10  # with less of one kind in a batch, no dictionary is trained
+
+_COPIES = 2  # a store keeps each dictionary twice, since so much depends on it
+_RECORD_OVERHEAD = 64
+_FEWEST_BLOCKS = 32
+_LONGEST_LESSON = 32 << 10  # of one block
+_COVERED = 0.5  # a block with this much in its bases has no use for a dictionary
+_SHOPPING_BYTES = 128 << 10
+_SHOPPING_LEVEL = 3
+_MOST_TESTED = 256
+
+
+class _Limits(NamedTuple):
+    lesson: int  # bytes trained on
+    size: int
+    part: int  # the dictionary is one part in this many of the blocks that it is for
+
+
+_LIMITS = {
+    "fast": _Limits(1 << 20, 64 << 10, 64),
+    "default": _Limits(4 << 20, 256 << 10, 48),
+    "max": _Limits(16 << 20, 1 << 20, 16),
+}
+
+
+class Pupil(NamedTuple):
+    """A small block, and the bases that are planned for it."""
+
+    content: bytes
+    bases: tuple[bytes, ...]
+    share: float
+
+
+class NewDictionary(NamedTuple):
+    """A dictionary trained for this batch. It takes the next position after the dictionaries so far."""
+
+    dictionary: Dictionary
+    encoded: Encoded  # without context
+
+
+def dictionary_for(
+    pupils: Sequence[Pupil], existing: Sequence[Dictionary], policy: Policy
+) -> NewDictionary | Dictionary | None:
+    needy = [pupil.content for pupil in pupils if pupil.share < _COVERED]
+    current = _best_existing(needy or [pupil.content for pupil in pupils], existing)
+    total = sum(map(len, needy))
+    if total < DICTIONARY_MIN_BYTES // 2 or len(needy) < _FEWEST_BLOCKS:
+        return current
+    limits = _LIMITS[policy.profile]
+    lessons = _spread([content[:_LONGEST_LESSON] for content in needy], limits.lesson)
+    try:
+        trained = zstd.library.train_dict(lessons, min(max(total // limits.part, 4096), limits.size))
+    except zstd.library.ZstdError:  # the blocks have nothing in common
+        return current
+    dictionary = Dictionary(trained.dict_content)
+    encoded, _ = choose(dictionary.content, policy, is_base=True)
+    price = _COPIES * (len(encoded.payload) + _RECORD_OVERHEAD)
+    return (
+        NewDictionary(dictionary, encoded)
+        if _saving(pupils, current, dictionary, policy) > price
+        else current
+    )
+
+
+def _spread(contents: list[bytes], limit: int) -> list[bytes]:
+    """Evenly spaced ones, of about `limit` bytes together."""
+    return contents[:: sum(map(len, contents)) // limit + 1]
+
+
+def _best_existing(contents: list[bytes], existing: Sequence[Dictionary]) -> Dictionary | None:
+    if not existing:
+        return None
+    sample = _spread([content[:8192] for content in contents], _SHOPPING_BYTES)[:_MOST_TESTED]
+
+    def size_with(dictionary: Dictionary | None) -> int:
+        return sum(len(zstd.encode(content, _SHOPPING_LEVEL, Context(dictionary))) for content in sample)
+
+    return min([None, *existing], key=size_with)
+
+
+def _saving(pupils: Sequence[Pupil], old: Dictionary | None, new: Dictionary, policy: Policy) -> int:
+    """Estimated from a sample, encoded just as it would be stored."""
+    step = max(len(pupils) // _MOST_TESTED, 11) | 1
+    saved = 0
+    for content, bases, share in pupils[step // 2 :: step]:
+        saved += len(choose(content, policy, Context(old, bases), share)[0].payload)
+        saved -= len(choose(content, policy, Context(new, bases), share)[0].payload)
+    return saved * step
