@@ -1,0 +1,109 @@
+"""Options and messages that several subcommands have."""
+
+import os
+import sys
+from argparse import ArgumentParser, ArgumentTypeError, Namespace
+from collections.abc import Iterable
+
+from .. import console
+from ..frame.wire import Sink, Source
+from ..operations.job import Outcome
+from ..registry import Codec, by_name
+from . import PROG
+
+SOME_SKIPPED = 3
+SLOW_PATH = "the C modules are missing, so this is the slow path; reinstall with a C compiler at hand"
+
+
+def add_input(parser: ArgumentParser, meaning: str, name: str = "INPUT") -> None:
+    parser.add_argument("input", metavar=name, nargs="?", help=f"{meaning}; - or none reads standard input")
+
+
+def add_output(parser: ArgumentParser, default: str) -> None:
+    place = parser.add_mutually_exclusive_group()
+    place.add_argument("-o", "--output", metavar="OUT", help=f"where to write (default: {default})")
+    place.add_argument(
+        "-c", "--stdout", dest="output", action="store_const", const="-", help="write to standard output"
+    )
+    parser.add_argument("-f", "--force", action="store_true", help="overwrite existing output")
+    parser.add_argument("-q", "--quiet", action="store_true", help="print no summary")
+
+
+def add_profile(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "-p",
+        "--profile",
+        type=console.profile_argument,
+        default="default",
+        metavar="fast|default|max",
+        help="how hard to try",
+    )
+
+
+def add_jobs(parser: ArgumentParser) -> None:
+    parser.add_argument(
+        "-j", "--jobs", type=console.jobs_argument, metavar="N", help="threads (default: one for each core)"
+    )
+
+
+def add_json(parser: ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print one JSON document")
+
+
+def size_argument(text: str) -> int:
+    try:
+        return console.parse_size(text)
+    except ValueError as error:
+        raise ArgumentTypeError(str(error)) from None
+
+
+def source_of(args: Namespace) -> str | Source:
+    if args.input is None and sys.stdin.isatty():
+        args.parser.error("name the input, or pipe it in")
+    return sys.stdin.buffer if args.input in (None, "-") else str(args.input)
+
+
+def output_of(args: Namespace, source: str | Source) -> str | Sink | None:
+    """None where the output goes to its usual place, beside the input."""
+    if args.output == "":
+        args.parser.error("the name of the output is empty")
+    if args.output in ("-", "/dev/stdout") or (args.output is None and not isinstance(source, str)):
+        if args.json:
+            args.parser.error("--json and the data cannot share standard output; name a file with -o")
+        return sys.stdout.buffer
+    return None if args.output is None else str(args.output)
+
+
+class Skipped(list[str]):
+    """Warns of each path that is left out, and remembers it."""
+
+    def __call__(self, error: OSError) -> None:
+        self.append(os.fsdecode(error.filename))
+        console.warn(PROG, f"{self[-1]}: skipped: {error.strerror}")
+
+    @property
+    def status(self) -> int:
+        return SOME_SKIPPED if self else 0
+
+
+def warn_if_slow(codecs: Iterable[Codec]) -> None:
+    from ..slow_path import runs_in_python
+
+    if any(map(runs_in_python, codecs)):
+        console.warn(PROG, SLOW_PATH)
+
+
+def codecs_of(outcome: Outcome) -> list[Codec]:
+    return [by_name(method.rpartition("+")[2]) for method in outcome.tally.methods]
+
+
+def document(outcome: Outcome) -> dict[str, object]:
+    return {
+        "algorithm": outcome.tally.algorithm,
+        "methods": outcome.tally.methods,
+        "name": outcome.header.name,
+        "kind": "directory" if outcome.header.is_directory else "file",
+        "size": outcome.size,
+        "stored_size": outcome.stored_size,
+        "ratio": round(outcome.size / outcome.stored_size, 3),
+    }

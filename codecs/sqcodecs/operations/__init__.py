@@ -1,0 +1,1 @@
+"""What `sqz` and the public functions do with whole files, trees and streams."""

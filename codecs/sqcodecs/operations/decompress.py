@@ -1,0 +1,96 @@
+"""Reads a .sq file."""
+
+import os
+from collections import deque
+from contextlib import AbstractContextManager
+
+from ..errors import CodecError
+from ..frame.blob import Advance, decode_blob, tally_blob
+from ..frame.header import Header, read_header
+from ..frame.tally import Tally
+from ..frame.wire import Reader, Sink, Source, write_all
+from ..output.file import new_file
+from ..output.names import restored_path
+from .job import Discard, Job, Outcome, open_input, open_output
+
+
+class _Watched:
+    def __init__(self, source: Source, advance: Advance) -> None:
+        self._source = source
+        self._advance = advance
+
+    def read(self, size: int, /) -> bytes:
+        data = self._source.read(size)
+        self._advance(len(data))
+        return data
+
+
+def decompress(source: str | Source, output: str | Sink | None, job: Job) -> Outcome:
+    """Without `output`, restore beside `source` under the stored name. `Discard` as output only tests."""
+    with open_input(source) as (stream, status), job.progress(status.st_size if status else None) as advance:
+        reader = Reader(_Watched(stream, advance))
+        header = read_header(reader)
+        is_named = output is not None
+        if output is None:
+            if not isinstance(source, str):
+                raise ValueError("a stream has no place beside it: name the output")
+            output = restored_path(source, header.name)
+        if header.is_directory:
+            outcome = _restore_tree(reader, header, output, job)
+        else:
+            outcome = _restore_file(reader, header, _open(output, is_named, job.force, status), job)
+    return outcome._replace(output=output if isinstance(output, str) else None)
+
+
+def inspect(source: str | Source, job: Job) -> Outcome:
+    """Check the stored bytes and count them, without decoding any file."""
+    with open_input(source) as (stream, status), job.progress(status.st_size if status else None) as advance:
+        reader = Reader(_Watched(stream, advance))
+        header = read_header(reader)
+        if header.is_directory:
+            from ..archive.unpack import Listing
+
+            listing = Listing()
+            deque(listing.read(reader), maxlen=0)
+            reader.check_end()
+            return Outcome(header, listing.tally, listing.size, reader.position, files=listing.files)
+        tally = tally_blob(reader)
+        reader.check_end()
+        return Outcome(header, tally, tally.size, reader.position)
+
+
+def _open(
+    output: str | Sink, is_named: bool, force: bool, like: os.stat_result | None
+) -> AbstractContextManager[Sink]:
+    """A stored name never leads into a device or a pipe."""
+    if isinstance(output, str) and not is_named:
+        return new_file(output, force, like)
+    return open_output(output, force, like)
+
+
+def _restore_file(reader: Reader, header: Header, output: AbstractContextManager[Sink], job: Job) -> Outcome:
+    tally = Tally()
+    with output as sink:
+        for content in decode_blob(reader, job.jobs, tally, job.max_size):
+            write_all(sink, content)
+        reader.check_end()
+    return Outcome(header, tally, tally.size, reader.position)
+
+
+def _restore_tree(reader: Reader, header: Header, output: str | Sink, job: Job) -> Outcome:
+    from ..archive.restore import TreeWriter
+    from ..archive.unpack import Listing, decode_tree, restore_tree
+    from ..output.tree import new_tree
+
+    listing = Listing()
+    parts = decode_tree(listing.read(reader, job.max_size), job.jobs)
+    if isinstance(output, str):
+        with new_tree(output, job.force) as staging, TreeWriter(staging) as tree:
+            restore_tree(parts, tree)
+            reader.check_end()
+    elif isinstance(output, Discard):
+        deque(parts, maxlen=0)
+        reader.check_end()
+    else:
+        raise CodecError("it holds a directory; name a place for that as the output (-o)")
+    return Outcome(header, listing.tally, listing.size, reader.position)

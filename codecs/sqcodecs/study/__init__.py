@@ -1,0 +1,1 @@
+"""Measures every algorithm on the user's files, for each kind of file."""
