@@ -14,7 +14,7 @@ _SIGNATURES = {
     "array": rb"\x93NUMPY|\x89HDF|MATLAB 5\.0|CDF[\1\2]",
     "compressed image": rb"\x89PNG|\xff\xd8\xff|GIF8[79]a|RIFF....WEBP",
     "compressed": (
-        rb"PK\3\4|\x1f\x8b|\xfd7zXZ|BZh[1-9]1AY|\x28\xb5\x2f\xfd|7z\xbc\xaf|\x89SQZ|wOF[F2]"
+        rb"PK\x03\x04|\x1f\x8b|\xfd7zXZ|BZh[1-9]1AY|\x28\xb5\x2f\xfd|7z\xbc\xaf|\x89SQZ|wOF[F2]"
         rb"|OggS|fLaC|ID3[\2-\4]|....ftyp"
     ),
 }
