@@ -1,7 +1,7 @@
 """The grammar of Nevill-Manning and Witten, built in linear time.
 
-Bytes are appended to the start rule one by one. After each, two properties are restored: no pair of neighbours
-(a digram) occurs twice, and no rule is used only once.
+Bytes are appended to the start rule one by one. After each, two properties are restored: no pair of
+neighbours (a digram) occurs twice, and no rule is used only once.
 """
 
 from collections.abc import Iterator

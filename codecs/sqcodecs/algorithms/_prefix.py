@@ -1,4 +1,4 @@
-"""Bytes to and from a prefix code: one in which no code starts another. Huffman and Fibonacci codes are such."""
+"""Bytes to and from a prefix code, in which no code starts another, as in Huffman's and Fibonacci's."""
 
 from collections import Counter
 

@@ -1,7 +1,7 @@
 """The binary range coder of our own formats, byte for byte that of native/range.h.
 
-A message is a fraction between 0 and 1. Each bit keeps a share of the range that is left, in proportion to its
-probability; leading digits are written as they settle. `sqcodecs.rangecoder` does this for any radix.
+A message is a fraction between 0 and 1. Each bit keeps a share of the range that is left, in proportion to
+its probability; leading digits are written as they settle. `sqcodecs.rangecoder` does this for any radix.
 """
 
 from ..errors import CorruptDataError

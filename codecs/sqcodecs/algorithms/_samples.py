@@ -1,4 +1,4 @@
-"""Bytes seen as samples, and samples as small residuals: what is left after predicting each from those before."""
+"""Bytes seen as samples, and samples as small residuals: what a prediction from earlier ones leaves over."""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple

@@ -1,7 +1,7 @@
 """The Fibonacci code: a number as a sum of 1, 2, 3, 5, 8, ..., one bit for each, and then a closing 1.
 
-Taking the largest term first never takes two neighbours (Zeckendorf's theorem), so "11" can only be the end of
-a code. A file is coded as bytes ranked by frequency or as 4-byte words, whichever is smaller.
+Taking the largest term first never takes two neighbours (Zeckendorf's theorem), so "11" can only be the end
+of a code. A file is coded as bytes ranked by frequency or as 4-byte words, whichever is smaller.
 """
 
 from functools import cache

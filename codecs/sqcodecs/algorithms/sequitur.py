@@ -41,7 +41,7 @@ def grammar(data: bytes) -> dict[str, list[int | str]]:
 
 
 def format_grammar(data: bytes) -> str:
-    r"""The grammar as text, a rule on each line. Capitals in the data are quoted; what does not print is \xNN.
+    r"""The grammar as text, a rule a line. Capitals in the data are quoted; what does not print is \xNN.
 
     >>> print(format_grammar(b"abcababc"))
     S → B A B
