@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 from .. import varint
 from ..errors import CorruptDataError, UnknownCodecError
-from . import branches, samples
+from . import branches, catalogues, samples
 
 # Stored data names these ids: never change or reuse one. 0 stands for no filter.
-X86, ARM64, DELTA, PLANES = 1, 2, 3, 4
-_NAMES = {X86: "x86", ARM64: "arm64", DELTA: "delta", PLANES: "planes"}
+X86, ARM64, DELTA, PLANES, GETTEXT = 1, 2, 3, 4, 5
+_NAMES = {X86: "x86", ARM64: "arm64", DELTA: "delta", PLANES: "planes", GETTEXT: "gettext"}
 
 MAX_STRIDE = 255
 MAX_WIDTH = 8
@@ -19,7 +19,9 @@ def name_of(filter_id: int) -> str:
     try:
         return _NAMES[filter_id]
     except KeyError:
-        raise UnknownCodecError(f"filter id {filter_id} is from a later release; upgrade squashfs-py") from None
+        raise UnknownCodecError(
+            f"filter id {filter_id} is from a later release; upgrade squashfs-py"
+        ) from None
 
 
 class Filter(NamedTuple):
@@ -51,6 +53,8 @@ class Filter(NamedTuple):
             return branches.x86(data, origin, forward)
         if self.id == ARM64:
             return branches.arm64(data, origin, forward)
+        if self.id == GETTEXT:
+            return catalogues.strip(data) if forward else catalogues.restore(data)
         if not self._is_valid():
             raise ValueError(f"the parameters of this {self.name} filter are out of range: {self}")
         head, body = data[: self.skip], data[self.skip :]
@@ -73,13 +77,13 @@ class Filter(NamedTuple):
         )
 
     def pack(self) -> bytes:
-        return b"" if self.converts_branches else varint.pack(*self[1:])
+        return varint.pack(*self[1:]) if self.id in (DELTA, PLANES) else b""
 
     @classmethod
     def unpack(cls, filter_id: int, payload: bytes) -> tuple["Filter", int]:
         """Read what `pack` wrote; also return its length."""
         name = name_of(filter_id)
-        if cls(filter_id).converts_branches:
+        if filter_id not in (DELTA, PLANES):
             return cls(filter_id), 0
         parameters, length = varint.unpack(payload, 0, 4)
         found = cls(filter_id, *parameters)
@@ -94,6 +98,10 @@ def x86() -> Filter:
 
 def arm64() -> Filter:
     return Filter(ARM64)
+
+
+def gettext() -> Filter:
+    return Filter(GETTEXT)
 
 
 def delta(stride: int, width: int = 1, order: int = 1, skip: int = 0) -> Filter:

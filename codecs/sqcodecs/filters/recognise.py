@@ -1,11 +1,12 @@
-"""Guesses from a few windows of a block which filters will pay. Headers play no part: most chunks have none."""
+"""Guesses from a few windows of a block which filters will pay. Most chunks have no header to go by."""
 
 import re
 from collections.abc import Iterator
 
 from ..registry import by_name
 from .branches import X86_REFERENCE
-from .filter import PLANES, Filter, arm64, delta, planes, x86
+from .catalogues import MAGIC
+from .filter import PLANES, Filter, arm64, delta, gettext, planes, x86
 
 _SMALLEST_BLOCK = 1024
 _GLANCE = 251  # bytes looked at to rule out text
@@ -18,6 +19,8 @@ _WORTHWHILE = 0.93  # of the unfiltered size
 
 def suggest(data: bytes) -> list[Filter]:
     """At most two filters that are worth a trial on `data`, the likeliest first."""
+    if data.startswith(MAGIC):
+        return [gettext()]
     if len(data) < _SMALLEST_BLOCK or _is_mostly_text(data):
         return []
     code = _branch_filter(b"".join(_windows(data, 32, 512, 4)))

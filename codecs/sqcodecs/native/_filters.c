@@ -1,4 +1,4 @@
-/* The loops of filters/branches.py and filters/samples.py, which give the same bytes. */
+/* The loops of the filters. Their Python versions in filters/ give the same bytes. */
 #include "module.h"
 
 static inline uint64_t load(const uint8_t *at, size_t width) {
@@ -104,7 +104,34 @@ static const char *differences(sq_input input, const size_t *numbers, sq_buffer 
     return NULL;
 }
 
+/* hash_table(keys, slots): as msgfmt builds it, from keys that each end with a NUL */
+static const char *hash_table(sq_input input, const size_t *numbers, sq_buffer *out) {
+    size_t slots = numbers[0];
+    if (slots < 3 || slots > 1 << 24) return "a hash table has no valid size";
+    uint8_t *table = sq_extend(out, 4 * slots);
+    if (!table) return SQ_NO_MEMORY;
+    memset(table, 0, 4 * slots);
+    uint32_t code = 0, number = 1;
+    for (size_t at = 0; at < input.size; at++) {
+        if (input.data[at]) {
+            code = (code << 4) + input.data[at];
+            code = (code ^ (code >> 24 & 0xF0)) & 0xFFFFFFF;
+            continue;
+        }
+        for (size_t probe = 0; probe < 64; probe++) {
+            uint8_t *slot = table + (code + probe * (1 + code % (slots - 2))) % slots * 4;
+            if (load(slot, 4)) continue;
+            store(slot, 4, number);
+            break;
+        }
+        code = 0;
+        number++;
+    }
+    return NULL;
+}
+
+SQ_FUNCTION(hash_table, 1)
 SQ_FUNCTION(x86, 2)
 SQ_FUNCTION(arm64, 2)
 SQ_FUNCTION(differences, 4)
-SQ_MODULE(_filters, SQ_METHOD(x86), SQ_METHOD(arm64), SQ_METHOD(differences))
+SQ_MODULE(_filters, SQ_METHOD(x86), SQ_METHOD(arm64), SQ_METHOD(differences), SQ_METHOD(hash_table))

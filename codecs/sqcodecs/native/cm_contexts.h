@@ -1,0 +1,179 @@
+/* What `cm` looks at before each byte, for each kind of data. */
+#ifndef SQ_CM_CONTEXTS_H
+#define SQ_CM_CONTEXTS_H
+
+#include "cm_buckets.h"
+
+enum { PRIMED_TEXT, TEXT, BINARY, NUMBERS, MODEL_COUNT };
+
+#define PLAIN_KEYS 11          /* those that depend on the preceding bytes alone */
+#define KEYS (PLAIN_KEYS + 1)  /* the last holds what the matches expect */
+#define ORDER_KEYS 6           /* the first ones, which grow in length */
+#define NESTING 16
+
+typedef struct {
+    int model;
+    uint32_t stride, row; /* NUMBERS: bytes in a record, and in a row of records */
+    uint32_t position;
+    uint64_t recent;         /* the last eight bytes, the latest lowest */
+    uint16_t followers[256]; /* the two bytes that last came after each byte */
+
+    uint32_t word, words[2]; /* hashes: the unfinished word or 0, and those before it */
+    uint32_t shape;          /* the last four bytes, with each word and each run of spaces as one */
+    uint32_t line_start, first_word, previous_first_word, indent, previous_indent, last_of_line;
+    uint32_t openers[NESTING], depth;
+} context_state;
+
+static inline int is_word_byte(unsigned byte) {
+    return ((byte | 32) - 'a' < 26) | (byte - '0' < 10) | (byte >= 128);
+}
+
+static inline void follow_lines(context_state *state, unsigned byte) {
+    if (byte == '\n') {
+        if (state->line_start) state->previous_indent = state->indent;
+        state->last_of_line = state->recent & 0xFF;
+        state->previous_first_word = state->first_word;
+        state->line_start = state->first_word = state->indent = 0;
+    } else if (!state->line_start) {
+        if (byte == ' ' || byte == '\t')
+            state->indent++;
+        else
+            state->line_start = byte + 1;
+    }
+}
+
+static inline void follow_text(context_state *state, unsigned byte) {
+    if (is_word_byte(byte)) {
+        if (!state->word) state->shape = state->shape << 8 | 'a';
+        state->word = combine(state->word, byte - 'A' < 26 ? byte | 32 : byte) | 1;
+    } else {
+        if (state->word) {
+            if (!state->first_word) state->first_word = state->word;
+            state->words[1] = state->words[0];
+            state->words[0] = state->word;
+            state->word = 0;
+        }
+        if (byte != ' ' || (state->shape & 0xFF) != ' ') state->shape = state->shape << 8 | byte;
+        if (byte == '(' || byte == '[' || byte == '{')
+            state->openers[++state->depth % NESTING] = state->words[0] << 8 | byte;
+        else if (byte == ')' || byte == ']' || byte == '}')
+            state->openers[state->depth-- % NESTING] = 0;
+    }
+    follow_lines(state, byte);
+}
+
+static inline void follow_byte(context_state *state, unsigned byte) {
+    if (state->model <= TEXT) follow_text(state, byte);
+    uint16_t *followers = &state->followers[state->recent & 0xFF];
+    *followers = (uint16_t)(*followers << 8 | byte);
+    state->recent = state->recent << 8 | byte;
+    state->position++;
+}
+
+static inline void text_contexts(const context_state *state, uint32_t *values) {
+    uint32_t last4 = (uint32_t)state->recent, last = last4 & 0xFF, word = state->word ? state->word : last;
+    uint32_t opener = state->openers[state->depth % NESTING];
+    values[0] = last;
+    values[1] = last4 & 0xFFFF;
+    values[2] = last4 & 0xFFFFFF;
+    values[3] = last4;
+    values[4] = hash(state->recent << 16 >> 16);
+    values[5] = combine(state->word ? word : last4 & 0xFFFF, state->words[0]);
+    values[6] = state->word ? word : combine(state->shape, opener & 0xFF);
+    values[7] = combine(word, state->words[1]);
+    if (state->line_start) {
+        values[8] = combine(word + state->line_start, state->first_word ? state->first_word : state->previous_first_word);
+        values[9] = combine(word, opener);
+    } else {
+        values[8] = combine(state->indent << 16 ^ state->previous_indent << 8 ^ state->last_of_line, opener & 0xFF);
+        values[9] = combine(state->indent - state->previous_indent, state->previous_first_word);
+    }
+    values[10] = combine(state->shape, state->word ? last : 256u + state->followers[last]);
+}
+
+static inline uint32_t byte_before(const context_state *state, const uint8_t *next, uint32_t distance) {
+    return distance <= state->position ? *(next - distance) : 0;
+}
+
+static inline void binary_contexts(const context_state *state, const uint8_t *next, uint32_t *values) {
+    uint32_t last4 = (uint32_t)state->recent, last = last4 & 0xFF, earlier4 = (uint32_t)(state->recent >> 32);
+    uint32_t above = byte_before(state, next, state->stride), above2 = byte_before(state, next, 2 * state->stride);
+    values[0] = last;
+    values[1] = last4 & 0xFFFF;
+    values[2] = last4 & 0xFFFFFF;
+    values[3] = last4;
+    values[4] = hash(state->recent << 16 >> 16);
+    values[5] = combine(combine(last4 & 0xF0C7FFF8, earlier4 & 0xF0F0F0F0), byte_before(state, next, 9) >> 4);
+    values[6] = last4 & 0xFFFF00;
+    values[7] = combine(last4 & 0xFF0000FF, earlier4 & 0xFF);
+    values[8] = hash(state->recent >> 16 & 0xFFFFFF);
+    values[9] = (uint32_t)state->followers[last] << 8 | last;
+    values[10] = (state->position % state->stride) << 16 | above << 8 | above2;
+}
+
+static inline uint32_t level(uint32_t number) { return (uint32_t)magnitude(number); }
+
+static inline void number_contexts(const context_state *state, const uint8_t *next, uint32_t *values) {
+    uint32_t stride = state->stride, row = state->row, last4 = (uint32_t)state->recent, last = last4 & 0xFF;
+    uint32_t left[8], near = 0, far = 0, before_last = last4 >> 8 & 0xFF;
+    for (uint32_t i = 0; i < 8; i++) {
+        left[i] = byte_before(state, next, (i + 1) * stride);
+        far += left[i];
+        near += i < 3 ? left[i] : 0;
+    }
+    uint32_t up = byte_before(state, next, row), up_left = byte_before(state, next, row + stride);
+    uint32_t up_right = row > stride ? byte_before(state, next, row - stride) : 0;
+    uint32_t last_left = byte_before(state, next, stride + 1), last_up = byte_before(state, next, row + 1);
+    values[0] = level(far) << 8 | level(near);
+    values[1] = last;
+    values[2] = last4 & 0xFFFF;
+    values[3] = last4 & 0xFFFFFF;
+    values[4] = last4;
+    values[5] = hash(state->recent);
+    values[6] = left[0] << 8 | level(left[1]);
+    values[7] = up << 8 | level(up_left + up_right + left[0]) / 2;
+    values[8] = (left[0] + up - up_left) & 0xFF;
+    values[9] = ((up + last - last_up) & 0xFF) << 8 | level(before_last) / 2;
+    values[10] = ((left[0] + last - last_left) & 0xFF) << 8 | level(far) / 2;
+    for (int i = 0; i < PLAIN_KEYS; i++) values[i] += (state->position % stride) * 0x01000193u;
+}
+
+static inline uint32_t key_of(int number, uint32_t value) {
+    uint32_t mixed = (value + (uint32_t)(number + 1) * 0x3D4D51CBu) * 0x9E3779B1u;
+    mixed = (mixed ^ mixed >> 15) * 0x2C9277B5u;
+    return mixed ^ mixed >> 16;
+}
+
+/* `next` is where the coming byte will lie; `state->position` bytes before it can be read. */
+static inline void plain_keys(const context_state *state, const uint8_t *next, uint32_t *keys) {
+    if (state->model <= TEXT)
+        text_contexts(state, keys);
+    else if (state->model == BINARY)
+        binary_contexts(state, next, keys);
+    else
+        number_contexts(state, next, keys);
+    for (int i = 0; i < PLAIN_KEYS; i++) keys[i] = key_of(i, keys[i]);
+}
+
+/* Record bytes in a table without coding them, which is several times quicker. */
+static inline void study(context_state *state, bucket_table table, const uint8_t *data, size_t size) {
+    uint32_t keys[2][2][PLAIN_KEYS]; /* one byte's buckets are fetched while the byte before is recorded */
+    for (size_t at = 0; at <= size; at++) {
+        if (at < size) {
+            uint32_t *high = keys[at & 1][0], *low = keys[at & 1][1];
+            plain_keys(state, data + at, high);
+            for (int i = 0; i < PLAIN_KEYS; i++) {
+                low[i] = second_key(high[i], 16u | data[at] >> 4);
+                prefetch_bucket(table, high[i]);
+                prefetch_bucket(table, low[i]);
+            }
+            follow_byte(state, data[at]);
+        }
+        for (int i = 0; at && i < PLAIN_KEYS; i++) {
+            record_nibble(claim_bucket(table, keys[~at & 1][0][i]), data[at - 1] >> 4);
+            record_nibble(claim_bucket(table, keys[~at & 1][1][i]), data[at - 1] & 15);
+        }
+    }
+}
+
+#endif
