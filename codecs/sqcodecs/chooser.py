@@ -1,7 +1,8 @@
 """Picks the algorithm for a block from its content.
 
-zstd goes first: it is cheap, and settles which filter and which context pay. Then the shortlist for that kind of
-content is tried on a sample, and the best of it takes on zstd over the whole block. No clock is ever read.
+zstd goes first, at a low level: it is cheap, and settles which filter and which context pay. Then the shortlist
+for that kind of content is tried on a sample, and the best of it runs over the whole block. Last, if it is still
+in the race, zstd runs again at a high level. No clock is ever read.
 """
 
 from functools import cache
@@ -26,10 +27,15 @@ _UNCHECKED = frozenset(
     by_name(name).id for name in ("raw", "zstd", "lz4", "brotli", "lzma", "bzip2", "deflate", "cm")
 )
 _NAMED_LEVELS = {
-    "fast": {"zstd": 2, "brotli": 2, "lzma": 1, "deflate": 1, "ppmd": 4},
+    "fast": {"zstd": 3, "brotli": 2, "lzma": 1, "deflate": 1, "ppmd": 4},
     "max": {"zstd": 19, "lz4": 12, "brotli": 11, "lzma": 10, "deflate": 9},
 }
 _TRIAL_LEVEL = 3
+_SMALL_LEVEL = 5
+_HEAT_LEVEL = 9
+_LEANING = 0.3  # from this share on, a high level would spend most of its time on indexing the bases
+_LEANING_LEVEL = 8
+_POLISH_HOPE = 0.85  # a high level seldom gets below this part of a low level's size
 _CLOSE = 0.7  # with this much of a block in its bases, nothing without them can win
 _DENSE = 0.98
 _FILTER_MARGIN = 0.01
@@ -37,17 +43,15 @@ _SMALLEST_FILTERED = 1024
 
 
 class _Effort(NamedTuple):
-    small_level: int  # of zstd
-    large_level: int
+    large_level: int  # of zstd's first run over a large block
+    small_polish: int  # of its second run; 0 for none
+    large_polish: int
     bases_margin: float  # what bases must save a large block, whose reads they slow down
     least_sample: int
+    quick_reads: bool
 
 
-_EFFORTS = {
-    "fast": _Effort(5, 2, 0, 0),
-    "default": _Effort(9, 9, 0.2, 4096),
-    "max": _Effort(6, 6, 0.01, 2048),
-}
+_EFFORTS = {"default": _Effort(9, 15, 0, 0.2, 4096, True), "max": _Effort(5, 19, 19, 0.01, 1024, False)}
 
 
 def quick(data: bytes) -> Encoded:
@@ -67,9 +71,7 @@ def choose(
     if policy.codec is not None:
         choice = _named(data, policy.codec, policy.profile, offered)
     elif policy.profile == "fast":
-        effort = _EFFORTS["fast"]
-        level = effort.small_level if len(data) <= SMALL_BLOCK else effort.large_level
-        choice = _zstd(data, level, None, offered, share)
+        choice = _zstd(data, _fast_level(data), None, offered, share)
     else:
         choice = _contest(data, policy.profile, offered, share, is_base)
     return (
@@ -82,6 +84,12 @@ def restores(choice: Choice, data: bytes) -> bool:
         return decode(choice[0], len(data), choice[1]) == data
     except CodecError:
         return False
+
+
+def _fast_level(data: bytes) -> int:
+    if len(data) <= SMALL_BLOCK:
+        return _SMALL_LEVEL
+    return 2 if probe.kind_of(data) == probe.BINARY else 1
 
 
 def _named(data: bytes, codec: Codec, profile: str, offered: Context) -> Choice | None:
@@ -118,43 +126,60 @@ def _contest(data: bytes, profile: str, offered: Context, share: float, is_base:
     if offered.bases and size > SMALL_BLOCK and not _bases_pay(data, offered, effort.bases_margin):
         offered, share = Context(offered.dictionary), 0.0
     filter = _best_filter(data, offered) if kind == probe.BINARY and size >= _SMALLEST_FILTERED else None
-    best = _zstd(
-        data, effort.small_level if size <= SMALL_BLOCK else effort.large_level, filter, offered, share
-    )
-    to_beat = min(len(best[0].payload), size)
+    level, polish = _zstd_levels(size, share, effort)
+    first = _zstd(data, level, filter, offered, share)
+    first_size, used = len(first[0].payload), first[1]
     if filter and not filter.converts_branches:
         kind = probe.SAMPLES
-    elif kind == probe.BINARY and to_beat > size * _DENSE:
+    elif kind == probe.BINARY and first_size > size * _DENSE:
         kind = probe.DENSE
 
-    needs_context = share >= _CLOSE or (size > SMALL_BLOCK and bool(offered.bases) and profile != "max")
-    needs_speed = is_base and profile != "max"
+    needs_context = share >= _CLOSE or (effort.quick_reads and used != NO_CONTEXT and kind != probe.BINARY)
     challengers = [
         each
         for each in SHORTLISTS[profile][kind]
         if each.smallest <= size <= each.largest
         and (each.codec.takes_context or not needs_context)
-        and (each.codec.id in QUICK_DECODERS or not needs_speed)
+        and (each.codec.id in QUICK_DECODERS or not (is_base and effort.quick_reads))
         and _is_available(each.codec)
     ]
-    if challengers and size > 2 * effort.least_sample:
-        challengers = _heats(filter.apply(data) if filter else data, challengers, effort, offered)
-    lowest = float(to_beat)
-    for each in challengers:
+    best, lowest = first, float(min(first_size, size))
+    for each in _finalists(data, filter, challengers, effort, offered):
         context = offered if each.codec.takes_context else NO_CONTEXT
         choice = encode(data, each.codec, each.level, filter, context), context
-        score = len(choice[0].payload) + each.margin * to_beat
+        score = len(choice[0].payload) / (1 - each.margin)
         if score < lowest and _is_sound(choice, data):
             best, lowest = choice, score
+
+    if polish and kind != probe.DENSE and first_size * _POLISH_HOPE < lowest:
+        polished = encode(data, _ZSTD, polish, filter, used)
+        if len(polished.payload) < lowest:
+            return polished, used
     return best
 
 
-def _heats(data: bytes, challengers: list[Challenger], effort: _Effort, offered: Context) -> list[Challenger]:
-    """Try the challengers on a sample. At most one goes on to the whole block."""
-    sample = probe.sample(data, max(effort.least_sample, len(data) // 32))
-    to_beat = min(len(_ZSTD.encode(sample, effort.large_level)), len(sample))
-    scores = [len(each.codec.encode(sample, each.level)) + each.margin * to_beat for each in challengers]
+def _zstd_levels(size: int, share: float, effort: _Effort) -> tuple[int, int]:
+    """The levels of the first run and of the second, or 0 for none."""
+    if size > SMALL_BLOCK:
+        return effort.large_level, effort.large_polish
+    if effort.quick_reads and (share >= _LEANING or size <= TINY_BLOCK):
+        return _LEANING_LEVEL, 0
+    return _SMALL_LEVEL, effort.small_polish
+
+
+def _finalists(
+    data: bytes, filter: "Filter | None", challengers: list[Challenger], effort: _Effort, offered: Context
+) -> list[Challenger]:
+    """Those that run over the whole block: all if it is short, else at most the best on a sample."""
+    if not challengers or len(data) <= 2 * effort.least_sample:
+        return challengers
+    leaning = [each for each in challengers if each.codec.takes_context]
+    if leaning and offered != NO_CONTEXT:  # a sample would not show what the context is worth
+        return leaning
+    sample = probe.sample(filter.apply(data) if filter else data, max(effort.least_sample, len(data) // 32))
+    scores = [len(each.codec.encode(sample, each.level)) / (1 - each.margin) for each in challengers]
     lowest = min(scores)
+    to_beat = min(len(_ZSTD.encode(sample, _HEAT_LEVEL)), len(sample))
     return [challengers[scores.index(lowest)]] if lowest < to_beat else []
 
 

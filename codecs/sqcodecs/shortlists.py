@@ -27,9 +27,9 @@ def _try(
     return Challenger(by_name(name), level, margin, smallest, largest)
 
 
-_SMALL_BROTLI = _try("brotli", 9, 0.01, largest=SMALL_BLOCK)
-_LARGE_BROTLI = _try("brotli", 5, 0.04, smallest=SMALL_BLOCK + 1)
-_LZMA = _try("lzma", 6, 0.2, smallest=32 << 10)
+_SMALL_BROTLI = _try("brotli", 5, 0.01, largest=16 << 10)
+_LARGE_BROTLI = _try("brotli", 5, 0.04, smallest=(16 << 10) + 1)
+_LZMA = _try("lzma", 6, 0.15, smallest=32 << 10)
 
 _DEFAULT = {
     TINY: (_try("brotli", 5, smallest=32), _try("lz4")),

@@ -1,14 +1,16 @@
 """Samples of a block's content that survive shifts, and an index that finds the blocks sharing them.
 
-A rolling hash runs over every *shingle*, a few bytes in a row. The shingles with a low hash are the block's
-*features*: the same content yields the same features wherever it lies. `native/_sketch.c` does the same, faster.
+A *shingle* is a few bytes in a row. Each has a *rank*, a cheap 16-bit hash that processors compute for many at once.
+Full hashes of the shingles with a low rank are the block's *features*: the same content yields the same features
+wherever it lies. `native/_sketch.c` does the same, faster. Stores keep features, so the hashes must not change.
 """
 
 from array import array
 from collections import Counter
 from collections.abc import Iterator
 from heapq import nsmallest
-from itertools import accumulate, islice
+from itertools import islice
+from struct import iter_unpack
 
 from . import native
 
@@ -16,24 +18,23 @@ FEATURE_BYTES = 4  # in a sketch
 
 _SHINGLE = 16
 _LONG_SHINGLE = 32
-_MASK = (1 << 64) - 1
 _GOLDEN = 0x9E3779B97F4A7C15
-# Stores keep features, so these numbers must stay as they are.
-_GEAR = list(accumulate(range(256), lambda state, _: (state ^ state >> 29) * _GOLDEN + 1 & _MASK, initial=1))[
-    1:
-]
 
 _native = native.load("sketch")
 
 
-def _hashes(data: bytes, shingle: int) -> Iterator[int]:
-    shift = 64 // shingle  # so a byte has left the hash after `shingle` steps
-    rolling = accumulate(map(_GEAR.__getitem__, data), lambda value, gear: (value << shift) + gear & _MASK)
-    return islice(rolling, shingle - 1, None)
+def _ranks(data: bytes, shingle: int) -> Iterator[int]:
+    words = [low | high << 8 for low, high in zip(data, data[1:], strict=False)]
+    rows = zip(*(islice(words, offset, None) for offset in (0, 4, 9, 14)), strict=False)
+    ranks = ((a * 0x9E37 ^ b * 0x6A09) + (c * 0xBB67 ^ d * 0x3C6F) + 0xD1B5 & 0xFFFF for a, b, c, d in rows)
+    return islice(ranks, max(len(data) - shingle + 1, 0))
 
 
-def _feature(value: int) -> int:
-    return ((value ^ value >> 29) * _GOLDEN & _MASK) >> 32 | 1
+def _hash(shingle: bytes) -> int:
+    value = 0
+    for (word,) in iter_unpack("<Q", shingle):
+        value = (value ^ value >> 29 ^ word) * _GOLDEN % (1 << 64)
+    return value
 
 
 def sketch(data: bytes, rate_bits: int) -> bytes:
@@ -41,18 +42,24 @@ def sketch(data: bytes, rate_bits: int) -> bytes:
     if _native:
         packed: bytes = _native.sketch(data, rate_bits)
         return packed
-    bound = _MASK >> rate_bits
-    features = dict.fromkeys(_feature(value) for value in _hashes(data, _SHINGLE) if value <= bound)
-    return array("I", islice(features, (len(data) >> rate_bits) * 5 // 4 + 16)).tobytes()
+    bound = 0xFFFF >> rate_bits
+    shingles = (data[at : at + _SHINGLE] for at, rank in enumerate(_ranks(data, _SHINGLE)) if rank <= bound)
+    features = dict.fromkeys(_hash(shingle) >> 32 | 1 for shingle in shingles)
+    return array("I", islice(features, (len(data) >> rate_bits) * 2 + 16)).tobytes()
 
 
 def lowest(data: bytes, count: int) -> bytes:
-    """Three bytes for each of the `count` long shingles with the lowest hashes; `count` is 1 to 64."""
+    """Three bytes for each of the `count` long shingles of the lowest rank; `count` is 1 to 64."""
     if _native:
         packed: bytes = _native.lowest(data, count)
         return packed
-    values = nsmallest(count, set(_hashes(data, _LONG_SHINGLE)) - {_MASK})
-    return b"".join((_feature(value) >> 8).to_bytes(3, "big") for value in values)
+    ranks = list(_ranks(data, _LONG_SHINGLE))
+    distinct = sorted(set(ranks))
+    bound = max(distinct[:count], default=0)
+    keys = {
+        (rank, _hash(data[at : at + _LONG_SHINGLE]) >> 17) for at, rank in enumerate(ranks) if rank <= bound
+    }
+    return b"".join((value & 0xFFFFFF).to_bytes(3, "little") for _, value in nsmallest(count, keys))
 
 
 class Index:

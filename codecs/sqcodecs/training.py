@@ -90,7 +90,9 @@ def _best_existing(contents: list[bytes], existing: Sequence[Dictionary]) -> Dic
 
 
 def _saving(pupils: Sequence[Pupil], old: Dictionary | None, new: Dictionary, policy: Policy) -> int:
-    """Estimated from a sample, encoded just as it would be stored."""
+    """Estimated from a sample. Where zstd will do the work, its low levels tell as much as its high ones."""
+    if policy == Policy("default"):
+        policy = Policy("fast")
     step = max(len(pupils) // _MOST_TESTED, 11) | 1
     saved = 0
     for content, bases, share in pupils[step // 2 :: step]:

@@ -1,12 +1,17 @@
 /* Sketches of blocks, and an index over them. sqcodecs/sketch.py explains each function and gives the same results. */
 
-#define PY_SSIZE_T_CLEAN
-#include <Python.h>
+#include "module.h"
+
 #include <stdint.h>
 #include <stdlib.h>
 #include <string.h>
 
+#if __BYTE_ORDER__ != __ORDER_LITTLE_ENDIAN__
+#error "this module reads little-endian words; the Python version will run instead"
+#endif
+
 #define GOLDEN 0x9E3779B97F4A7C15u
+#define GATHER 0x0102040810204080u
 #define SHINGLE 16
 #define LONG_SHINGLE 32
 #define MAX_LOWEST 64
@@ -15,9 +20,54 @@
 #define WORTH_UNLOCKING (1 << 15) /* for less, handing the GIL over costs more than the work */
 #define INDEX_NAME "sqcodecs.sketch.Index"
 
-static uint64_t gear[256];
+typedef uint16_t Lanes __attribute__((vector_size(16)));
 
-static uint32_t feature_of(uint64_t hash) { return (uint32_t)((hash ^ hash >> 29) * GOLDEN >> 32) | 1; }
+#define RANK(word) ((word(0) * 0x9E37 ^ word(4) * 0x6A09) + (word(9) * 0xBB67 ^ word(14) * 0x3C6F) + 0xD1B5)
+
+static inline Lanes lanes_at(const uint8_t *at) {
+    Lanes lanes;
+    memcpy(&lanes, at, sizeof lanes);
+    return lanes;
+}
+
+static inline uint16_t rank_of(const uint8_t *at) {
+#define WORD(offset) (unsigned)(at[offset] | at[offset + 1] << 8)
+    return (uint16_t)RANK(WORD);
+}
+
+/* The ranks of the shingles that start at `at`, at + 2, and so on. */
+static inline Lanes ranks_of(const uint8_t *at) {
+#define LANES(offset) lanes_at(at + offset)
+    return RANK(LANES);
+}
+
+static inline uint64_t hash_of(const uint8_t *shingle, int size) {
+    uint64_t hash = 0, word;
+    for (int at = 0; at < size; at += 8) {
+        memcpy(&word, shingle + at, 8);
+        hash = (hash ^ hash >> 29 ^ word) * GOLDEN;
+    }
+    return hash;
+}
+
+/* Calls `visit` on each shingle, in order, whose rank is at most *bound. `visit` may lower the bound; it may
+ * then still be called for a few shingles above it. */
+static inline __attribute__((always_inline)) void scan(
+    const uint8_t *data, size_t size, size_t shingle, const uint16_t *bound, void (*visit)(void *, const uint8_t *),
+    void *state) {
+    size_t at = 0;
+    for (; at + shingle + 16 <= size; at += 16) {
+        Lanes low = ((Lanes)(ranks_of(data + at) <= *bound) & 1) | ((Lanes)(ranks_of(data + at + 1) <= *bound) & 256);
+        uint64_t halves[2];
+        memcpy(halves, &low, sizeof halves);
+        if (!(halves[0] | halves[1])) continue;
+        /* The multiplication gathers one bit from each byte into the top byte. */
+        unsigned hits = (unsigned)(halves[0] * GATHER >> 56 | halves[1] * GATHER >> 56 << 8);
+        for (; hits; hits &= hits - 1) visit(state, data + at + __builtin_ctz(hits));
+    }
+    for (; at + shingle <= size; at++)
+        if (rank_of(data + at) <= *bound) visit(state, data + at);
+}
 
 static uint32_t feature_at(const char *sketch, size_t at) {
     uint32_t feature;
@@ -32,24 +82,15 @@ static size_t table_size(size_t count) {
     return size;
 }
 
-static size_t sample(const uint8_t *data, size_t size, int rate_bits, uint32_t *out, size_t most, uint32_t *seen) {
-    const uint64_t bound = UINT64_MAX >> rate_bits;
-    const size_t mask = table_size(most) - 1;
-    size_t count = 0, at = 0;
-    uint64_t hash = 0;
-    for (; at < SHINGLE - 1 && at < size; at++) hash = (hash << 4) + gear[data[at]];
-#pragma GCC unroll 8
-    for (; at < size; at++) {
-        hash = (hash << 4) + gear[data[at]];
-        if (hash > bound) continue;
-        uint32_t feature = feature_of(hash);
-        size_t slot = feature >> 1 & mask;
-        while (seen[slot] && seen[slot] != feature) slot = (slot + 1) & mask;
-        if (seen[slot]) continue;
-        seen[slot] = out[count++] = feature;
-        if (count == most) break;
-    }
-    return count;
+typedef struct { uint32_t *features, *seen; size_t count, most, mask; } Sketch;
+
+static inline void add_feature(void *state, const uint8_t *shingle) {
+    Sketch *sketch = state;
+    uint32_t feature = (uint32_t)(hash_of(shingle, SHINGLE) >> 32) | 1;
+    size_t slot = feature >> 1 & sketch->mask;
+    while (sketch->seen[slot] && sketch->seen[slot] != feature) slot = (slot + 1) & sketch->mask;
+    if (!sketch->seen[slot] && sketch->count < sketch->most)
+        sketch->seen[slot] = sketch->features[sketch->count++] = feature;
 }
 
 static PyObject *py_sketch(PyObject *Py_UNUSED(module), PyObject *args) {
@@ -57,57 +98,51 @@ static PyObject *py_sketch(PyObject *Py_UNUSED(module), PyObject *args) {
     Py_ssize_t size;
     int rate_bits;
     if (!PyArg_ParseTuple(args, "y#i", &data, &size, &rate_bits)) return NULL;
-    if (rate_bits < 0 || rate_bits > 32) return PyErr_Format(PyExc_ValueError, "rate_bits must be 0 to 32");
-    size_t most = ((size_t)size >> rate_bits) * 5 / 4 + 16;
-    uint32_t *out = calloc(most + table_size(most), 4);
-    if (!out) return PyErr_NoMemory();
-    PyThreadState *state = size >= WORTH_UNLOCKING ? PyEval_SaveThread() : NULL;
-    size_t count = sample((const uint8_t *)data, (size_t)size, rate_bits, out, most, out + most);
-    if (state) PyEval_RestoreThread(state);
-    PyObject *result = PyBytes_FromStringAndSize((const char *)out, (Py_ssize_t)count * 4);
-    free(out);
+    if (rate_bits < 0 || rate_bits > 16) return PyErr_Format(PyExc_ValueError, "rate_bits must be 0 to 16");
+    size_t most = ((size_t)size >> rate_bits) * 2 + 16;
+    uint32_t *memory = calloc(most + table_size(most), 4);
+    if (!memory) return PyErr_NoMemory();
+    Sketch sketch = {memory, memory + most, 0, most, table_size(most) - 1};
+    const uint16_t bound = (uint16_t)(0xFFFF >> rate_bits);
+    PyThreadState *thread = size >= WORTH_UNLOCKING ? PyEval_SaveThread() : NULL;
+    scan((const uint8_t *)data, (size_t)size, SHINGLE, &bound, add_feature, &sketch);
+    if (thread) PyEval_RestoreThread(thread);
+    PyObject *result = PyBytes_FromStringAndSize((const char *)memory, (Py_ssize_t)sketch.count * 4);
+    free(memory);
     return result;
 }
 
-/* Puts `hash` into the ascending list, which ends in UINT64_MAX while it has room. */
-static void keep_lowest(uint64_t *lowest, int count, uint64_t hash) {
-    int at = count - 1;
-    while (at > 0 && lowest[at - 1] > hash) at--;
-    if (at > 0 && lowest[at - 1] == hash) return;
-    memmove(lowest + at + 1, lowest + at, (size_t)(count - 1 - at) * sizeof *lowest);
-    lowest[at] = hash;
-}
+/* `keys` ascend, and end in UINT64_MAX while there is room. */
+typedef struct { uint64_t keys[MAX_LOWEST]; int count; uint16_t bound; } Lowest;
 
-static void find_lowest(const uint8_t *data, size_t size, uint64_t *lowest, int count) {
-    uint64_t hash = 0, bound = UINT64_MAX;
-    size_t at = 0;
-    for (; at < LONG_SHINGLE - 1 && at < size; at++) hash = (hash << 2) + gear[data[at]];
-#pragma GCC unroll 8
-    for (; at < size; at++) {
-        hash = (hash << 2) + gear[data[at]];
-        if (hash >= bound) continue;
-        keep_lowest(lowest, count, hash);
-        bound = lowest[count - 1];
-    }
+static inline void keep_lowest(void *state, const uint8_t *shingle) {
+    Lowest *lowest = state;
+    uint64_t key = (uint64_t)rank_of(shingle) << 47 | hash_of(shingle, LONG_SHINGLE) >> 17, *keys = lowest->keys;
+    int last = lowest->count - 1, at = last;
+    if (key >= keys[last]) return;
+    while (at > 0 && keys[at - 1] > key) at--;
+    if (at > 0 && keys[at - 1] == key) return;
+    memmove(keys + at + 1, keys + at, (size_t)(last - at) * sizeof *keys);
+    keys[at] = key;
+    lowest->bound = (uint16_t)(keys[last] >> 47);
 }
 
 static PyObject *py_lowest(PyObject *Py_UNUSED(module), PyObject *args) {
     const char *data;
     Py_ssize_t size;
-    int count, found = 0;
-    if (!PyArg_ParseTuple(args, "y#i", &data, &size, &count)) return NULL;
-    if (count < 1 || count > MAX_LOWEST) return PyErr_Format(PyExc_ValueError, "count must be 1 to %d", MAX_LOWEST);
-    uint64_t lowest[MAX_LOWEST];
-    memset(lowest, 0xFF, sizeof lowest);
-    PyThreadState *state = size >= WORTH_UNLOCKING ? PyEval_SaveThread() : NULL;
-    find_lowest((const uint8_t *)data, (size_t)size, lowest, count);
-    if (state) PyEval_RestoreThread(state);
-    uint8_t out[3 * MAX_LOWEST];
-    for (; found < count && lowest[found] != UINT64_MAX; found++) {
-        uint32_t feature = feature_of(lowest[found]);
-        for (int byte = 0; byte < 3; byte++) out[3 * found + byte] = (uint8_t)(feature >> (24 - 8 * byte));
-    }
-    return PyBytes_FromStringAndSize((const char *)out, 3 * found);
+    Lowest lowest = {.bound = 0xFFFF};
+    if (!PyArg_ParseTuple(args, "y#i", &data, &size, &lowest.count)) return NULL;
+    if (lowest.count < 1 || lowest.count > MAX_LOWEST)
+        return PyErr_Format(PyExc_ValueError, "count must be 1 to %d", MAX_LOWEST);
+    memset(lowest.keys, 0xFF, sizeof lowest.keys);
+    PyThreadState *thread = size >= WORTH_UNLOCKING ? PyEval_SaveThread() : NULL;
+    scan((const uint8_t *)data, (size_t)size, LONG_SHINGLE, &lowest.bound, keep_lowest, &lowest);
+    if (thread) PyEval_RestoreThread(thread);
+    char out[3 * MAX_LOWEST];
+    int found = 0;
+    for (; found < lowest.count && lowest.keys[found] != UINT64_MAX; found++)
+        memcpy(out + 3 * found, &lowest.keys[found], 3);
+    return PyBytes_FromStringAndSize(out, 3 * found);
 }
 
 /* The index. Its functions keep the GIL, which is what makes them safe to share. */
@@ -156,9 +191,7 @@ static PyObject *py_new_index(PyObject *Py_UNUSED(module), PyObject *args) {
 }
 
 static Slot *slot_of(const Index *index, const char *sketch, size_t at, size_t count) {
-#ifdef __GNUC__
     if (at + 8 < count) __builtin_prefetch(&index->slots[feature_at(sketch, at + 8) >> 1 & index->mask]);
-#endif
     uint32_t feature = feature_at(sketch, at);
     size_t slot = feature >> 1 & index->mask;
     while (index->slots[slot].feature && index->slots[slot].feature != feature) slot = (slot + 1) & index->mask;
@@ -259,16 +292,4 @@ static PyObject *py_cover(PyObject *Py_UNUSED(module), PyObject *args) {
     return result;
 }
 
-static PyMethodDef methods[] = {
-    {"sketch", py_sketch, METH_VARARGS, NULL}, {"lowest", py_lowest, METH_VARARGS, NULL},
-    {"new_index", py_new_index, METH_VARARGS, NULL}, {"add", py_add, METH_VARARGS, NULL},
-    {"cover", py_cover, METH_VARARGS, NULL}, {NULL, NULL, 0, NULL},
-};
-
-static struct PyModuleDef definition = {PyModuleDef_HEAD_INIT, .m_name = "_sketch", .m_methods = methods};
-
-PyMODINIT_FUNC PyInit__sketch(void) {
-    uint64_t state = 1;
-    for (int byte = 0; byte < 256; byte++) gear[byte] = state = (state ^ state >> 29) * GOLDEN + 1;
-    return PyModuleDef_Init(&definition);
-}
+SQ_MODULE(_sketch, SQ_METHOD(sketch), SQ_METHOD(lowest), SQ_METHOD(new_index), SQ_METHOD(add), SQ_METHOD(cover))
