@@ -59,7 +59,7 @@ def format_grammar(data: bytes) -> str:
     return "\n".join(" ".join([name, "→", *map(spell, body)]) for name, body in grammar(data).items())
 
 
-def encode(data: bytes, level: int = 20) -> bytes:
+def encode(data: bytes, level: int = 19) -> bytes:
     """Each 2**level bytes get a grammar of their own, which bounds the memory."""
     if level not in LEVELS:
         raise ValueError(f"the level of sequitur is log2 of its segment size, from 10 to 22, not {level}")
