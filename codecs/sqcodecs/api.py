@@ -5,10 +5,10 @@ from io import BytesIO
 from typing import TypeAlias, overload
 
 from .errors import UnknownCodecError
-from .frame.wire import Sink, Source
+from .frame.wire import Discard, Sink, Source
 from .operations import compress as compressing
 from .operations import decompress as decompressing
-from .operations.job import Discard, Job
+from .operations.job import Job
 from .output.names import compressed_path
 from .policy import PROFILES, Policy
 from .registry import CODECS, by_name

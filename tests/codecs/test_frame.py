@@ -11,6 +11,7 @@ import sqcodecs
 from sqcodecs import CodecError, CorruptDataError
 from sqcodecs.frame import blocks
 from sqcodecs.parallel import ordered_map
+from sqcodecs.registry import by_name
 
 TEXT = b"".join(b"line %d of the notes\n" % n for n in range(300))
 
@@ -40,6 +41,14 @@ def test_a_named_algorithm_is_used_even_where_it_does_not_shrink(algorithm):
     for data in (b"", b"x", random.Random(0).randbytes(500), TEXT[:1500]):
         packed = sqcodecs.compress(data, algorithm=algorithm.upper())
         assert (sqcodecs.which_alg(packed), sqcodecs.decompress(packed)) == (algorithm, data)
+
+
+@pytest.mark.parametrize("algorithm", ["huffman", "cm"])
+def test_a_faulty_algorithm_writes_nothing(algorithm, monkeypatch, tmp_path):
+    monkeypatch.setattr(by_name(algorithm).module, "decode", lambda payload, size, *context: bytes(size))
+    with pytest.raises(CodecError, match="cannot hold this data"):
+        sqcodecs.compress(TEXT, tmp_path / "out.sq", algorithm=algorithm)
+    assert os.listdir(tmp_path) == []
 
 
 @pytest.mark.parametrize("profile", ["fast", "default", "max"])

@@ -40,7 +40,7 @@ def pack_tree(
         advance(size)
 
     def encode(piece: bytes | int) -> Block | int:
-        return piece if isinstance(piece, int) else encode_block(piece, policy)
+        return piece if isinstance(piece, int) else encode_block(piece, policy, writer.is_kept)
 
     pieces = _pieces(root, entries, policy, count_copy, skip)
     for done in ordered_map(encode, pieces, lambda piece: 0 if isinstance(piece, int) else len(piece), jobs):

@@ -3,8 +3,9 @@
 from argparse import ArgumentParser, Namespace
 
 from .. import console
+from ..frame.wire import Discard
 from ..operations.decompress import decompress
-from ..operations.job import Discard, Job
+from ..operations.job import Job
 from . import shared
 
 EXAMPLES = """

@@ -58,9 +58,11 @@ def size_argument(text: str) -> int:
 
 
 def source_of(args: Namespace) -> str | Source:
-    if args.input is None and sys.stdin.isatty():
+    if args.input not in (None, "-"):
+        return str(args.input)
+    if sys.stdin is None or (args.input is None and sys.stdin.isatty()):
         args.parser.error("name the input, or pipe it in")
-    return sys.stdin.buffer if args.input in (None, "-") else str(args.input)
+    return sys.stdin.buffer
 
 
 def output_of(args: Namespace, source: str | Source) -> str | Sink | None:
@@ -68,8 +70,8 @@ def output_of(args: Namespace, source: str | Source) -> str | Sink | None:
     if args.output == "":
         args.parser.error("the name of the output is empty")
     if args.output in ("-", "/dev/stdout") or (args.output is None and not isinstance(source, str)):
-        if args.json:
-            args.parser.error("--json and the data cannot share standard output; name a file with -o")
+        if args.json or sys.stdout is None:
+            args.parser.error("standard output is closed or taken by --json; name a file with -o")
         return sys.stdout.buffer
     return None if args.output is None else str(args.output)
 

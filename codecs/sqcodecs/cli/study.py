@@ -5,8 +5,8 @@ from contextlib import nullcontext
 
 from .. import console
 from ..errors import CodecError
-from ..frame.wire import write_all
-from ..operations.job import Discard, open_output
+from ..frame.wire import Discard, write_all
+from ..operations.job import open_output
 from ..registry import CODECS, MAX_BLOCK_SIZE
 from ..study.measure import KindReport, is_available, measure
 from ..study.page import as_html

@@ -1,5 +1,6 @@
 """Progress bars."""
 
+import os
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -23,6 +24,7 @@ def progress(description: str, total: int | None, unit: str = "B") -> Iterator[C
 
     from .text import printable
 
+    columns, rows = _terminal_size()
     lock = RLock()
     tqdm.set_lock(lock)  # its own would import multiprocessing
     tqdm.monitor_interval = 0  # no thread of its own, so a command may fork afterwards
@@ -35,7 +37,8 @@ def progress(description: str, total: int | None, unit: str = "B") -> Iterator[C
         miniters=1,
         delay=_DELAY,
         leave=False,
-        dynamic_ncols=True,
+        ncols=columns - 1,
+        nrows=rows,
     ) as bar:
 
         def advance(amount: int) -> None:
@@ -43,3 +46,12 @@ def progress(description: str, total: int | None, unit: str = "B") -> Iterator[C
                 bar.update(amount)
 
         yield advance
+
+
+def _terminal_size() -> tuple[int, int]:
+    """Some terminals report no size, and tqdm would then draw nothing."""
+    try:
+        columns, rows = os.get_terminal_size(sys.stderr.fileno())
+    except OSError:
+        columns = rows = 0
+    return columns or 80, rows or 24

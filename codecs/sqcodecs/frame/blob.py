@@ -20,7 +20,8 @@ def write_blob(
     writer: Writer, source: Source, policy: Policy, jobs: int | None, advance: Advance = unwatched
 ) -> Tally:
     tally = Tally()
-    for block in ordered_map(lambda content: encode_block(content, policy), cut(source, policy), len, jobs):
+    contents = cut(source, policy)
+    for block in ordered_map(lambda each: encode_block(each, policy, writer.is_kept), contents, len, jobs):
         write_block(writer, block)
         tally.add(block)
         advance(block.size)

@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 from zlib import crc32
 
+from ..context import NO_CONTEXT
 from ..encoded import Encoded, decode
 from ..errors import CodecError, CorruptDataError
 from ..policy import Policy
@@ -36,14 +37,17 @@ def cut(source: Source, policy: Policy) -> Iterator[bytes]:
         yield content
 
 
-def encode_block(content: bytes, policy: Policy) -> Block:
-    from ..chooser import choose
+def encode_block(content: bytes, policy: Policy, is_kept: bool) -> Block:
+    """A block that is kept, not only measured, is decoded once if the chooser does not vouch for it."""
+    from ..chooser import choose, restores
 
     encoded, _ = choose(content, policy)
+    is_unproven = by_id(encoded.codec).name == "cm"
     if policy.codec and encoded.codec != policy.codec.id:  # it did not shrink, but the user named it
-        encoded = Encoded(policy.codec.id, 0, policy.codec.encode(content))
-    if len(encoded.payload) > _payload_limit(len(content)):
-        raise CodecError(f"{policy.name} makes this data over four times larger; use another algorithm")
+        encoded, is_unproven = Encoded(policy.codec.id, 0, policy.codec.encode(content)), True
+    is_too_large = len(encoded.payload) > _payload_limit(len(content))
+    if is_too_large or (is_kept and is_unproven and not restores((encoded, NO_CONTEXT), content)):
+        raise CodecError(f"{by_id(encoded.codec).name} cannot hold this data; name another algorithm")
     return Block(len(content), crc32(content), encoded)
 
 

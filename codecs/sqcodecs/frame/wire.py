@@ -18,6 +18,13 @@ class Sink(Protocol):
     def write(self, data: bytes, /) -> int | None: ...
 
 
+class Discard:
+    """The sink of a run that only measures or tests."""
+
+    def write(self, data: bytes, /) -> int:
+        return len(data)
+
+
 def read_up_to(source: Source, size: int) -> bytes:
     """Return less than `size` only at the end, however the source portions its bytes."""
     pieces = []
@@ -39,6 +46,7 @@ class Writer:
         self._sink = sink
         self._checksum = 0
         self.position = 0
+        self.is_kept = not isinstance(sink, Discard)
 
     def write(self, data: bytes) -> None:
         self._checksum = crc32(data, self._checksum)

@@ -8,10 +8,10 @@ from ..errors import CodecError
 from ..frame.blob import Advance, decode_blob, tally_blob
 from ..frame.header import Header, read_header
 from ..frame.tally import Tally
-from ..frame.wire import Reader, Sink, Source, write_all
+from ..frame.wire import Discard, Reader, Sink, Source, write_all
 from ..output.file import new_file
 from ..output.names import restored_path
-from .job import Discard, Job, Outcome, open_input, open_output
+from .job import Job, Outcome, open_input, open_output
 
 
 class _Watched:

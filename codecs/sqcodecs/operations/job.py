@@ -37,13 +37,6 @@ class Outcome(NamedTuple):
     files: Mapping[bytes, Tally] | None = None  # of a directory that was read
 
 
-class Discard:
-    """The output of a run that only measures or tests."""
-
-    def write(self, data: bytes, /) -> int:
-        return len(data)
-
-
 @contextmanager
 def open_input(source: str | Source) -> Iterator[tuple[Source, os.stat_result | None]]:
     """Yield the stream, and the status of a named regular file. Errors inside come to name the path."""
