@@ -8,12 +8,13 @@ from threading import Event
 from typing import NamedTuple, TypeVar
 
 from . import probe
-from .chooser import choose, quick, restores
-from .context import NO_CONTEXT, Context, Dictionary
+from .chooser import choose
+from .contest import CM, restores
+from .context import Context, Dictionary
 from .encoded import Encoded
+from .errors import CodecError
 from .planner import BOUNDS, Known, Plan, plan
 from .policy import Policy
-from .registry import by_name
 from .shortlists import SMALL_BLOCK
 from .training import DICTIONARY_MIN_BYTES, NewDictionary, Pupil, dictionary_for
 
@@ -29,7 +30,7 @@ __all__ = [
 
 _TASK_BYTES = {"fast": 2 << 20, "default": 1 << 20, "max": 128 << 10}
 _BLOCK_OVERHEAD = 1024  # the fixed work for a block, as bytes
-_CM = by_name("cm").id
+_CM_CHECK_INTERVAL = 32
 
 _Result = TypeVar("_Result")
 
@@ -55,10 +56,10 @@ def encode_batch(
     pool: Executor,
     advance: Callable[[int], None] = lambda size: None,
 ) -> Generator[NewDictionary | NewBlock, None, None]:
-    """Yield the new dictionaries, then every block once, in order. The result does not depend on the pool's size.
+    """Yield the new dictionaries, then every block once, in order. Any pool gives the same result.
 
-    `blocks` are distinct and not empty. `advance` hears of the bytes done, from the calling thread. Closing the
-    iterator, or an exception from `advance`, stops the work soon.
+    `blocks` are distinct and not empty. `advance` hears of the bytes done, from the calling thread. Closing
+    the iterator, or an exception from `advance`, stops the work soon.
     """
     batch = _Batch(blocks, known, dictionaries, policy)
     try:
@@ -126,8 +127,13 @@ class _Batch:
         dictionary = self._dictionary_of.get(position)
         offered = Context(None if dictionary is None else self._dictionaries[dictionary], bases)
         encoded, used = choice = choose(block, self._policy, offered, share, position in self._leaned_on)
-        if encoded.codec == _CM and not restores(choice, block):
-            encoded, used = quick(block), NO_CONTEXT
+        # A spot check finds a faulty build; after one miss, none of its output can be trusted.
+        if (
+            encoded.codec == CM.id
+            and (position + 1) % _CM_CHECK_INTERVAL == 0
+            and not restores(choice, block)
+        ):
+            raise CodecError("cm cannot decode what it wrote; use the default profile, and report this fault")
         return NewBlock(
             position,
             encoded,

@@ -1,9 +1,9 @@
 """Decides which blocks of a batch lean on which, from their sketches alone.
 
 A block leans only on earlier ones, so there are no cycles. Plain greed would spend all the allowed depth on
-weak likenesses, and leave none for the next version of the same file. So a first pass finds where each block's
-content first appeared, which tells what later blocks stand to lose if a block sits deep. The second pass picks
-the bases, and lets a block go deeper only for a gain above that loss.
+weak likenesses, and leave none for the next version of the same file. So a first pass finds where each
+block's content first appeared, which tells what later blocks stand to lose if a block sits deep. The second
+pass picks the bases, and lets a block go deeper only for a gain above that loss.
 """
 
 from collections.abc import Iterator, Sequence

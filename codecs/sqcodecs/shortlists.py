@@ -45,21 +45,19 @@ _DEFAULT = {
     DENSE: (),
 }
 
-_CM = _try("cm")
-_MAX_TEXT = (_CM, _try("ppmd", 12), _try("brotli", 11, largest=4 << 10))
-_MAX_BINARY = (_CM, _try("lzma", 10), _try("brotli", 11, largest=4 << 10))
+# These run where cm, which the study finds smallest on every kind, is missing or has no clear win.
+_BEST_BROTLI = _try("brotli", 11, largest=SMALL_BLOCK)
+_BEST_LZMA = _try("lzma", 10)
+_MAX_TEXT = (_try("ppmd", 12), _BEST_BROTLI, _BEST_LZMA)
+_CLASSICS = ("lz4", "deflate", "huffman", "fibonacci", "lzw", "sequitur", "arith", "golomb", "rice")
 _MAX = {
-    TINY: (
-        _CM,
-        _try("brotli", 11),
-        *map(_try, ("lz4", "deflate", "huffman", "fibonacci", "lzw", "sequitur", "arith", "golomb", "rice")),
-    ),
+    TINY: (*_MAX_TEXT[:2], *map(_try, _CLASSICS)),
     TEXT: _MAX_TEXT,
     FOREIGN: _MAX_TEXT,
     TABLE: (*_MAX_TEXT, _try("bzip2")),
-    BINARY: _MAX_BINARY,
-    SAMPLES: (*_MAX_BINARY, _try("golomb"), _try("rice")),
-    DENSE: (_CM, _try("arith"), _try("golomb")),
+    BINARY: (_BEST_LZMA, _BEST_BROTLI),
+    SAMPLES: (_BEST_LZMA, _BEST_BROTLI, _try("ppmd", 6), _try("golomb"), _try("rice")),
+    DENSE: (_try("deflate", 9), _try("golomb")),
 }
 
 SHORTLISTS = {"default": _DEFAULT, "max": _MAX}

@@ -1,15 +1,17 @@
 """Samples of a block's content that survive shifts, and an index that finds the blocks sharing them.
 
-A *shingle* is a few bytes in a row. Each has a *rank*, a cheap 16-bit hash that processors compute for many at once.
-Full hashes of the shingles with a low rank are the block's *features*: the same content yields the same features
-wherever it lies. `native/_sketch.c` does the same, faster. Stores keep features, so the hashes must not change.
+A *shingle* is a few bytes in a row. Each has a *rank*, a cheap 16-bit hash that processors compute for many
+at once. Full hashes of the shingles with a low rank are the block's *features*: the same content yields the
+same features wherever it lies. Stores keep features, so the hashes must not change.
+
+`native/_sketch.c` does the same, faster.
 """
 
 from array import array
 from collections import Counter
 from collections.abc import Iterator
 from heapq import nsmallest
-from itertools import islice
+from itertools import islice, pairwise
 from struct import iter_unpack
 
 from . import native
@@ -24,7 +26,7 @@ _native = native.load("sketch")
 
 
 def _ranks(data: bytes, shingle: int) -> Iterator[int]:
-    words = [low | high << 8 for low, high in zip(data, data[1:], strict=False)]
+    words = [low | high << 8 for low, high in pairwise(data)]
     rows = zip(*(islice(words, offset, None) for offset in (0, 4, 9, 14)), strict=False)
     ranks = ((a * 0x9E37 ^ b * 0x6A09) + (c * 0xBB67 ^ d * 0x3C6F) + 0xD1B5 & 0xFFFF for a, b, c, d in rows)
     return islice(ranks, max(len(data) - shingle + 1, 0))
@@ -38,7 +40,7 @@ def _hash(shingle: bytes) -> int:
 
 
 def sketch(data: bytes, rate_bits: int) -> bytes:
-    """The distinct features of about one shingle in `2 ** rate_bits`. A sparser sketch is part of a denser one."""
+    """The distinct features of about one shingle in `2 ** rate_bits`. A denser sketch has them too."""
     if _native:
         packed: bytes = _native.sketch(data, rate_bits)
         return packed
@@ -63,7 +65,7 @@ def lowest(data: bytes, count: int) -> bytes:
 
 
 class Index:
-    """Blocks, numbered as they are added. A feature leads to its `reach` newest holders; at 1, to its first."""
+    """Blocks, numbered as added. A feature leads to its `reach` newest holders; at 1, to its first."""
 
     def __init__(self, blocks: int, features: int, reach: int) -> None:
         self._handle = _native.new_index(blocks, features, reach) if _native else None
@@ -84,9 +86,9 @@ class Index:
         self._blocks.append((price, depth, load))
 
     def cover(self, features: bytes, worth: int, depth: int, load: int, most: int) -> list[tuple[int, int]]:
-        """Greedily pick at most `most` (up to 8) blocks shallower than `depth`, whose loads sum to at most `load`.
+        """Greedily pick up to `most` (8 at most) blocks shallower than `depth`, with loads within `load`.
 
-        Each feature stands for `worth` bytes. Returns the blocks, with the bytes that each adds to those before it.
+        Each feature stands for `worth` bytes. Returns the blocks, each with the bytes that it adds.
         """
         if _native:
             found: list[tuple[int, int]] = _native.cover(self._handle, features, worth, depth, load, most)

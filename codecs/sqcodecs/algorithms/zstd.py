@@ -1,4 +1,4 @@
-"""Zstandard. The payload is the blocks of one RFC 8878 frame; the header follows from the size, and is left out.
+"""Zstandard. The payload is one RFC 8878 frame without its header, which follows from the size.
 
 With bases, their concatenation is the frame's raw-content dictionary, and a trained dictionary is ignored.
 """
@@ -81,7 +81,7 @@ def _compressor(level: int, reach: int) -> library.ZstdCompressor:
 
 def _kept(level: int) -> library.ZstdCompressor:
     """This thread's compressor for the level: setting one up costs more than a small block does."""
-    kept: dict[int, library.ZstdCompressor] = _thread.__dict__
+    kept: dict[int, library.ZstdCompressor] = _thread.__dict__.setdefault("compressors", {})
     if level not in kept:
         if len(kept) >= _KEPT_COMPRESSORS:
             kept.clear()

@@ -1,0 +1,207 @@
+"""The trials that pick a block's algorithm at `default` and `max`.
+
+zstd goes first, at a low level: it is cheap, and settles which filter and which context pay. At `max`, cm
+comes next, and a clear win ends the contest. Then the shortlist for that kind of content is tried on a
+sample, and the best of it runs over the whole block. Last, zstd runs at a high level if it could still win.
+"""
+
+from functools import cache
+from typing import TYPE_CHECKING, NamedTuple
+
+from . import probe
+from .context import NO_CONTEXT, Context
+from .encoded import Encoded, decode, encode
+from .errors import CodecError, UnavailableCodecError
+from .registry import Codec, by_name
+from .shortlists import QUICK_DECODERS, SHORTLISTS, SMALL_BLOCK, TINY_BLOCK, Challenger
+
+if TYPE_CHECKING:
+    from .filters import Filter
+
+Choice = tuple[Encoded, Context]
+
+RAW, ZSTD, CM = by_name("raw"), by_name("zstd"), by_name("cm")
+SMALL_LEVEL = 5  # of zstd's first run over a small block
+
+# Mature libraries need no check. One would double cm's time, so `batch` checks only some of its blocks.
+_UNCHECKED = frozenset(
+    by_name(name).id for name in ("raw", "zstd", "lz4", "brotli", "lzma", "bzip2", "deflate", "cm")
+)
+_TRIAL_LEVEL = 3
+_HEAT_LEVEL = 9
+_SAMPLE_PART = 32
+_CLOSE = 0.7  # with this share of a block in its bases, nothing without them can win
+_LEANING = 0.3  # from this share on, a high level would spend most of its time on indexing the bases
+_LEANING_LEVEL = 8
+_POLISH_HOPE = 0.85  # a high level seldom gets below this part of a low level's size
+_DENSE = 0.97  # of its own size: zstd gains next to nothing
+_FILTER_MARGIN = 0.01
+_CM_CLEAR_WIN = 0.97  # of zstd's size
+_CM_DENSE_MARGIN = 0.015
+_CM_FUTILE_RATIO = 200  # where zstd reaches it, too few bytes are left to be worth cm's time
+
+
+class _Effort(NamedTuple):
+    large_level: int  # of zstd's first run over a large block
+    small_polish: int  # of its second run; 0 for none
+    large_polish: int
+    bases_margin: float  # what bases must save a large block, whose reads they slow down
+    least_sample: int
+    quick_reads: bool
+
+
+_EFFORTS = {"default": _Effort(9, 15, 0, 0.2, 4096, True), "max": _Effort(5, 19, 19, 0.01, 2048, False)}
+
+
+def restores(choice: Choice, data: bytes) -> bool:
+    try:
+        return decode(choice[0], len(data), choice[1]) == data
+    except CodecError:
+        return False
+
+
+def is_sound(choice: Choice, data: bytes) -> bool:
+    return choice[0].codec in _UNCHECKED or restores(choice, data)
+
+
+def with_zstd(
+    data: bytes, level: int | None, filter: "Filter | None", offered: Context, share: float
+) -> Choice:
+    """zstd takes the dictionary or the bases, never both."""
+    dictionary, bases = offered
+    if dictionary is None or not bases:
+        return encode(data, ZSTD, level, filter, offered), offered
+    leaning = Context(None, bases)
+    first = encode(data, ZSTD, level, filter, leaning)
+    if share < _CLOSE:
+        alone = Context(dictionary)
+        second = encode(data, ZSTD, level, filter, alone)
+        if len(second.payload) <= len(first.payload) + 2 * len(bases):  # naming a base is not free
+            return second, alone
+    return first, leaning
+
+
+class Contest:
+    def __init__(self, data: bytes, profile: str, offered: Context, share: float, is_base: bool) -> None:
+        self._data = data
+        self._profile = profile
+        self._effort = _EFFORTS[profile]
+        self._offered = offered
+        self._share = share
+        self._is_base = is_base
+        if offered.bases and len(data) > SMALL_BLOCK and not self._bases_pay():
+            self._offered, self._share = Context(offered.dictionary), 0.0
+        self._filter = self._best_filter() if len(data) > TINY_BLOCK else None
+
+    def run(self) -> Choice:
+        data = self._data
+        level, polish = self._zstd_levels()
+        best = with_zstd(data, level, self._filter, self._offered, self._share)
+        zstd_size, zstd_context = len(best[0].payload), best[1]
+        lowest = float(min(zstd_size, len(data)))
+        kind = self._kind(zstd_size)
+
+        if self._profile == "max" and self._cm_is_promising(kind, zstd_size):
+            choice = encode(data, CM, None, self._cm_filter(kind), self._offered), self._offered
+            if len(choice[0].payload) < lowest * _CM_CLEAR_WIN and kind != probe.TINY:
+                return choice
+            if len(choice[0].payload) < lowest:
+                best, lowest = choice, len(choice[0].payload)
+
+        for each in self._finalists(self._challengers(kind, zstd_context)):
+            choice = encode(data, each.codec, each.level, self._filter), NO_CONTEXT
+            score = len(choice[0].payload) / (1 - each.margin)
+            if score < lowest and is_sound(choice, data):
+                best, lowest = choice, score
+
+        if polish and kind != probe.DENSE and zstd_size * _POLISH_HOPE < lowest:
+            polished = encode(data, ZSTD, polish, self._filter, zstd_context)
+            if len(polished.payload) < lowest:
+                return polished, zstd_context
+        return best
+
+    def _trial(self, filter: "Filter | None", bases: tuple[bytes, ...]) -> int:
+        return len(encode(self._data, ZSTD, _TRIAL_LEVEL, filter, Context(None, bases)).payload)
+
+    def _bases_pay(self) -> bool:
+        return self._trial(None, self._offered.bases) < self._trial(None, ()) * (
+            1 - self._effort.bases_margin
+        )
+
+    def _best_filter(self) -> "Filter | None":
+        from .filters import suggest
+
+        filters = suggest(self._data)
+        if not filters:
+            return None
+        sizes = [self._trial(each, self._offered.bases) for each in filters]
+        if min(sizes) < self._trial(None, self._offered.bases) * (1 - _FILTER_MARGIN):
+            return filters[sizes.index(min(sizes))]
+        return None
+
+    def _zstd_levels(self) -> tuple[int, int]:
+        """The levels of the first run and of the second, or 0 for none."""
+        size, effort = len(self._data), self._effort
+        if size > SMALL_BLOCK:
+            return effort.large_level, effort.large_polish
+        if effort.quick_reads and (self._share >= _LEANING or size <= TINY_BLOCK):
+            return _LEANING_LEVEL, 0
+        return SMALL_LEVEL, effort.small_polish
+
+    def _kind(self, zstd_size: int) -> str:
+        if len(self._data) <= TINY_BLOCK:
+            return probe.TINY
+        if self._filter and self._filter.name in ("delta", "planes"):
+            return probe.SAMPLES
+        kind = probe.kind_of(self._data)
+        return probe.DENSE if kind == probe.BINARY and zstd_size > len(self._data) * _DENSE else kind
+
+    def _sample(self, data: bytes) -> bytes:
+        return probe.sample(data, max(self._effort.least_sample, len(data) // _SAMPLE_PART))
+
+    def _cm_is_promising(self, kind: str, zstd_size: int) -> bool:
+        if zstd_size * _CM_FUTILE_RATIO < len(self._data) or not _is_available(CM):
+            return False
+        if kind != probe.DENSE:
+            return True
+        sample = self._sample(self._data)
+        return len(CM.encode(sample)) < len(sample) * (1 - _CM_DENSE_MARGIN)
+
+    def _cm_filter(self, kind: str) -> "Filter | None":
+        """cm has its own models of samples, which a filter often upsets."""
+        if kind != probe.SAMPLES:
+            return self._filter
+        sample = self._sample(self._data)
+        return min((None, self._filter), key=lambda filter: len(encode(sample, CM, None, filter).payload))
+
+    def _challengers(self, kind: str, zstd_context: Context) -> list[Challenger]:
+        """None of them takes context, so they stand no chance where that counts for much."""
+        quick_reads = self._effort.quick_reads
+        if self._share >= _CLOSE or (quick_reads and kind != probe.BINARY and zstd_context != NO_CONTEXT):
+            return []
+        size = len(self._data)
+        return [
+            each
+            for each in SHORTLISTS[self._profile][kind]
+            if each.smallest <= size <= each.largest
+            and (each.codec.id in QUICK_DECODERS or not (self._is_base and quick_reads))
+            and _is_available(each.codec)
+        ]
+
+    def _finalists(self, challengers: list[Challenger]) -> list[Challenger]:
+        """Those that run over the whole block: all if it is short, else at most the best on a sample."""
+        if not challengers or len(self._data) <= 2 * self._effort.least_sample:
+            return challengers
+        sample = self._sample(self._filter.apply(self._data) if self._filter else self._data)
+        scores = [len(each.codec.encode(sample, each.level)) / (1 - each.margin) for each in challengers]
+        to_beat = min(len(ZSTD.encode(sample, _HEAT_LEVEL)), len(sample))
+        return [challengers[scores.index(min(scores))]] if min(scores) < to_beat else []
+
+
+@cache
+def _is_available(codec: Codec) -> bool:
+    try:
+        codec.encode(b"?")
+    except (UnavailableCodecError, ImportError):
+        return False
+    return True
