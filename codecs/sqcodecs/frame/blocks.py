@@ -4,7 +4,6 @@ from collections.abc import Iterator
 from typing import NamedTuple
 from zlib import crc32
 
-from ..context import NO_CONTEXT
 from ..encoded import Encoded, decode
 from ..errors import CodecError, CorruptDataError
 from ..policy import Policy
@@ -39,14 +38,14 @@ def cut(source: Source, policy: Policy) -> Iterator[bytes]:
 
 def encode_block(content: bytes, policy: Policy, is_kept: bool) -> Block:
     """A block that is kept, not only measured, is decoded once if the chooser does not vouch for it."""
-    from ..chooser import choose, restores
+    from ..chooser import choose
 
     encoded, _ = choose(content, policy)
     is_unproven = by_id(encoded.codec).name == "cm"
     if policy.codec and encoded.codec != policy.codec.id:  # it did not shrink, but the user named it
         encoded, is_unproven = Encoded(policy.codec.id, 0, policy.codec.encode(content)), True
     is_too_large = len(encoded.payload) > _payload_limit(len(content))
-    if is_too_large or (is_kept and is_unproven and not restores((encoded, NO_CONTEXT), content)):
+    if is_too_large or (is_kept and is_unproven and not _gives_back(encoded, content)):
         raise CodecError(f"{by_id(encoded.codec).name} cannot hold this data; name another algorithm")
     return Block(len(content), crc32(content), encoded)
 
@@ -77,6 +76,13 @@ def read_blob(reader: Reader) -> Iterator[Block]:
         checksum = int.from_bytes(reader.read(4), "little")
         reader.check_seal()
         yield Block(size, checksum, Encoded(by_id(codec).id, filter_id, payload))
+
+
+def _gives_back(encoded: Encoded, content: bytes) -> bool:
+    try:
+        return decode(encoded, len(content)) == content
+    except CorruptDataError:
+        return False
 
 
 def _payload_limit(size: int) -> int:
