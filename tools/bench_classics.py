@@ -78,7 +78,7 @@ def main() -> int:
     bzip2_decode = least_time(partial(pipe, "bzip2 -d", pipe("bzip2 -9", data)), args.runs)
     print(f"input {len(data):,}; " + "; ".join(f"{name} {size:,}" for name, size in sizes.items()))
     print(f"bzip2 -9 encodes in {bzip2_encode:.3f} s and decodes in {bzip2_decode:.3f} s\n")
-    print("| Algorithm | Bytes | Size | Encode / bzip2 | Decode / bzip2 | 10x input: encode | decode |")
+    print("| Algorithm | Bytes | Size | Encode / bzip2 | Decode / bzip2 | Growth, encode | Growth, decode |")
     print("|---" * 7 + "|")
 
     misses = []

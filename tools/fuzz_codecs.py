@@ -1,8 +1,8 @@
 """Fuzz every decoder and filter: `python -m tools.fuzz_codecs [NAME...] [--cases N] [--seed N]`.
 
 Our C is built afresh under AddressSanitizer and UBSan, and a second Python runs the cases with it. Each case
-encodes a sample, decodes it, and then decodes damaged copies. Those must give a CodecError or the declared number
-of bytes, in time. Library codecs run as installed, under the sanitizer's allocator.
+encodes a sample, decodes it, and then decodes damaged copies. Those must give a CodecError or the declared
+number of bytes, in time. Library codecs run as installed, under the sanitizer's allocator.
 """
 
 import argparse

@@ -27,8 +27,8 @@ class BitWriter:
 
 
 class BitReader:
-    def __init__(self, data: bytes) -> None:
-        self._data = data
+    def __init__(self, data: bytes | memoryview) -> None:
+        self._data = memoryview(data)
         self._position = 0
         self._pending = 0
         self._count = 0
@@ -45,7 +45,7 @@ class BitReader:
         self._pending &= (1 << self._count) - 1
         return value
 
-    def rest(self) -> bytes:
+    def rest(self) -> memoryview:
         """Skip the padding, and return the bytes after it."""
         if self._pending:
             raise CorruptDataError(ENDS_LATE)

@@ -40,12 +40,12 @@ def decode(payload: bytes, size: int, precision: int) -> bytes:
         raise CorruptDataError("the sample layout is invalid")
     count, tail = divmod(size - layout.lead, layout.width)
     tail_start = 1 + layout.lead
-    codes = payload[tail_start + tail :]
+    codes = memoryview(payload)[tail_start + tail :]
     if _native:
         samples: bytes = _native.unpack(codes, layout.width, layout.channels, layout.order, precision, count)
     else:
         samples = from_residuals(_read_values(BitReader(codes), count, 8 * layout.width, precision), layout)
-    return b"".join((payload[1:tail_start], samples, payload[tail_start : tail_start + tail]))
+    return bytes(payload[1:tail_start]) + samples + payload[tail_start : tail_start + tail]
 
 
 def _encode_as(data: bytes, layout: Layout, precision: int) -> bytes:

@@ -22,16 +22,16 @@ def count_bytes(data: bytes) -> dict[int, int]:
 
 def pack(data: bytes, codes: Codes) -> bytes:
     if _native:
-        return bytes(_native.pack(_table(codes) + data))
+        return bytes(_native.pack(data, _table(codes)))
     writer = BitWriter()
     for byte in data:
         writer.write(*codes[byte])
     return writer.finish()
 
 
-def unpack(payload: bytes, codes: Codes, size: int) -> bytes:
+def unpack(payload: bytes | memoryview, codes: Codes, size: int) -> bytes:
     if _native:
-        return bytes(_native.unpack(_table(codes) + payload, size))
+        return bytes(_native.unpack(payload, _table(codes), size))
     byte_of = {code: byte for byte, code in codes.items()}
     reader = BitReader(payload)
     out = bytearray()

@@ -80,7 +80,7 @@ def decode(payload: bytes, size: int) -> bytes:
     ranking = payload[2 : 2 + count]
     if payload[0] != _RANKED_BYTES or len(set(ranking)) != count:
         raise CorruptDataError("the Fibonacci header is damaged")
-    return _prefix.unpack(payload[2 + count :], _ranked_codes(ranking), size)
+    return _prefix.unpack(memoryview(payload)[2 + count :], _ranked_codes(ranking), size)
 
 
 def _value(digits: str) -> int:

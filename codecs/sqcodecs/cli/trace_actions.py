@@ -14,7 +14,7 @@ from ..errors import CodecError
 from ..output.file import is_device_or_pipe, new_file
 from ..rangecoder import ByteMessage, Parameters, Step, UnencodableError
 from ..rangecoder.check import check, shrink_failure
-from ..rangecoder.decoder import trace_bytes
+from ..rangecoder.decoder import StuckDecoderError, trace_bytes
 from ..rangecoder.model import Message
 from ..rangecoder.outside import OutsideDecoder
 from ..rangecoder.tracefile import format_step, read_pairs, read_trace
@@ -34,7 +34,7 @@ def run(args: Namespace, parameters: Parameters) -> int:
     }[args.action]
     try:
         return action(args, parameters)
-    except UnencodableError as error:
+    except (UnencodableError, StuckDecoderError) as error:
         raise CodecError(f"{args.input}: {error}") from None
 
 

@@ -1,7 +1,7 @@
 /* The loops of algorithms/_prefix.py.
  *
  * A code table is 256 entries of three bytes, one for each byte value: the code's length (0 where there is
- * none), then the code, high byte first. It comes at the front of the input.
+ * none), then the code, high byte first.
  */
 #include "module.h"
 
@@ -14,12 +14,11 @@ static unsigned length_of(const uint8_t *table, unsigned byte) { return table[3 
 static unsigned code_of(const uint8_t *table, unsigned byte) { return table[3 * byte + 1] << 8 | table[3 * byte + 2]; }
 
 /* The longest code's length; 0 if the table is not one. */
-static unsigned longest_code(sq_input input) {
+static unsigned longest_code(const uint8_t *table) {
     unsigned longest = 0;
-    if (input.size < TABLE_SIZE) return 0;
     for (unsigned byte = 0; byte < 256; byte++) {
-        unsigned length = length_of(input.data, byte);
-        if (length > MAX_LENGTH || code_of(input.data, byte) >> length) return 0;
+        unsigned length = length_of(table, byte);
+        if (length > MAX_LENGTH || code_of(table, byte) >> length) return 0;
         if (length > longest) longest = length;
     }
     return longest;
@@ -35,31 +34,23 @@ static const char *count(sq_input input, const size_t *numbers, sq_buffer *out) 
     return NULL;
 }
 
-/* pack(table + data) */
-static const char *pack(sq_input input, const size_t *numbers, sq_buffer *out) {
-    (void)numbers;
-    if (!longest_code(input)) return "the code table is invalid";
+static void pack(sq_input input, const uint8_t *table, sq_buffer *out) {
     bit_writer writer = {.out = out};
-    for (size_t i = TABLE_SIZE; i < input.size; i++)
-        bits_write(&writer, code_of(input.data, input.data[i]), length_of(input.data, input.data[i]));
+    for (size_t i = 0; i < input.size; i++)
+        bits_write(&writer, code_of(table, input.data[i]), length_of(table, input.data[i]));
     bits_finish(&writer);
-    return NULL;
 }
 
-/* unpack(table + payload, size) */
-static const char *unpack(sq_input input, const size_t *numbers, sq_buffer *out) {
-    size_t size = numbers[0];
-    unsigned longest = longest_code(input);
-    if (!longest) return "the code table is invalid";
-    bit_reader reader = {input.data + TABLE_SIZE, input.size - TABLE_SIZE, 0};
+static const char *unpack(sq_input input, const uint8_t *table, uint8_t *data, size_t size) {
+    unsigned longest = longest_code(table);
+    bit_reader reader = {input.data, input.size, 0};
     if (size / 8 > reader.size) return SQ_ENDS_EARLY;
-    uint8_t *data = sq_extend(out, size);
-    uint16_t *lookup = data ? calloc((size_t)1 << longest, sizeof *lookup) : NULL; /* next bits -> byte, length */
+    uint16_t *lookup = calloc((size_t)1 << longest, sizeof *lookup); /* next bits -> byte, length */
     if (!lookup) return SQ_NO_MEMORY;
     for (unsigned byte = 0; byte < 256; byte++) {
-        unsigned length = length_of(input.data, byte), spare = longest - length;
+        unsigned length = length_of(table, byte), spare = longest - length;
         for (unsigned rest = 0; length && rest < 1u << spare; rest++)
-            lookup[code_of(input.data, byte) << spare | rest] = (uint16_t)(byte << 8 | length);
+            lookup[code_of(table, byte) << spare | rest] = (uint16_t)(byte << 8 | length);
     }
     size_t done = 0;
     for (; done < size; done++) {
@@ -72,7 +63,48 @@ static const char *unpack(sq_input input, const size_t *numbers, sq_buffer *out)
     return done < size ? "the data holds a code that stands for no byte" : bits_check_end(&reader);
 }
 
+/* For PyArg_ParseTuple's "O&". */
+static int to_table(PyObject *object, void *table) {
+    if (PyBytes_Size(object) == TABLE_SIZE) {
+        *(const uint8_t **)table = (const uint8_t *)PyBytes_AsString(object);
+        if (longest_code(*(const uint8_t **)table)) return 1;
+    }
+    PyErr_SetString(PyExc_ValueError, "the code table is invalid");
+    return 0;
+}
+
+/* pack(data, table) */
+static PyObject *py_pack(PyObject *Py_UNUSED(self), PyObject *args) {
+    Py_buffer view;
+    const uint8_t *table;
+    if (!PyArg_ParseTuple(args, "y*O&", &view, to_table, &table)) return NULL;
+    sq_buffer out = {0};
+    Py_BEGIN_ALLOW_THREADS
+    pack((sq_input){view.buf, (size_t)view.len}, table, &out);
+    Py_END_ALLOW_THREADS
+    PyBuffer_Release(&view);
+    return sq_result(NULL, &out);
+}
+
+/* unpack(payload, table, size). It fills the result in place: at this speed, a copy would show. */
+static PyObject *py_unpack(PyObject *Py_UNUSED(self), PyObject *args) {
+    Py_buffer view;
+    const uint8_t *table;
+    Py_ssize_t size;
+    if (!PyArg_ParseTuple(args, "y*O&n", &view, to_table, &table, &size)) return NULL;
+    const char *error = NULL;
+    PyObject *result = PyBytes_FromStringAndSize(NULL, size);
+    if (result) {
+        uint8_t *data = (uint8_t *)PyBytes_AsString(result);
+        Py_BEGIN_ALLOW_THREADS
+        error = unpack((sq_input){view.buf, (size_t)view.len}, table, data, (size_t)size);
+        Py_END_ALLOW_THREADS
+    }
+    PyBuffer_Release(&view);
+    if (!error) return result;
+    Py_DECREF(result);
+    return error == SQ_NO_MEMORY ? PyErr_NoMemory() : sq_corrupt(error);
+}
+
 SQ_FUNCTION(count, 0)
-SQ_FUNCTION(pack, 0)
-SQ_FUNCTION(unpack, 1)
 SQ_MODULE(_prefix, SQ_METHOD(count), SQ_METHOD(pack), SQ_METHOD(unpack))

@@ -17,7 +17,8 @@ typedef struct {
 /* Make room for `extra` bytes after `size`. Returns 0 when out of memory. */
 static inline int sq_reserve(sq_buffer *buffer, size_t extra) {
     if (buffer->data && buffer->capacity - buffer->size >= extra) return 1;
-    size_t capacity = buffer->size + buffer->size / 2 + extra + 64;
+    /* The first allocation is exact, so that a sanitizer sees a decoder write one byte too many. */
+    size_t capacity = buffer->size + buffer->size / 2 + (extra ? extra : 1);
     uint8_t *data = buffer->failed || capacity < extra ? NULL : realloc(buffer->data, capacity);
     if (!data) {
         buffer->failed = 1;

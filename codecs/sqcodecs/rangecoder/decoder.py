@@ -7,6 +7,10 @@ from .model import ByteContexts, Model, Step
 from .parameters import Parameters
 
 
+class StuckDecoderError(CorruptDataError):
+    """The range has become 0, and no multiplying will bring it to the threshold."""
+
+
 class Decoder:
     def __init__(self, code: bytes, parameters: Parameters) -> None:
         self._code = code
@@ -20,7 +24,7 @@ class Decoder:
     def decode(self, context: int) -> Step:
         """Decide one bit. Raises CorruptDataError where a real decoder would loop for ever."""
         if not self._range:
-            raise CorruptDataError(
+            raise StuckDecoderError(
                 f"the range is 0 at step {self._steps}, so the decoder would hang; "
                 "check the code and the parameters"
             )

@@ -40,7 +40,8 @@ class _Read(NamedTuple):
 def encode(message: Message, parameters: Parameters) -> bytes:
     """A code that decodes to `message`; raises UnencodableError if there is none.
 
-    If the digits 0 to radix - 1 can do it, it uses no others. Zero digits at the end are left off.
+    If the digits 0 to radix - 1 can do it with the fraction inside the range, it uses no others. Zero digits
+    at the end are left off.
     """
     digits = _Plan(_shape(message, parameters), parameters).best_digits()
     return _to_bytes(digits, parameters)

@@ -5,6 +5,8 @@ import io
 import re
 import sys
 from collections.abc import Collection, Iterable, Iterator, Sequence
+from difflib import get_close_matches
+from functools import lru_cache
 
 from ..errors import CorruptDataError
 from ..suggest import unknown
@@ -13,6 +15,7 @@ from .model import Step
 MAX_LINE = 4096
 
 _WIDTHS = 7, 8, 6, 6, 10, 10, 10, 8, 3
+_COLOUR = re.compile(r"\x1b\[[0-9;]*m")
 _NUMBER = re.compile(r"([-+]?)(0x)?([0-9a-f]{1,400})", re.IGNORECASE)
 
 
@@ -56,7 +59,7 @@ def _read_table(
             names, cells = list(columns), _cells(line)
             if not cells:
                 continue
-            if is_first and all(parse_integer(cell, is_hex=True) is None for cell in cells):
+            if is_first and _is_header(cells):
                 columns, is_first = _names(cells, where), False
                 continue
         is_first = False
@@ -65,10 +68,8 @@ def _read_table(
                 f"{where}: {len(cells)} values for the {len(names)} columns {' '.join(names)}; "
                 "name the columns on the first line, and start comments with #"
             )
-        yield (
-            where,
-            {n: _value(cell, n, n in hex_columns, where) for n, cell in zip(names, cells, strict=True)},
-        )
+        known = ((name, cell) for name, cell in zip(names, cells, strict=True) if name in Step._fields)
+        yield where, {name: _value(cell, name, name in hex_columns, where) for name, cell in known}
 
 
 def _lines(path: str) -> Iterator[tuple[str, str]]:
@@ -80,7 +81,7 @@ def _lines(path: str) -> Iterator[tuple[str, str]]:
                 where = f"{path}: line {number}"
                 if len(line) > MAX_LINE or "\0" in line:
                     raise CorruptDataError(f"{where}: not text in lines of up to {MAX_LINE} characters")
-                yield where, line.partition("#")[0].strip("\ufeff\x1a\n")
+                yield where, _COLOUR.sub("", line).partition("#")[0].strip("\ufeff\x1a\n")
 
 
 def _cells(line: str) -> list[str]:
@@ -91,14 +92,31 @@ def _cells(line: str) -> list[str]:
     return cells[filled[0] : filled[-1] + 1] if filled else []
 
 
+def _is_header(cells: list[str]) -> bool:
+    has_number = any(parse_integer(cell, is_hex=True) is not None for cell in cells)
+    return not has_number or any(_plain(cell) in Step._fields for cell in cells)
+
+
+def _plain(name: str) -> str:
+    return re.sub(r"[\s_-]", "", name).lower()
+
+
 def _names(cells: list[str], where: str) -> list[str]:
-    names = [re.sub(r"[\s_-]", "", cell).lower() for cell in cells]
+    """Columns of the decoder's own are let through, but not what looks like one of ours misspelt."""
+    names = list(map(_plain, cells))
+    absent = [field for field in Step._fields if field not in names]
     for cell, name in zip(cells, names, strict=True):
-        if name not in Step._fields:
-            raise CorruptDataError(f"{where}: {unknown('column', cell[:40], Step._fields)}")
-        if names.count(name) > 1:
-            raise CorruptDataError(f"{where}: the column {name} is there twice; remove one")
+        if name in Step._fields:
+            if names.count(name) > 1:
+                raise CorruptDataError(f"{where}: the column {name} is there twice; remove one")
+        elif len(absent) == len(Step._fields) or _resembles(name, tuple(absent)):
+            raise CorruptDataError(f"{where}: {unknown('column', cell[:40], absent)}")
     return names
+
+
+@lru_cache(maxsize=64)  # a trace may repeat its names on every line
+def _resembles(name: str, fields: tuple[str, ...]) -> bool:
+    return bool(get_close_matches(name, fields, cutoff=0.75))
 
 
 def _value(cell: str, name: str, is_hex: bool, where: str) -> int:

@@ -99,7 +99,7 @@ def assert_exact(p, length):
             continue
         code = encode(message, p)
         assert list(trace_decoder(code, [0] * length, p)) == list(trace_encoder(message, p)), (p, bits)
-        if bits in plainly:
+        if bits in plainly and not all(bits):  # only ones can come of a fraction beyond the range
             assert all(0 <= byte - p.offset < p.radix for byte in code), (p, bits)
     return len(decodable)
 

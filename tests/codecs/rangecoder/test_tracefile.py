@@ -19,6 +19,7 @@ def written(tmp_path, content):
         "\ufeffrange fraction bit\r\n\r\n256 -1 0\r\n  16\t010 1 # ten\r\n\r\n",
         "# my decoder\rRange,Fraction,BIT,\r0x100,-0x1,0,\r,,,\r0X10,0xA,1,\r",
         '"range";"fraction";"bit"\n"256";"-1";"0"\n16; 10; 1\n',
+        "\x1b[32mrange low c fraction bit\x1b[0m\n256 ? 7 -1 0\n16 ? 7 10 1",
         "range=256 fraction=-1 bit=0\nbit = 1, fraction = 0x0a, range = 16\n",
         "range fraction bit\r\n256 -1 0\r\n16 10 1\r\n".encode("utf-16"),
     ],
