@@ -1,0 +1,99 @@
+"""`sqmount`."""
+
+import sys
+from collections.abc import Sequence
+from functools import partial
+
+from sqcodecs import console
+
+from ..errors import BusyError, StoreError
+from ..mount.options import DRIVERS, parse_options
+
+PROG = "sqmount"
+_EXAMPLES = """
+    sqmount store/ mnt/                      mount; the store is made if it is missing
+    sqmount store/ mnt/ -o ro                only for reading
+    sqmount store/ mnt/ -o profile=max,cache=512M
+    sqmount -u mnt/                          save, unmount, and finish compressing
+"""
+_OPTIONS = (
+    "ro, allow_other, profile=fast|default|max, codec=NAME, cache=SIZE, list_info, log=FILE, nonempty, trusted, "
+    "and the usual noexec, sync, nofail and so on"
+)
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = console.Parser(
+        prog=PROG,
+        usage="%(prog)s STORE MNT [-f] [-o OPTIONS] [--driver DRIVER]\n       %(prog)s -u MNT",
+        description="Mount a compressed store as a folder that you can read and write.",
+        examples=_EXAMPLES,
+    )
+    parser.add_argument("store", metavar="STORE", nargs="?", help="the store's folder")
+    parser.add_argument("point", metavar="MNT", nargs="?", help="an empty folder to mount it on")
+    parser.add_argument("-u", "--unmount", metavar="MNT", help="save and unmount; fails if it could not save")
+    parser.add_argument(
+        "-f", "--foreground", action="store_true", help="stay in the foreground; Ctrl-C unmounts"
+    )
+    parser.add_argument("-o", dest="options", action="append", default=[], metavar="OPTIONS", help=_OPTIONS)
+    parser.add_argument("--driver", choices=DRIVERS, type=str.lower, help="how to speak FUSE (default: auto)")
+    words = list(sys.argv[1:] if argv is None else argv)
+    args = parser.parse_args(_positionals_first(words))
+    if args.unmount is not None:
+        if args.store:
+            parser.error("-u takes the mount point alone")
+        return console.run(PROG, partial(_unmount, args.unmount), (StoreError,))
+    if not args.store or not args.point:
+        parser.error("name a STORE and a mount point")
+    try:
+        options = parse_options(args.options)
+    except ValueError as error:
+        parser.error(str(error))
+
+    def mount() -> int:
+        from ..mount import daemon
+
+        chosen = options._replace(driver=args.driver or options.driver)
+        daemon.mount(
+            args.store, args.point, chosen, foreground=args.foreground, warn=partial(console.warn, PROG)
+        )
+        return 0
+
+    return console.run(PROG, mount, (StoreError,))
+
+
+def _positionals_first(words: list[str]) -> list[str]:
+    """argparse loses the second optional positional if a flag stands between the two."""
+    if "--" in words:
+        return words
+    valued = ("-o", "-u", "--unmount", "--driver", "--completion", "-fo")
+    plain = [
+        at
+        for at, word in enumerate(words)
+        if not word.startswith("-") and (at == 0 or words[at - 1] not in valued)
+    ]
+    return [words[at] for at in plain] + [word for at, word in enumerate(words) if at not in plain]
+
+
+def _unmount(point: str) -> int:
+    from ..mount.unmounting import unmount
+
+    path = unmount(point)
+    if path is None:
+        return 0
+    from ..offline.settle import settle
+    from ..store.reencode import unsettled_bytes
+    from ..store.writable import WritableStore
+
+    try:
+        with WritableStore(path, program="sqmount -u") as store:
+            total = unsettled_bytes(store) if sys.stderr.isatty() else None
+            with console.progress("compressing", total) as advance:
+                settle(store, advance)
+    except BusyError:
+        pass  # whoever was quicker carries on with it
+    except (OSError, StoreError) as error:
+        console.warn(
+            PROG, f"{path}: all is saved, but compressing it further must wait for the next mount: {error}"
+        )
+    return 0

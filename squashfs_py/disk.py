@@ -1,0 +1,44 @@
+"""Every change to a pack goes through one replaceable object, so that tests can record it or make it fail."""
+
+import os
+
+
+class Disk:
+    def create(self, path: str) -> int:
+        """Make a new, private file and return its descriptor. It belongs to the owner of its folder."""
+        descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600)
+        hand_to_owner(descriptor, os.path.dirname(path))
+        return descriptor
+
+    def write(self, descriptor: int, data: bytes, offset: int) -> None:
+        """Write all of `data`, or raise."""
+        rest = memoryview(data)
+        while rest:
+            written = os.pwrite(descriptor, rest, offset)
+            rest = rest[written:]
+            offset += written
+
+    def truncate(self, descriptor: int, size: int) -> None:
+        os.ftruncate(descriptor, size)
+
+    def sync(self, descriptor: int) -> None:
+        os.fdatasync(descriptor)
+
+    def sync_folder(self, path: str) -> None:
+        descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)
+
+    def rename(self, source: str, target: str) -> None:
+        os.rename(source, target)
+
+    def remove(self, path: str) -> None:
+        os.unlink(path)
+
+
+def hand_to_owner(descriptor: int, folder: str) -> None:
+    """Root working on someone's store must not leave files that the owner cannot open."""
+    if os.geteuid() == 0 and (owner := os.stat(folder)).st_uid != 0:
+        os.fchown(descriptor, owner.st_uid, owner.st_gid)

@@ -1,0 +1,1 @@
+"""Inodes, directory entries and the places of records. All SQL is here."""

@@ -1,0 +1,139 @@
+"""Rows stored column by column, which puts like values side by side for the compressor."""
+
+import struct
+from collections.abc import Sequence
+from itertools import accumulate, pairwise
+from typing import Any, NamedTuple
+
+from sqcodecs import varint
+from sqcodecs.errors import CorruptDataError, UnavailableCodecError, UnknownCodecError
+from sqcodecs.registry import by_id, by_name
+
+from ..errors import DamagedError, UnsupportedError
+
+PLAIN = 0  # numbers, as their distance from the smallest
+DELTA = 1  # numbers, as the step from the one before
+SPARSE = 2  # numbers that are often 0; the others as the step from the last one that was not
+BYTES = 3  # byte strings: their lengths, then their contents
+
+_WORTH_COMPRESSING = 256
+_MAX_WIDTH = 9
+
+
+class Column(NamedTuple):
+    """How a column is stored, and the range of its values (for byte strings, of their lengths)."""
+
+    coding: int
+    highest: int
+    lowest: int = 0
+
+
+def pack(layout: Sequence[Column], columns: Sequence[Sequence[Any]], level: int) -> bytes:
+    """Encode columns of one length, which is at least 1."""
+    parts = [varint.pack(len(columns[0]))]
+    for column, values in zip(layout, columns, strict=True):
+        if column.coding == BYTES:
+            parts += _pack_numbers(PLAIN, list(map(len, values))), b"".join(values)
+        else:
+            parts.append(_pack_numbers(column.coding, values))
+    plain = b"".join(parts)
+    codec = by_name("zstd" if len(plain) > _WORTH_COMPRESSING else "raw")
+    return varint.pack(codec.id, len(plain)) + codec.encode(plain, level)
+
+
+def unpack(layout: Sequence[Column], blob: bytes, max_rows: int) -> list[Sequence[Any]]:
+    """Decode what `pack` made. Raises DamagedError for anything else, values out of range included."""
+    try:
+        (codec, size), offset = varint.unpack(blob, 0, 2)
+        plain = by_id(codec).decode(blob[offset:], size)
+        (count,), offset = varint.unpack(plain, 0, 1)
+        if not 1 <= count <= max_rows:
+            raise DamagedError(f"the index declares a run of {count} rows; the limit is {max_rows}")
+        columns: list[Sequence[Any]] = []
+        for column in layout:
+            values, offset = _unpack_numbers(column, plain, offset, count)
+            if column.coding != BYTES:
+                columns.append(values)
+            elif any(values):
+                bounds = list(accumulate(values, initial=offset))
+                columns.append([plain[start:end] for start, end in pairwise(bounds)])
+                offset = bounds[-1]
+            else:
+                columns.append([b""] * count)
+    except CorruptDataError as error:
+        raise DamagedError(f"the index is damaged: {error}") from None
+    except (UnknownCodecError, UnavailableCodecError) as error:
+        raise UnsupportedError(str(error)) from None
+    if offset != size:
+        raise DamagedError("a run of the index has the wrong length")
+    return columns
+
+
+def plain_size(blob: bytes) -> int:
+    """The size of packed columns before compression."""
+    return varint.unpack(blob, 0, 2)[0][1]
+
+
+def _zigzag(number: int) -> int:
+    return number << 1 if number >= 0 else ~(number << 1)
+
+
+def _pack_numbers(coding: int, values: Sequence[int]) -> bytes:
+    base = values[0]
+    if values.count(base) == len(values):
+        return varint.pack(_zigzag(base), 0)
+    if coding == PLAIN:
+        base = min(values)
+        codes = [value - base for value in values]
+    elif coding == DELTA:
+        codes = [0] + [(b - a) << 1 if b >= a else ~((b - a) << 1) for a, b in pairwise(values)]
+    else:
+        codes, last = [], base
+        for value in values:
+            codes.append(value and _zigzag(value - last) + 1)
+            last = value or last
+    width = (max(codes).bit_length() + 7) // 8
+    if width <= 8:
+        stride, flat = 8, struct.pack(f"<{len(codes)}Q", *codes)
+    else:
+        stride, flat = width, b"".join([code.to_bytes(width, "little") for code in codes])
+    return varint.pack(_zigzag(base), width) + b"".join([flat[plane::stride] for plane in range(width)])
+
+
+def _unpack_numbers(column: Column, data: bytes, offset: int, count: int) -> tuple[Sequence[int], int]:
+    (base, width), offset = varint.unpack(data, offset, 2)
+    base = (base >> 1) ^ -(base & 1)
+    end = offset + width * count
+    if width > _MAX_WIDTH or end > len(data):
+        raise DamagedError("a column of the index is cut short")
+    values: Sequence[int]
+    if width == 0:
+        values, lowest, highest = [base] * count, base, base
+    else:
+        values = _from_codes(column.coding, base, _join_planes(data[offset:end], width, count))
+        lowest, highest = min(values), max(values)
+    if lowest < column.lowest or highest > column.highest:
+        value = lowest if lowest < column.lowest else highest
+        raise DamagedError(f"the index holds {value} where {column.lowest} to {column.highest} is allowed")
+    return values, end
+
+
+def _join_planes(planes: bytes, width: int, count: int) -> Sequence[int]:
+    if width == 1:
+        return list(planes)
+    if width > 8:
+        return [int.from_bytes(planes[row::count], "little") for row in range(count)]
+    flat = bytearray(8 * count)
+    for plane in range(width):
+        flat[plane::8] = planes[plane * count : (plane + 1) * count]
+    return struct.unpack(f"<{count}Q", flat)
+
+
+def _from_codes(coding: int, base: int, codes: Sequence[int]) -> Sequence[int]:
+    if coding == DELTA:
+        steps = [(code >> 1) ^ -(code & 1) for code in codes]
+        steps[0] += base
+        return list(accumulate(steps))
+    if coding == SPARSE:
+        return [code and (base := base + (((code - 1) >> 1) ^ -((code - 1) & 1))) for code in codes]
+    return [code + base for code in codes] if base else codes

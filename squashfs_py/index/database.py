@@ -1,0 +1,160 @@
+"""index.db: numbered runs, and one manifest that names and checksums them.
+
+Runs are never changed in place, so a reader that holds an older manifest needs no open transaction.
+"""
+
+import errno
+import os
+import sqlite3
+import stat
+import threading
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+from ..disk import hand_to_owner
+from ..errors import BusyError, DamagedError, UnsupportedError
+
+FORMAT_VERSION = 1
+APPLICATION_ID = int.from_bytes(b"sqpy")
+MANIFEST = 0  # its number among the runs
+SYNCHRONOUS = "EXTRA"  # FULL, and the folder is synced once the journal is gone
+
+_TABLE = "CREATE TABLE runs (number INTEGER PRIMARY KEY, data BLOB NOT NULL)"
+_MAX_RUN_BYTES = 80 << 20
+_BUSY_SECONDS = 60
+
+
+class Database:
+    """Safe to call from several threads."""
+
+    def __init__(self, path: str) -> None:
+        self._path = path
+        self._mutex = threading.Lock()
+        if not stat.S_ISREG(os.lstat(path).st_mode):
+            raise DamagedError("index.db is not a regular file")
+        with self._guarded():
+            self._connection = _connect(path)
+            try:
+                self._check_format()
+            except sqlite3.Error:
+                self._connection.close()
+                if not os.path.exists(path + "-journal") or os.access(path, os.W_OK):
+                    raise
+                self._connection = _recover_in_memory(path)
+                self._check_format()
+            except BaseException:
+                self._connection.close()
+                raise
+
+    @classmethod
+    def create(cls, path: str) -> "Database":
+        descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
+        hand_to_owner(descriptor, os.path.dirname(path))
+        os.close(descriptor)
+        with _translated(path):
+            connection = _connect(path)
+            try:
+                connection.executescript(
+                    # Small pages waste the least at the end of each run. Nothing relies on the file until it
+                    # holds a manifest, and writing that syncs it.
+                    "PRAGMA page_size = 512; PRAGMA auto_vacuum = FULL;"
+                    "PRAGMA journal_mode = MEMORY; PRAGMA synchronous = OFF;"
+                    f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT_VERSION}; {_TABLE}"
+                )
+            finally:
+                connection.close()
+        return cls(path)
+
+    def read(self, number: int) -> bytes:
+        with self._guarded():
+            row = self._connection.execute("SELECT data FROM runs WHERE number = ?", (number,)).fetchone()
+        if row is None or not isinstance(row[0], bytes):
+            raise DamagedError("a part of index.db is missing")
+        return row[0]
+
+    def numbers(self) -> set[int]:
+        with self._guarded():
+            return {number for (number,) in self._connection.execute("SELECT number FROM runs")}
+
+    def write(self, runs: Iterable[tuple[int, bytes]], obsolete: Iterable[int]) -> None:
+        """Store and remove runs in one durable transaction."""
+        with self._guarded(), self._connection as connection:
+            connection.execute("BEGIN IMMEDIATE")
+            connection.executemany("DELETE FROM runs WHERE number = ?", [(number,) for number in obsolete])
+            connection.executemany("INSERT OR REPLACE INTO runs VALUES (?, ?)", runs)
+
+    def verify(self) -> None:
+        """Raise DamagedError unless SQLite finds its own structures sound."""
+        with self._guarded():
+            (verdict,) = self._connection.execute("PRAGMA integrity_check(1)").fetchone()
+        if verdict != "ok":
+            raise DamagedError(f"index.db is damaged ({' '.join(verdict.split())})")
+
+    def close(self) -> None:
+        with self._mutex:
+            self._connection.close()
+
+    def _check_format(self) -> None:
+        execute = self._connection.execute
+        if execute("PRAGMA application_id").fetchone() != (APPLICATION_ID,):
+            raise DamagedError("index.db is not the index of a store")
+        (version,) = execute("PRAGMA user_version").fetchone()
+        if version > FORMAT_VERSION:
+            raise UnsupportedError(f"format version {version} is from a later release; upgrade squashfs-py")
+        # A stranger's views and triggers would run with our queries.
+        if version < 1 or execute("SELECT sql FROM sqlite_master LIMIT 2").fetchall() != [(_TABLE,)]:
+            raise DamagedError("index.db does not have the tables of a store")
+        execute(f"PRAGMA synchronous = {SYNCHRONOUS}")
+        execute("PRAGMA secure_delete = ON")
+        execute("PRAGMA cache_size = -512")
+
+    @contextmanager
+    def _guarded(self) -> Iterator[None]:
+        with self._mutex, _translated(self._path):
+            yield
+
+
+@contextmanager
+def _translated(path: str) -> Iterator[None]:
+    try:
+        yield
+    except UnicodeDecodeError:
+        raise DamagedError("index.db is damaged (its schema is not text)") from None
+    except sqlite3.Error as error:
+        code = getattr(error, "sqlite_errorcode", 0) & 0xFF
+        if code in (sqlite3.SQLITE_BUSY, sqlite3.SQLITE_LOCKED):
+            raise BusyError("another program keeps index.db locked; close it and try again") from None
+        if code == sqlite3.SQLITE_FULL:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), path) from None
+        if code in (sqlite3.SQLITE_IOERR, sqlite3.SQLITE_CANTOPEN):
+            number = errno.EIO if os.access(path, os.R_OK) else errno.EACCES
+            raise OSError(number, os.strerror(number), path) from None
+        raise DamagedError(f"index.db is damaged ({error})") from None
+
+
+def _connect(path: str) -> sqlite3.Connection:
+    escaped = "".join(f"%{byte:02x}" for byte in os.fsencode(os.path.abspath(path)))
+    # "rw" never creates the file, and falls back to reading where writing is not allowed.
+    connection = sqlite3.connect(
+        f"file:{escaped}?mode=rw", _BUSY_SECONDS, isolation_level=None, check_same_thread=False, uri=True
+    )
+    connection.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, _MAX_RUN_BYTES)
+    return connection
+
+
+def _recover_in_memory(path: str) -> sqlite3.Connection:
+    """A crash left a transaction to roll back, and the medium is read-only: do it on a copy."""
+    import shutil
+    import tempfile
+
+    with tempfile.TemporaryDirectory() as folder:
+        copy = os.path.join(folder, "index.db")
+        for suffix in ("", "-journal"):
+            shutil.copyfile(path + suffix, copy + suffix)
+        recovered = _connect(copy)
+        memory = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
+        try:
+            recovered.backup(memory)
+        finally:
+            recovered.close()
+    return memory

@@ -1,0 +1,145 @@
+"""The tables, and how each turns its rows into columns and back."""
+
+import stat
+from collections.abc import Callable, Sequence
+from itertools import repeat
+from operator import lt, sub
+from typing import Any, NamedTuple
+
+from ..errors import DamagedError
+from . import columns, rows
+from .columns import BYTES, DELTA, PLAIN, SPARSE, Column
+from .rows import MAX_NUMBER, Inode, Record
+
+RUN_ROWS = 512
+
+Columns = Sequence[Sequence[Any]]
+
+
+def _single_to_columns(values: Sequence[Any]) -> Columns:
+    return [values]
+
+
+def _single_from_columns(cells: Columns) -> Sequence[Any]:
+    return cells[0]
+
+
+def _tuples_to_columns(values: Sequence[Any]) -> Columns:
+    return list(zip(*values, strict=True))
+
+
+def _tuples_from_columns(cells: Columns) -> Sequence[Any]:
+    return list(zip(*cells, strict=True))
+
+
+class Schema(NamedTuple):
+    number: int  # permanent
+    key_layout: tuple[Column, ...]
+    value_layout: tuple[Column, ...]
+    row_cost: int  # about what a row takes in memory
+    values_to_columns: Callable[[Sequence[Any]], Columns] = _single_to_columns
+    values_from_columns: Callable[[Columns], Sequence[Any]] = _single_from_columns
+
+    def keys_to_columns(self, keys: Sequence[Any]) -> Columns:
+        return [keys] if len(self.key_layout) == 1 else _tuples_to_columns(keys)
+
+    def keys_from_columns(self, cells: Columns) -> list[Any]:
+        keys = list(cells[0] if len(cells) == 1 else _tuples_from_columns(cells))
+        if not all(map(lt, keys, keys[1:])):
+            raise DamagedError("rows of the index are out of order")
+        if self.key_layout[-1] is _NAME and not all(map(rows.is_valid_name, cells[-1])):
+            raise DamagedError("the index holds a file name that is '.' or '..', or has '/' or NUL in it")
+        return keys
+
+    def pack_rows(self, keys: Sequence[Any], values: Sequence[Any], level: int) -> bytes:
+        cells = [*self.keys_to_columns(keys), *self.values_to_columns(values)]
+        return columns.pack(self.key_layout + self.value_layout, cells, level)
+
+    def unpack_rows(self, blob: bytes) -> tuple[list[Any], Sequence[Any]]:
+        cells = columns.unpack(self.key_layout + self.value_layout, blob, RUN_ROWS)
+        split = len(self.key_layout)
+        return self.keys_from_columns(cells[:split]), self.values_from_columns(cells[split:])
+
+    def pack_keys(self, keys: Sequence[Any], level: int) -> bytes:
+        return columns.pack(self.key_layout, self.keys_to_columns(keys), level)
+
+    def unpack_keys(self, blob: bytes) -> list[Any]:
+        return self.keys_from_columns(columns.unpack(self.key_layout, blob, RUN_ROWS))
+
+
+_SIZE, _HELD = Inode._fields.index("size"), Inode._fields.index("held")
+_FILE_TYPES = {
+    stat.S_IFREG,
+    stat.S_IFDIR,
+    stat.S_IFLNK,
+    stat.S_IFIFO,
+    stat.S_IFSOCK,
+    stat.S_IFCHR,
+    stat.S_IFBLK,
+}
+
+
+def _swap_held_and_holes(cells: Columns) -> Columns:
+    # Stored as the bytes in holes, which is nearly always 0.
+    return [*cells[:_HELD], list(map(sub, cells[_SIZE], cells[_HELD])), *cells[_HELD + 1 :]]
+
+
+def _inodes_to_columns(values: Sequence[Any]) -> Columns:
+    return _swap_held_and_holes(_tuples_to_columns(values))
+
+
+def _inodes_from_columns(cells: Columns) -> Sequence[Any]:
+    cells = _swap_held_and_holes(cells)
+    if min(cells[_HELD]) < 0 or any(stat.S_IFMT(mode) not in _FILE_TYPES for mode in set(cells[0])):
+        raise DamagedError("the index holds an inode of no known type, or with more holes than size")
+    return list(map(tuple.__new__, repeat(Inode), zip(*cells, strict=True)))
+
+
+def _records_from_columns(cells: Columns) -> Sequence[Any]:
+    return list(map(tuple.__new__, repeat(Record), zip(*cells, strict=True)))
+
+
+_ID = Column(DELTA, MAX_NUMBER, 1)
+_NAME = Column(BYTES, rows.MAX_NAME, 1)
+_TIME = Column(DELTA, rows.MAX_TIME, -rows.MAX_TIME)
+_WORD = Column(PLAIN, (1 << 32) - 1)
+_BYTE = Column(PLAIN, 255)
+_FILE_SIZE = Column(PLAIN, rows.MAX_FILE_SIZE)
+_OPTIONAL_ID = Column(SPARSE, MAX_NUMBER)
+
+INODES = Schema(
+    0,
+    (_ID,),
+    (
+        *(Column(PLAIN, 0o177777), _WORD, _WORD, _WORD, _FILE_SIZE, _TIME, _TIME, _TIME),
+        *(_FILE_SIZE, _OPTIONAL_ID, _WORD, Column(PLAIN, rows.MAX_CHUNK_SHIFT, rows.MIN_CHUNK_SHIFT)),
+        *(
+            Column(PLAIN, 511),
+            _OPTIONAL_ID,
+            _WORD,
+            Column(BYTES, rows.MAX_TARGET),
+            Column(BYTES, rows.MAX_XATTRS),
+        ),
+    ),
+    500,
+    _inodes_to_columns,
+    _inodes_from_columns,
+)
+ENTRIES = Schema(1, (_ID, _NAME), (Column(DELTA, MAX_NUMBER, rows.ROOT + 1),), 220)
+CHUNKS = Schema(2, (_ID, _ID), (_ID,), 200)
+RECORDS = Schema(
+    3,
+    (_ID,),
+    (_ID, Column(DELTA, MAX_NUMBER), _WORD, _WORD, _BYTE, Column(PLAIN, MAX_NUMBER, 1)),
+    280,
+    _tuples_to_columns,
+    _records_from_columns,
+)
+HINTS = Schema(4, (_ID,), (Column(BYTES, 4096),), 150)
+PACKS = Schema(5, (_ID,), (Column(PLAIN, MAX_NUMBER, rows.STRAY),), 120)
+DICTIONARIES = Schema(6, (_ID,), (_BYTE,), 80)
+ORPHANS = Schema(7, (_ID,), (_BYTE,), 80)
+UNSETTLED = Schema(8, (_ID,), (_BYTE, _BYTE), 140, _tuples_to_columns, _tuples_from_columns)
+LOOSE = Schema(9, (_ID,), (_BYTE,), 80)
+
+TREE_SCHEMAS = (INODES, ENTRIES, CHUNKS)  # the rest can be worked out from these and the records

@@ -1,0 +1,170 @@
+"""The whole index: its tables, their changes as pieces for the journal, and checkpoints into the database."""
+
+import zlib
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+from ..errors import DamagedError
+from . import manifest, schemas
+from .database import MANIFEST, Database
+from .manifest import Manifest, Position
+from .rows import Inode, Record, State
+from .schemas import RUN_ROWS, TREE_SCHEMAS
+from .sorted_map import FrozenRun, RunCache, Saved, SortedMap
+
+SCHEMAS = [
+    *TREE_SCHEMAS,
+    *(schemas.RECORDS, schemas.HINTS, schemas.PACKS, schemas.DICTIONARIES),
+    *(schemas.ORPHANS, schemas.UNSETTLED, schemas.LOOSE),
+]
+_COMMIT_LEVEL = 1
+_CHECKPOINT_LEVEL = 9
+
+Changes = list[dict[Any, Any]]  # for each table
+
+
+class Piece(NamedTuple):
+    """Up to one run of rows to put into a table, or of keys to delete from it."""
+
+    table: int
+    deletes: bool
+    blob: bytes
+
+
+class Checkpoint(NamedTuple):
+    """Every table at one moment, ready to be saved."""
+
+    frozen: list[list[FrozenRun]]
+    saved: list[list[Saved]]
+    new_runs: dict[int, bytes]
+
+
+class Index:
+    """Not thread-safe, but for the methods that say "needs no lock"."""
+
+    def __init__(self, database: Database, cache_limit: int, *, empty: bool = False) -> None:
+        self.database = database
+        if empty:
+            found = Manifest(State(), Position(), MANIFEST + 1, [[] for _ in SCHEMAS])
+        else:
+            found = manifest.unpack(database.read(MANIFEST), SCHEMAS)
+        self.saved_state = found.state
+        self.resume = found.resume
+        self.saved_bytes = sum(saved.length for runs in found.tables for _, saved in runs)
+        self._next_run = found.next_run
+        self._in_database: set[int] | None = None
+        cache = RunCache(cache_limit)
+        self.tables: list[SortedMap[Any, Any]] = [
+            SortedMap(schema, runs, self.read_run, cache)
+            for schema, runs in zip(SCHEMAS, found.tables, strict=True)
+        ]
+        self.inodes: SortedMap[int, Inode] = self.tables[0]
+        self.entries: SortedMap[tuple[int, bytes], int] = self.tables[1]  # (directory, name): inode
+        self.chunks: SortedMap[tuple[int, int], int] = self.tables[2]  # (inode, chunk number from 1): record
+        self.records: SortedMap[int, Record] = self.tables[3]
+        self.hints: SortedMap[int, bytes] = self.tables[4]  # record: the start of its hash, its signature
+        self.packs: SortedMap[int, int] = self.tables[5]  # pack: its live bytes if it has any, or STRAY
+        self.dictionaries: SortedMap[int, int] = self.tables[6]  # record: grade
+        self.orphans: SortedMap[int, int] = self.tables[7]  # inodes without a name: 0
+        self.unsettled: SortedMap[int, tuple[int, int]] = self.tables[8]  # inode: the grade due, the effort
+        self.loose: SortedMap[int, int] = self.tables[9]  # small files that wait for a dictionary: grade
+
+    @property
+    def changed(self) -> bool:
+        return any(table.changes for table in self.tables)
+
+    @property
+    def unsaved_rows(self) -> int:
+        """Rows that must stay in memory until the next checkpoint."""
+        return sum(table.unsaved_rows for table in self.tables)
+
+    def take_changes(self) -> Changes:
+        taken = [table.changes for table in self.tables]
+        for table in self.tables:
+            table.changes = {}
+        return taken
+
+    def restore_changes(self, taken: Changes) -> None:
+        """Take back changes whose commit failed."""
+        for table, changes in zip(self.tables, taken, strict=True):
+            table.changes = changes | table.changes
+
+    def apply(self, piece: Piece) -> None:
+        if piece.table >= len(self.tables):
+            raise DamagedError("a commit names a table that does not exist")
+        table = self.tables[piece.table]
+        if piece.deletes:
+            for key in table.schema.unpack_keys(piece.blob):
+                table.delete(key)
+        else:
+            for key, value in zip(*table.schema.unpack_rows(piece.blob), strict=True):
+                table.put(key, value)
+
+    def freeze(self) -> list[list[FrozenRun]]:
+        return [table.freeze() for table in self.tables]
+
+    def prepare(self, frozen: list[list[FrozenRun]]) -> Checkpoint:
+        """Compress the runs that changed. Needs no lock."""
+        checkpoint = Checkpoint(frozen, [[] for _ in SCHEMAS], {})
+        for schema, runs, places in zip(SCHEMAS, frozen, checkpoint.saved, strict=True):
+            for run in runs:
+                place = run.saved
+                if place is None:
+                    blob = schema.pack_rows(run.keys, run.values, _CHECKPOINT_LEVEL)
+                    place = Saved(self._next_run, zlib.crc32(blob), len(blob))
+                    checkpoint.new_runs[place.number] = blob
+                    self._next_run += 1
+                places.append(place)
+        return checkpoint
+
+    def tree_pieces(self, checkpoint: Checkpoint) -> Iterator[Piece]:
+        """A full copy of the names and attributes. Needs no lock."""
+        for schema in TREE_SCHEMAS:
+            for place in checkpoint.saved[schema.number]:
+                yield Piece(
+                    schema.number, False, checkpoint.new_runs.get(place.number) or self.read_run(place)
+                )
+
+    def save(self, checkpoint: Checkpoint, state: State, resume: Position, *, has_readers: bool) -> None:
+        """Write the checkpoint. Older runs stay for as long as there are readers. Needs no lock."""
+        tables = [
+            [(run.first, place) for run, place in zip(runs, places, strict=True)]
+            for runs, places in zip(checkpoint.frozen, checkpoint.saved, strict=True)
+        ]
+        summary = manifest.pack(Manifest(state, resume, self._next_run, tables), SCHEMAS)
+        present = self.database.numbers() if self._in_database is None else self._in_database
+        needed = {MANIFEST, *(place.number for places in checkpoint.saved for place in places)}
+        obsolete = set() if has_readers else present - needed
+        self._in_database = None  # unknown, should the write fail
+        self.database.write([(MANIFEST, summary), *checkpoint.new_runs.items()], sorted(obsolete))
+        self._in_database = present - obsolete | needed
+        self.saved_state, self.resume = state, resume
+        self.saved_bytes = sum(place.length for places in checkpoint.saved for place in places)
+
+    def mark_saved(self, checkpoint: Checkpoint) -> None:
+        for table, runs, places in zip(self.tables, checkpoint.frozen, checkpoint.saved, strict=True):
+            table.mark_saved(runs, places)
+
+    def read_run(self, place: Saved) -> bytes:
+        blob = self.database.read(place.number)
+        if zlib.crc32(blob) != place.checksum:
+            raise DamagedError("a part of index.db fails its checksum")
+        return blob
+
+
+def changes_as_pieces(taken: Changes) -> Iterator[Piece]:
+    for schema, changes in zip(SCHEMAS, taken, strict=True):
+        if not changes:
+            continue
+        keys = sorted(changes)
+        deleted = [key for key in keys if changes[key] is None]
+        kept = [key for key in keys if changes[key] is not None] if deleted else keys
+        for start in range(0, len(deleted), RUN_ROWS):
+            yield Piece(
+                schema.number, True, schema.pack_keys(deleted[start : start + RUN_ROWS], _COMMIT_LEVEL)
+            )
+        for start in range(0, len(kept), RUN_ROWS):
+            run = kept[start : start + RUN_ROWS]
+            yield Piece(
+                schema.number, False, schema.pack_rows(run, [changes[key] for key in run], _COMMIT_LEVEL)
+            )

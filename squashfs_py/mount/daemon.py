@@ -1,0 +1,144 @@
+"""Starting the daemon, and its life from opening the store to closing it."""
+
+import gc
+import os
+import signal
+import sys
+from collections.abc import Callable
+from contextlib import suppress
+
+from sqcodecs.errors import CodecError
+
+from ..errors import StoreError
+from ..store.store import Store
+from ..store.writable import WritableStore
+from ..vfs.filesystem import Vfs
+from . import fusermount, kernel, mount_point
+from .failures import Failures
+from .fusermount import MountError
+from .log import Log, default_log_path
+from .options import MountOptions
+
+_READY = b"\0"
+
+
+def mount(
+    store: str, point: str, options: MountOptions, *, foreground: bool, warn: Callable[[str], None]
+) -> None:
+    """Return once the mount answers; in the foreground, once it has ended and all is saved."""
+    store, point = os.path.realpath(store), mount_point.resolve(point)
+    mount_point.prepare(store, point, nonempty=options.nonempty, warn=warn)
+    if options.driver == "fusepy":
+        from . import fusepy
+
+        fusepy.load_library()
+    fusermount.require_fuse()
+    if options.policy.codec:
+        options.policy.codec.encode(b"can this installation run it?")
+    log_path = os.path.realpath(options.log) if options.log else "" if foreground else default_log_path()
+    if log_path and mount_point.is_inside(os.path.realpath(log_path), point):
+        if options.log:
+            raise MountError(f"{log_path}: the log lies inside the mount point; put it elsewhere")
+        log_path = os.devnull
+    log = Log(log_path, point)
+    if foreground:
+        _serve(store, point, options, log, _tell_systemd)
+        return
+    from_daemon, to_parent = os.pipe()
+    sys.stdout.flush()
+    if os.fork() == 0:
+        os.close(from_daemon)
+        os._exit(_run_detached(store, point, options, log, to_parent))
+    os.close(to_parent)
+    with open(from_daemon, "rb") as pipe:
+        answer = pipe.read()
+    if answer != _READY:
+        raise MountError(
+            os.fsdecode(answer) or f"{point}: the daemon died as it started; run it with -f to see why"
+        )
+    os.stat(point)
+
+
+def _run_detached(store: str, point: str, options: MountOptions, log: Log, to_parent: int) -> int:
+    waiting = [to_parent]
+
+    def answer(message: bytes) -> None:
+        with suppress(OSError):
+            os.write(to_parent, message)
+        os.close(waiting.pop())
+
+    try:
+        os.setsid()
+        os.chdir("/")
+        null = os.open(os.devnull, os.O_RDWR)
+        for descriptor in 0, 1, 2:
+            os.dup2(null, descriptor)
+        # Whatever else we inherited could be a pipe that someone waits on, or keep a filesystem busy.
+        os.closerange(3, to_parent)
+        os.closerange(to_parent + 1, 1 << 16)
+        _serve(store, point, options, log, lambda: answer(_READY))
+    except BaseException as error:
+        expected = isinstance(error, StoreError | CodecError)
+        message = f"{error.filename or store}: {error.strerror}" if isinstance(error, OSError) else None
+        message = message or (str(error) if expected else f"{store}: {error!r}")
+        if waiting:
+            answer(os.fsencode(message))
+        else:
+            log(message)
+        return 1
+    return 0
+
+
+def _serve(path: str, point: str, options: MountOptions, log: Log, on_ready: Callable[[], None]) -> None:
+    if options.driver == "fusepy" or (options.driver == "auto" and sys.platform != "linux"):
+        from .fusepy import serve
+    else:
+        serve = kernel.serve
+    _tune_interpreter()
+    store = _open(path, options)
+    try:
+        vfs = Vfs(store, options.policy, list_info=options.list_info)
+    except BaseException:
+        store.close()
+        raise
+
+    def ready() -> None:
+        if vfs.writable:
+            vfs.changes.store.writer_lock.announce(point)
+            vfs.changes.upkeep.log = log
+            vfs.changes.upkeep.start()
+        if options.log:
+            log(f"mounted {path}")
+        on_ready()
+
+    try:
+        serve(vfs, point, options.kernel_options(path), Failures(log), ready)
+    finally:
+        for number in kernel.STOP_SIGNALS:
+            signal.signal(number, signal.SIG_IGN)  # a second Ctrl-C must not cut the save short
+        vfs.close()
+    if options.log:
+        log("saved and unmounted")
+
+
+def _open(path: str, options: MountOptions) -> Store:
+    if options.read_only:
+        return Store(path, options.cache)
+    if os.path.isdir(path) and os.statvfs(path).f_flag & os.ST_RDONLY:
+        raise MountError(f"{path}: is on a read-only medium; mount it with -o ro")
+    return WritableStore(path, options.cache, create=True, program="sqmount")
+
+
+def _tune_interpreter() -> None:
+    sys.setswitchinterval(0.0005)  # how long a request can wait behind Python work in the background
+    gc.freeze()
+    gc.set_threshold(100_000, 50, 1000)  # the index's rows hold no cycles, and are slow to search for them
+
+
+def _tell_systemd() -> None:
+    """For a unit of Type=notify."""
+    if address := os.environ.get("NOTIFY_SOCKET"):
+        import socket
+
+        with suppress(OSError), socket.socket(socket.AF_UNIX, socket.SOCK_DGRAM) as channel:
+            channel.sendto(b"READY=1", "\0" + address[1:] if address.startswith("@") else address)

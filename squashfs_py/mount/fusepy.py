@@ -1,0 +1,271 @@
+"""The portable driver: fusepy on libfuse 2, which speaks in paths. docs/mounting.md lists what that costs."""
+
+import errno
+import os
+import signal
+from collections import Counter
+from collections.abc import Callable
+from stat import S_IFDIR, S_IFLNK, S_IFREG
+from types import ModuleType
+from typing import Any
+
+from ..errors import StoreError
+from ..index.rows import MAX_NAME, ROOT, Inode
+from ..store.own_xattrs import COUNTERS
+from ..vfs.attributes import NOW
+from ..vfs.base import Caller, refusal
+from ..vfs.filesystem import BLOCK_SIZE, Vfs, shown_size
+from .counters import counters
+from .failures import Failures
+from .fusermount import MountError
+
+_TEXT = "latin-1"  # keeps every byte of a name
+_UTIME_NOW, _UTIME_OMIT = (1 << 30) - 1, (1 << 30) - 2
+_NO_ID = -1
+
+
+def load_library() -> ModuleType:
+    try:
+        import fuse
+    except (ImportError, OSError):
+        raise MountError(
+            "the fusepy driver cannot load libfuse 2; install it (Debian: apt install libfuse2) or use --driver kernel"
+        ) from None
+    library: ModuleType = fuse
+    return library
+
+
+def serve(vfs: Vfs, point: str, options: list[str], failures: Failures, on_ready: Callable[[], None]) -> None:
+    """Mount, and return once unmounted. A signal to stop unmounts."""
+    fuse: Any = load_library()
+    operations = _Operations(vfs, fuse, failures, on_ready)
+
+    def utimens(self: Any, path: bytes, times: Any) -> Any:
+        # fusepy adds seconds and nanoseconds up, which loses UTIME_NOW and UTIME_OMIT.
+        pair = (_time(times.contents.actime), _time(times.contents.modtime)) if times else (NOW, NOW)
+        return operations("utimens", path.decode(_TEXT), *pair)
+
+    for number in signal.SIGTERM, signal.SIGHUP:
+        signal.signal(number, signal.SIG_DFL)  # libfuse takes over only signals that nobody handles
+    # Each hard link is its own inode to the kernel, so it may not cache attributes.
+    words = [*options, "use_ino", "attr_timeout=0", "hard_remove", "big_writes"]
+    if os.listdir(point):
+        words.append("nonempty")
+    try:
+        type("FUSE", (fuse.FUSE,), {"utimens": utimens})(
+            operations,
+            os.fsencode(point).decode(_TEXT),
+            raw_fi=True,
+            encoding=_TEXT,
+            foreground=True,
+            fsname=os.fsencode(next(word for word in words if word.startswith("fsname="))[7:]).decode(_TEXT),
+            **{word: True for word in words if not word.startswith("fsname=")},
+        )
+    except RuntimeError:
+        if not operations.started:
+            raise MountError(
+                f"{point}: libfuse could not mount there; try --driver kernel, which says why"
+            ) from None
+
+
+def _time(time: Any) -> int | None:
+    special = {_UTIME_NOW: NOW, _UTIME_OMIT: None}
+    return special.get(time.tv_nsec, time.tv_sec * 10**9 + time.tv_nsec)
+
+
+def _stat(number: int, inode: Inode) -> dict[str, int]:
+    return {
+        "st_ino": number,
+        "st_mode": inode.mode,
+        "st_nlink": inode.links,
+        "st_uid": inode.uid,
+        "st_gid": inode.gid,
+        "st_rdev": inode.device,
+        "st_size": shown_size(inode),
+        "st_blocks": (inode.held + 511) >> 9,
+        "st_blksize": 128 << 10,
+        "st_atime": inode.atime,
+        "st_mtime": inode.mtime,
+        "st_ctime": inode.ctime,
+    }
+
+
+class _Operations:
+    """A file handle is the inode's number, doubled, plus 1 for O_APPEND."""
+
+    use_ns = True
+    flag_nullpath_ok = 1
+    flag_utime_omit_ok = 1
+
+    def __init__(self, vfs: Vfs, fuse: Any, failures: Failures, on_ready: Callable[[], None]) -> None:
+        self.started = False
+        self._vfs = vfs
+        self._fuse = fuse
+        self._failures = failures
+        self._on_ready = on_ready
+        self._counts: Counter[str] = Counter()
+
+    def __call__(self, call: str, *arguments: Any) -> Any:
+        self._counts[call.upper()] += 1
+        try:
+            return getattr(self, call)(*arguments)
+        except Exception as error:
+            raise refusal(self._failures.errno_for(error, call)) from None
+
+    def init(self, path: str) -> None:
+        self.started = True
+        self._on_ready()
+
+    def getattr(self, path: str | None, file: Any = None) -> dict[str, int]:
+        number = self._number(path, file)
+        return _stat(number, self._vfs.inode(number))
+
+    def readlink(self, path: str) -> str:
+        return self._vfs.inode(self._number(path)).target.decode(_TEXT)
+
+    def mknod(self, path: str, mode: int, device: int) -> None:
+        self._vfs.changes.namespace.create(
+            *self._split(path), mode, self._caller(), device=device & 0xFFFFFFFF
+        )
+
+    def mkdir(self, path: str, mode: int) -> None:
+        self._vfs.changes.namespace.create(*self._split(path), S_IFDIR | mode, self._caller())
+
+    def symlink(self, path: str, target: str) -> None:
+        self._vfs.changes.namespace.create(
+            *self._split(path), S_IFLNK, self._caller(), target=target.encode(_TEXT)
+        )
+
+    def create(self, path: str, mode: int, file: Any) -> None:
+        self._open(
+            self._vfs.changes.namespace.create(*self._split(path), S_IFREG | mode, self._caller())[0], file
+        )
+
+    def unlink(self, path: str) -> None:
+        self._vfs.changes.namespace.remove(*self._split(path), is_directory=False)
+
+    def rmdir(self, path: str) -> None:
+        self._vfs.changes.namespace.remove(*self._split(path), is_directory=True)
+
+    def rename(self, path: str, new_path: str) -> None:
+        self._vfs.changes.namespace.rename(*self._split(path), *self._split(new_path))
+
+    def link(self, new_path: str, path: str) -> None:
+        self._vfs.changes.namespace.link(self._number(path), *self._split(new_path))
+
+    def chmod(self, path: str, mode: int) -> None:
+        self._vfs.changes.attributes.change(self._number(path), mode)
+
+    def chown(self, path: str, uid: int, gid: int) -> None:
+        owner = (None if uid == _NO_ID else uid), (None if gid == _NO_ID else gid)
+        self._vfs.changes.attributes.change(self._number(path), None, *owner)
+
+    def truncate(self, path: str | None, size: int, file: Any = None) -> None:
+        self._vfs.changes.attributes.change(self._number(path, file), size=size)
+
+    def utimens(self, path: str, atime: int | None, mtime: int | None) -> None:
+        self._vfs.changes.attributes.change(self._number(path), atime=atime, mtime=mtime)
+
+    def open(self, path: str, file: Any) -> None:
+        self._open(self._number(path), file)
+
+    def read(self, path: str | None, size: int, offset: int, file: Any) -> bytes:
+        return bytes(self._vfs.reading.read(file.fh >> 1, offset, size))
+
+    def write(self, path: str | None, data: bytes, offset: int, file: Any) -> int:
+        # The kernel's idea of the end is stale after a write through another link.
+        appends = file.fh & 1 and not file.writepage and self._vfs.inode(file.fh >> 1).links > 1
+        self._vfs.changes.writing.write(file.fh >> 1, None if appends else offset, data)
+        return len(data)
+
+    def flush(self, path: str | None, file: Any) -> None:
+        if file.fh >> 1 in self._vfs.writers:
+            self._vfs.flush(file.fh >> 1)
+
+    def release(self, path: str | None, file: Any) -> None:
+        if file.flags & os.O_ACCMODE != os.O_RDONLY:
+            self._vfs.close_for_writing(file.fh >> 1)
+        self._vfs.let_go(file.fh >> 1)
+
+    def fsync(self, path: str | None, data_only: int, file: Any) -> None:
+        self._vfs.sync(file.fh >> 1)
+
+    def fsyncdir(self, path: str | None, data_only: int, handle: int) -> None:
+        self._vfs.sync(ROOT)
+
+    def opendir(self, path: str) -> int:
+        return self._number(path)
+
+    def readdir(self, path: str | None, number: int) -> list[tuple[str, dict[str, int], int]]:
+        tree = self._vfs.store.tree
+        with self._vfs.lock:
+            inode = self._vfs.store.index.inodes.get(number)
+            if inode is None:
+                return []
+            rows = [(b".", number, S_IFDIR), (b"..", inode.parent, S_IFDIR)]
+            for name, child in tree.entries(number):
+                try:
+                    rows.append((name, child, tree.child(number, child).mode))
+                except StoreError:
+                    rows.append((name, child, 0))
+        return [(name.decode(_TEXT), {"st_ino": child, "st_mode": mode}, 0) for name, child, mode in rows]
+
+    def statfs(self, path: str) -> dict[str, int]:
+        blocks, free, files, free_files = self._vfs.usage()
+        return {
+            "f_bsize": BLOCK_SIZE,
+            "f_frsize": BLOCK_SIZE,
+            "f_blocks": blocks,
+            "f_bfree": free,
+            "f_bavail": free,
+            "f_files": files,
+            "f_ffree": free_files,
+            "f_favail": free_files,
+            "f_namemax": MAX_NAME,
+        }
+
+    def setxattr(self, path: str, name: str, value: bytes, flags: int, position: int = 0) -> None:
+        if name.startswith("system."):
+            raise refusal(errno.EOPNOTSUPP)  # the kernel would not enforce an access list here
+        self._vfs.changes.extended.set(self._number(path), name.encode(_TEXT), value, flags)
+
+    def getxattr(self, path: str, name: str, position: int = 0) -> bytes:
+        if path == "/" and name.encode(_TEXT) == COUNTERS:
+            return counters(self._vfs, self._counts)
+        value = self._vfs.extended.get(self._number(path), name.encode(_TEXT))
+        if value is None:
+            raise refusal(errno.ENODATA)
+        return value
+
+    def listxattr(self, path: str) -> list[str]:
+        names = self._vfs.extended.names(self._number(path), self._caller())
+        return [name.decode(_TEXT) for name in names if not name.startswith(b"system.")]
+
+    def removexattr(self, path: str, name: str) -> None:
+        self._vfs.changes.extended.remove(self._number(path), name.encode(_TEXT))
+
+    def _open(self, number: int, file: Any) -> None:
+        self._vfs.hold(number)
+        if file.flags & os.O_ACCMODE != os.O_RDONLY:
+            self._vfs.open_for_writing(number)
+        file.fh = number << 1 | bool(file.flags & os.O_APPEND)
+
+    def _number(self, path: str | None, file: Any = None) -> int:
+        if file:
+            return int(file.fh >> 1)
+        if path is None:
+            raise refusal(errno.ENOENT)
+        number = ROOT
+        for name in filter(None, path.encode(_TEXT).split(b"/")):
+            found = self._vfs.lookup(number, name)
+            if found is None:
+                raise refusal(errno.ENOENT)
+            number = found[0]
+        return number
+
+    def _split(self, path: str) -> tuple[int, bytes]:
+        directory, _, name = path.rpartition("/")
+        return self._number(directory), name.encode(_TEXT)
+
+    def _caller(self) -> Caller:
+        return Caller(*self._fuse.fuse_get_context()[:2])

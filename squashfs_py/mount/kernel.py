@@ -1,0 +1,129 @@
+"""The kernel driver: speaks the FUSE protocol on /dev/fuse.
+
+One thread answers all that it can at once. A call that would have to wait is made again by a helper thread.
+"""
+
+import errno
+import os
+import signal
+import threading
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+
+from ..vfs.base import WouldBlock
+from ..vfs.filesystem import Vfs
+from . import fusermount
+from . import protocol as p
+from .counters import counters
+from .failures import Failures
+from .kernel_handlers import MAX_WRITE, Handlers, Reply
+
+STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
+
+_HELPERS = 64  # most of them only wait
+_JOIN_BELOW = 1 << 14
+_OPCODE_LIMIT = 64
+_NO_REPLY = (p.OPCODES["FORGET"], p.OPCODES["BATCH_FORGET"])
+_NAMES = {opcode: name for name, opcode in p.OPCODES.items()}
+
+Handler = Callable[[int, memoryview], Reply]
+
+
+def serve(vfs: Vfs, point: str, options: list[str], failures: Failures, on_ready: Callable[[], None]) -> None:
+    """Mount, and return once unmounted. A signal to stop unmounts."""
+    stop = threading.Event()
+    for number in STOP_SIGNALS:
+        signal.signal(number, lambda *_: stop.set())
+    session = _Session(vfs, fusermount.mount(point, options), failures)
+    loop = threading.Thread(target=session.run, args=(stop,), name="fuse", daemon=True)
+    loop.start()
+    try:
+        on_ready()
+        stop.wait()
+    finally:
+        if not session.unmounted:
+            with suppress(fusermount.MountError):
+                fusermount.unmount(point, lazily=True)
+            loop.join(0.5)  # it goes on if someone still has a file open
+        session.end()
+
+
+class _Session:
+    def __init__(self, vfs: Vfs, device: int, failures: Failures) -> None:
+        self.unmounted = False
+        self._vfs = vfs
+        self._device = device
+        self._failures = failures
+        self._counts = [0] * _OPCODE_LIMIT
+        self._helpers = ThreadPoolExecutor(_HELPERS, "waiting")
+        self._answering = threading.Lock()
+        handlers = Handlers(vfs, self._notify, self._counters)
+        self._handlers: list[Handler] = [
+            getattr(handlers, _NAMES[opcode].lower()) if opcode in _NAMES else _not_offered
+            for opcode in range(_OPCODE_LIMIT)
+        ]
+
+    def run(self, stop: threading.Event) -> None:
+        self._vfs.patience.impatient_thread = threading.get_ident()
+        buffer = memoryview(bytearray(MAX_WRITE + 8192))
+        buffers, device, counts, unpack = [buffer], self._device, self._counts, p.IN_HEADER.unpack_from
+        try:
+            while True:
+                try:
+                    request = buffer[: os.readv(device, buffers)]
+                except OSError as error:
+                    if error.errno in (errno.ENOENT, errno.EAGAIN):  # the caller gave up
+                        continue
+                    self.unmounted = error.errno == errno.ENODEV
+                    return
+                _, opcode, unique, node, _, _, _ = unpack(request)
+                opcode = opcode if opcode < _OPCODE_LIMIT else 0
+                counts[opcode] += 1
+                with self._answering:
+                    try:
+                        self._answer(opcode, unique, node, request)
+                    except WouldBlock:
+                        self._helpers.submit(
+                            self._answer, opcode, unique, node, memoryview(request.tobytes())
+                        )
+        finally:
+            stop.set()
+
+    def end(self) -> None:
+        """After this, nothing more reaches the vfs."""
+        self._answering.acquire()
+        self._helpers.shutdown()
+
+    def _answer(self, opcode: int, unique: int, node: int, request: memoryview) -> None:
+        try:
+            reply = self._handlers[opcode](node, request)
+        except WouldBlock:
+            raise
+        except Exception as error:
+            reply = self._failures.errno_for(error, _NAMES[opcode])
+            if opcode in _NO_REPLY:
+                return
+        try:
+            if isinstance(reply, int):
+                os.write(self._device, p.OUT_HEADER.pack(16, -reply, unique))
+            elif reply is None:
+                return
+            elif len(reply) < _JOIN_BELOW:
+                os.write(self._device, p.OUT_HEADER.pack(16 + len(reply), 0, unique) + reply)
+            else:
+                os.writev(self._device, (p.OUT_HEADER.pack(16 + len(reply), 0, unique), reply))
+        except OSError:
+            return  # the caller, or the mount, is gone
+
+    def _notify(self, code: int, body: bytes) -> None:
+        with suppress(OSError):  # the kernel has nothing cached to act on
+            os.write(self._device, p.OUT_HEADER.pack(16 + len(body), code, 0) + body)
+
+    def _counters(self) -> bytes:
+        return counters(self._vfs, {name: self._counts[opcode] for name, opcode in p.OPCODES.items()})
+
+
+def _not_offered(node: int, request: memoryview) -> Reply:
+    """The kernel then does without, or does the job itself, as with locks."""
+    return errno.ENOSYS

@@ -1,0 +1,37 @@
+"""Where the daemon reports what no caller can be told in words."""
+
+import os
+import sys
+import time
+from contextlib import suppress
+
+from sqcodecs.console import printable
+
+_MAX_SIZE = 1 << 20
+
+
+def default_log_path() -> str:
+    state = os.environ.get("XDG_STATE_HOME") or os.path.expanduser("~/.local/state")
+    return os.path.join(state, "sqmount", "sqmount.log")
+
+
+class Log:
+    """Writes to a file, opened only for each message, or to stderr if `path` is empty."""
+
+    def __init__(self, path: str, point: str) -> None:
+        self._path = path
+        self._point = point
+
+    def __call__(self, message: str) -> None:
+        text = "\n".join(map(printable, f"{self._point}: {message}".splitlines()))
+        with suppress(OSError):
+            if not self._path:
+                print(f"sqmount: {text}", file=sys.stderr, flush=True)
+                return
+            os.makedirs(os.path.dirname(self._path), 0o700, exist_ok=True)
+            if os.path.isfile(self._path) and os.path.getsize(self._path) > _MAX_SIZE:
+                os.replace(self._path, f"{self._path}.1")
+            with open(
+                os.open(self._path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o600), "a", encoding="utf-8"
+            ) as file:
+                file.write(f"{time.strftime('%Y-%m-%d %H:%M:%S')} {text}\n")

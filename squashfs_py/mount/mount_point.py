@@ -1,0 +1,55 @@
+"""Checks on a mount point, made before anything can hang."""
+
+import errno
+import os
+from collections.abc import Callable
+
+from ..store.mount_table import FILESYSTEM_TYPE, mount_at
+from . import fusermount
+from .fusermount import MountError
+
+
+def resolve(point: str) -> str:
+    """The path as the kernel lists it. Works on a dead mount too."""
+    return os.path.realpath(point)
+
+
+def is_dead(point: str) -> bool:
+    """Whether a mount has lost its daemon. Unlike stat, statvfs is never answered from a cache."""
+    try:
+        os.statvfs(point)
+    except OSError as error:
+        return error.errno in (errno.ENOTCONN, errno.ECONNABORTED)
+    return False
+
+
+def is_inside(path: str, folder: str) -> bool:
+    return os.path.commonpath([path, folder]) == folder
+
+
+def prepare(store: str, point: str, *, nonempty: bool, warn: Callable[[str], None]) -> None:
+    """Refuse a mount point that will not do, and clear a dead mount from it. Both paths are resolved."""
+    if is_inside(store, point) or is_inside(point, store):
+        raise MountError(
+            f"{point}: the store and the mount point lie inside one another; keep them side by side"
+        )
+    mount = mount_at(point)
+    if mount and mount.type == FILESYSTEM_TYPE and is_dead(point):
+        fusermount.unmount(point, lazily=True)
+        warn(f"{point}: cleared a mount whose daemon had died")
+        mount = mount_at(point)
+    if mount and mount.type != "autofs":
+        command = "sqmount -u" if mount.type == FILESYSTEM_TYPE else "umount"
+        raise MountError(
+            f"{point}: {mount.source} is mounted there; run `{command} {point}`, or pick another folder"
+        )
+    if not os.path.lexists(point):
+        raise MountError(f"{point}: no such mount point; make it with `mkdir -p {point}`")
+    if not os.path.isdir(point):
+        raise MountError(f"{point}: the mount point is not a folder; name an empty folder")
+    if not nonempty and os.listdir(point):
+        raise MountError(
+            f"{point}: the mount point is not empty; pick an empty folder, or hide its files with -o nonempty"
+        )
+    if not os.access(point, os.W_OK) and os.geteuid() != 0:
+        raise MountError(f"{point}: you may not write to the mount point; pick a folder of your own")

@@ -1,0 +1,47 @@
+"""`sqmount -u`: save, unmount, and make sure that nothing was left unsaved."""
+
+import errno
+import os
+
+from ..store.locks import left_unsaved, sync_mount, wait_for_recent_writes
+from ..store.mount_table import FILESYSTEM_TYPE, mount_at
+from . import fusermount, mount_point
+from .fusermount import MountError
+
+
+def unmount(point: str) -> str | None:
+    """Return once all is on the disk, with the store's path if the mount could write to it."""
+    point = mount_point.resolve(point)
+    mount = mount_at(point)
+    if mount is None or mount.type != FILESYSTEM_TYPE:
+        raise MountError(
+            f"{point}: no store is mounted there; `findmnt -t {FILESYSTEM_TYPE}` lists those that are"
+        )
+    dead = mount_point.is_dead(point)
+    if not dead and not mount.read_only:
+        _save(point)
+    fusermount.unmount(point, lazily=dead)
+    if mount.read_only or not os.path.isdir(mount.source):
+        return None
+    wait_for_recent_writes(mount.source)
+    if left_unsaved(mount.source):
+        cause = "had died" if dead else "could not write to the store"
+        raise MountError(
+            f"{point}: unmounted, but its daemon {cause}, and the last changes are lost; check the newest files"
+        )
+    return mount.source
+
+
+def _save(point: str) -> None:
+    try:
+        sync_mount(point)
+    except OSError as error:
+        if error.errno == errno.EACCES:
+            return  # someone else's mount, which root may still take down; its daemon then saves
+        way_out = (
+            "delete something in it or beside its store" if error.errno == errno.ENOSPC else "mend the disk"
+        )
+        raise MountError(
+            f"{point}: could not save ({error.strerror}), so it is still mounted; "
+            f"{way_out} and retry, or copy the newest files out and run `fusermount3 -u {point}`"
+        ) from None

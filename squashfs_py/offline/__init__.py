@@ -1,0 +1,1 @@
+"""Work on a store that is not mounted: pack, extract, check, repair, compact."""

@@ -1,0 +1,32 @@
+"""Finishing what a mount left: drafts get their final records."""
+
+from collections.abc import Callable
+
+from ..store import compaction
+from ..store.parallel import thread_pool
+from ..store.reencode import Reencoder
+from ..store.writable import WritableStore
+from .interrupt import deferred_interrupt
+
+
+def settle(store: WritableStore, on_progress: Callable[[int], None] = lambda size: None) -> None:
+    """Safe to interrupt: what was done is kept. Leaves the store finished."""
+    with thread_pool("settle") as pool, deferred_interrupt() as check_interrupt:
+
+        def advance(size: int) -> None:
+            on_progress(size)
+            check_interrupt()
+
+        def after_batch() -> None:
+            store.commit()
+            compaction.compact(store, compaction.BUSY)
+
+        reencoder = Reencoder(store, pool, after_batch, advance)
+        try:
+            store.tree.remove_orphans()
+            reencoder.settle(number for number, _ in store.index.unsettled.items())
+            reencoder.regroup()
+        except KeyboardInterrupt:
+            store.finish()
+            raise
+        compaction.finish(store)

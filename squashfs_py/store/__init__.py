@@ -1,0 +1,1 @@
+"""Records in packs, the tree that names them, and the one commit."""

@@ -1,0 +1,158 @@
+"""From a record's id to its checked content, in two steps: a quick one under the store's lock, a slow one outside."""
+
+import threading
+from collections.abc import Callable
+
+from sqcodecs.context import NO_CONTEXT, Context, Dictionary
+from sqcodecs.encoded import Encoded, decode
+from sqcodecs.errors import CorruptDataError, UnavailableCodecError, UnknownCodecError
+
+from ..errors import DamagedError, UnsupportedError
+from ..index.rows import MAX_CHUNK_SHIFT
+from .cache import ChunkCache
+from .record import DATA, DICTIONARY, TWIN, Header, digest_of
+
+# What one read may need. Writers stay well inside these.
+MAX_DEPTH = 8
+MAX_LOAD = 128 << 20
+MAX_RECORDS = 8192
+
+_MAX_DICTIONARIES = 12
+_SHARED_DECODE = 1 << 17  # from this size on, a second thread waits for the first rather than decode too
+_QUICK_CODECS = frozenset({0, 1, 2})  # raw, zstd, lz4
+_SLOW_FACTOR = 16
+
+
+def decode_record(header: Header, payload: bytes, context: Context = NO_CONTEXT) -> bytes:
+    """Decode, and check the content against its hash."""
+    try:
+        if header.codec == 0 and header.filter == 0:
+            content = payload
+        else:
+            content = decode(Encoded(header.codec, header.filter, payload), header.size, context)
+    except CorruptDataError as error:
+        raise DamagedError(f"record {header.id} is damaged: {error}") from None
+    except (UnknownCodecError, UnavailableCodecError) as error:
+        raise UnsupportedError(str(error)) from None
+    if len(content) != header.size or digest_of(content) != header.digest:
+        raise DamagedError(f"record {header.id} is damaged: its content does not match its hash")
+    return content
+
+
+class Recipe:
+    """All that is needed to decode a record, whatever happens to the store meanwhile."""
+
+    __slots__ = ("bases", "content", "dictionary", "effort", "header", "payload")
+
+    def __init__(self, header: Header, payload: bytes) -> None:
+        self.header = header
+        self.payload = payload
+        self.bases: list[bytes | Recipe] = []
+        self.dictionary: Dictionary | list[Recipe] | None = None  # loaded, or its readable copies
+        self.content: bytes | None = None
+        # A rough measure of decoding time, in bytes of zstd.
+        self.effort = header.size if header.codec in _QUICK_CODECS else (header.size + 4096) * _SLOW_FACTOR
+
+
+class Decoder:
+    def __init__(self, read_record: Callable[[int], tuple[Header, bytes]], cache: ChunkCache) -> None:
+        self.cache = cache
+        self.decoded_chunks = 0
+        self._read_record = read_record
+        self._dictionaries: dict[int, Dictionary] = {}
+        self._mutex = threading.Lock()
+        self._decoding: dict[int, threading.Lock] = {}
+
+    def fetch(self, record_id: int) -> bytes | Recipe:
+        """The content if it is cached, or else its recipe. Call under the store's lock."""
+        content = self.cache.get(record_id)
+        return self._gather(record_id, 0, {}, [0]) if content is None else content
+
+    def finish(self, source: bytes | Recipe) -> bytes:
+        """Decode what `fetch` returned. Needs no lock."""
+        if isinstance(source, bytes):
+            return source
+        if source.content is None:
+            source.content = (
+                self._decode(source) if source.effort < _SHARED_DECODE else self._decode_once(source)
+            )
+        return source.content
+
+    def fetch_dictionary(self, record_id: int) -> Dictionary | list[Recipe]:
+        """Call under the store's lock."""
+        if dictionary := self._dictionaries.get(record_id):
+            return dictionary
+        copies = []
+        for copy_id, kind in (record_id, DICTIONARY), (record_id + 1, TWIN):
+            try:
+                copies.append(self._recipe(copy_id, kind))
+            except DamagedError:
+                continue
+        return copies
+
+    def finish_dictionary(self, record_id: int, source: Dictionary | list[Recipe]) -> Dictionary:
+        if isinstance(source, Dictionary):
+            return source
+        if dictionary := self._dictionaries.get(record_id):
+            return dictionary
+        for copy in source:
+            try:
+                return self.keep_dictionary(record_id, Dictionary(decode_record(copy.header, copy.payload)))
+            except DamagedError:
+                continue
+        raise DamagedError(f"both copies of dictionary {record_id} are damaged")
+
+    def keep_dictionary(self, record_id: int, dictionary: Dictionary) -> Dictionary:
+        with self._mutex:
+            if len(self._dictionaries) >= _MAX_DICTIONARIES:
+                del self._dictionaries[next(iter(self._dictionaries))]
+            return self._dictionaries.setdefault(record_id, dictionary)
+
+    def _recipe(self, record_id: int, kind: int) -> Recipe:
+        header, payload = self._read_record(record_id)
+        if header.kind != kind or header.size > 1 << MAX_CHUNK_SHIFT:
+            raise DamagedError(f"record {record_id} is of the wrong kind, or larger than any chunk")
+        return Recipe(header, payload)
+
+    def _gather(self, record_id: int, depth: int, seen: dict[int, Recipe], load: list[int]) -> Recipe:
+        recipe = seen[record_id] = self._recipe(record_id, DATA)
+        header = recipe.header
+        load[0] += max(header.size, header.stored)
+        if header.dictionary:
+            recipe.dictionary = self.fetch_dictionary(header.dictionary)
+            if isinstance(recipe.dictionary, list):
+                load[0] += sum(max(copy.header.size, copy.header.stored) for copy in recipe.dictionary)
+                recipe.effort += sum(copy.effort for copy in recipe.dictionary[:1])
+        if depth > MAX_DEPTH or load[0] > MAX_LOAD or len(seen) > MAX_RECORDS:
+            raise DamagedError(
+                f"record {record_id} lies past the limits on context: "
+                f"{MAX_DEPTH} deep, {MAX_RECORDS} records, {MAX_LOAD >> 20} MiB"
+            )
+        for base_id in header.bases:
+            base = seen.get(base_id) or self.cache.get(base_id)
+            if base is None:
+                base = self._gather(base_id, depth + 1, seen, load)
+                recipe.effort += base.effort
+            recipe.bases.append(base)
+        return recipe
+
+    def _decode(self, recipe: Recipe) -> bytes:
+        header = recipe.header
+        context = NO_CONTEXT
+        if recipe.dictionary is not None or recipe.bases:
+            source = recipe.dictionary
+            dictionary = None if source is None else self.finish_dictionary(header.dictionary, source)
+            context = Context(dictionary, tuple(map(self.finish, recipe.bases)))
+        content = decode_record(header, recipe.payload, context)
+        self.decoded_chunks += 1
+        self.cache.put(header.id, content)
+        return content
+
+    def _decode_once(self, recipe: Recipe) -> bytes:
+        record_id = recipe.header.id
+        # Bases have lower ids, so these locks are always taken in falling order.
+        with self._decoding.setdefault(record_id, threading.Lock()):
+            try:
+                return self.cache.get(record_id) or self._decode(recipe)
+            finally:
+                self._decoding.pop(record_id, None)

@@ -1,0 +1,101 @@
+"""Finds stored records that may equal or resemble a new chunk. Only hints: callers check what they get."""
+
+import threading
+from collections import Counter
+from typing import Any
+
+from ..index.tables import Index
+
+HASH_PREFIX = 4
+_FEATURE_SIZE = 3
+_ID_SIZE = 6
+_NEWEST = 6  # holders of one feature that count
+_CROWDED = 1 << 20  # with more features than this, one match alone is often chance
+
+
+class _Lookup:
+    """A multimap in 8 bytes or fewer for each entry: a key's first two bytes pick a bucket, which is searched."""
+
+    def __init__(self, key_size: int) -> None:
+        self.count = 0
+        self._entry_size = key_size - 2 + _ID_SIZE
+        self._buckets: dict[bytes, bytearray] = {}
+
+    def add(self, key: bytes, packed_id: bytes) -> None:
+        self.count += 1
+        try:
+            self._buckets[key[:2]] += key[2:] + packed_id
+        except KeyError:
+            self._buckets[key[:2]] = bytearray(key[2:] + packed_id)
+
+    def find(self, key: bytes, most: int) -> list[int]:
+        """The newest first."""
+        bucket = self._buckets.get(key[:2])
+        found: list[int] = []
+        if bucket:
+            rest, size = key[2:], self._entry_size
+            at = bucket.rfind(rest)
+            while at >= 0 and len(found) < most:
+                if at % size == 0:
+                    found.append(int.from_bytes(bucket[at + len(rest) : at + size], "little"))
+                at = bucket.rfind(rest, 0, at + len(rest) - 1)
+        return found
+
+
+class Hints:
+    """The index keeps hints in the order of their records; this is their inverse, built when first needed."""
+
+    def __init__(self, index: Index, lock: Any) -> None:
+        self._index = index
+        self._lock = lock
+        self._mutex = threading.Lock()
+        self._indexed_below = 0
+        self._late: list[int] = []  # added out of order
+        self._hashes = _Lookup(HASH_PREFIX)
+        self._features = _Lookup(_FEATURE_SIZE)
+        self._rebuild_at = 1 << 18
+
+    def add(self, record_id: int, digest: bytes, signature: bytes) -> None:
+        """Call under the store's lock. Lookups see it after the next `refresh`."""
+        self._index.hints.put(record_id, digest[:HASH_PREFIX] + signature)
+        if record_id < self._indexed_below:
+            self._late.append(record_id)
+
+    def refresh(self) -> None:
+        """Call without the store's lock."""
+        with self._mutex:
+            start = self._indexed_below
+            if self._hashes.count > self._rebuild_at:  # sheds the entries of records that are gone
+                self._hashes, self._features, start = _Lookup(HASH_PREFIX), _Lookup(_FEATURE_SIZE), 0
+            rebuilding = start == 0
+            while True:
+                with self._lock:
+                    rows = self._index.hints.page(start)
+                    start = self._indexed_below = rows[-1][0] + 1 if rows else start
+                    rows += [(late, self._index.hints.get(late) or b"") for late in self._late]
+                    self._late = []
+                if not rows:
+                    break
+                for record_id, hint in rows:
+                    packed_id = record_id.to_bytes(_ID_SIZE, "little")
+                    if len(hint) >= HASH_PREFIX:
+                        self._hashes.add(hint[:HASH_PREFIX], packed_id)
+                    for at in range(HASH_PREFIX, len(hint) - _FEATURE_SIZE + 1, _FEATURE_SIZE):
+                        self._features.add(hint[at : at + _FEATURE_SIZE], packed_id)
+            if rebuilding:
+                self._rebuild_at = max(1 << 18, 4 * self._hashes.count)
+
+    def equals(self, digest: bytes) -> list[int]:
+        return self._hashes.find(digest[:HASH_PREFIX], _NEWEST * 4)
+
+    def similar(self, signature: bytes) -> list[int]:
+        """The likeliest first."""
+        if not self._features.count:
+            return []
+        hits: list[int] = []
+        for at in range(0, len(signature), _FEATURE_SIZE):
+            hits += self._features.find(signature[at : at + _FEATURE_SIZE], _NEWEST)
+        if not hits:
+            return hits
+        least = 2 if self._features.count > _CROWDED else 1
+        return [record_id for record_id, count in Counter(hits).most_common() if count >= least]

@@ -1,0 +1,121 @@
+"""The files of a store: recognising them, and making them."""
+
+import os
+import stat
+import time
+from contextlib import suppress
+
+from ..disk import Disk
+from ..errors import DamagedError, StoreError
+from ..index.database import Database
+from ..index.manifest import Position
+from ..index.rows import ROOT, Inode, State
+from ..index.tables import Index
+from .appender import Appender
+from .journal import entry_records
+from .packs import JOURNAL, Packs, list_packs, pack_name
+from .record import SNAPSHOT
+
+INDEX = "index.db"
+PACKS = "packs"
+_NEW_INDEX = "index.new"
+_SCRAPS = {"lock", PACKS, _NEW_INDEX, f"{_NEW_INDEX}-journal", "lost+found"}  # the last is ext4's own
+
+
+def is_vacant(path: str) -> bool:
+    """Whether a store may be made here: there is nothing, or only what an interrupted creation leaves."""
+    try:
+        names = set(os.listdir(path))
+    except FileNotFoundError:
+        return True
+    except NotADirectoryError:
+        return False
+    if not names <= _SCRAPS:
+        return False
+    # The first pack holds an empty tree and nothing else, ever.
+    return PACKS not in names or set(os.listdir(os.path.join(path, PACKS))) <= {pack_name(1)}
+
+
+def require_store(path: str) -> None:
+    """Raise unless this looks like a store; its index may be missing."""
+    if not os.path.lexists(path):
+        raise StoreError(f"{path}: no such store; check the path, or make one with sqpack or sqmount")
+    if os.path.isdir(path):
+        os.listdir(path)  # tells "permission denied" from "not a store"
+        packs = os.path.join(path, PACKS)
+        if os.path.isdir(packs) and (os.path.lexists(os.path.join(path, INDEX)) or list_packs(packs)):
+            return
+    raise StoreError(
+        f"{path}: not a store; name one made by sqpack or sqmount, or for a new one an empty folder"
+    )
+
+
+def size_on_disk(path: str) -> int:
+    """All the store's files, summed."""
+    total = 0
+    for folder in path, os.path.join(path, PACKS):
+        with os.scandir(folder) as entries:
+            for entry in entries:
+                with suppress(FileNotFoundError):
+                    total += entry.stat(follow_symlinks=False).st_size if entry.is_file() else 0
+    return total
+
+
+def open_index(path: str, cache_limit: int) -> Index:
+    try:
+        database = Database(os.path.join(path, INDEX))
+    except FileNotFoundError:
+        raise DamagedError("index.db is missing") from None
+    try:
+        return Index(database, cache_limit)
+    except BaseException:
+        database.close()
+        raise
+
+
+def make_folder(path: str) -> None:
+    os.makedirs(path, 0o700, exist_ok=True)
+    if stat.S_IMODE(os.stat(path).st_mode) != 0o700 and os.stat(path).st_uid == os.geteuid():
+        os.chmod(path, 0o700)
+
+
+def create(path: str, disk: Disk) -> None:
+    """Make an empty store in a vacant folder, under the writer's lock. It exists once its index has its name."""
+    packs = Packs(os.path.join(path, PACKS))
+    os.makedirs(packs.folder, 0o700, exist_ok=True)
+    if os.geteuid() == 0:
+        owner = os.stat(path)
+        os.chown(packs.folder, owner.st_uid, owner.st_gid)
+    if packs.numbers():
+        disk.remove(packs.path(1))
+    index = new_index(path, disk)
+    appender = Appender(packs, disk, next_pack=1, pack_limit=1 << 20)
+    try:
+        now = time.time_ns()
+        root = Inode(stat.S_IFDIR | 0o755, os.geteuid(), os.getegid(), 2, 0, now, now, now, parent=ROOT)
+        index.inodes.put(ROOT, root)
+        publish_index(path, disk, index, appender, State(closed=1))
+    finally:
+        appender.close()
+        index.database.close()
+    disk.sync_folder(os.path.dirname(os.path.abspath(path)))
+
+
+def new_index(path: str, disk: Disk, cache_limit: int = 1 << 20) -> Index:
+    """An empty index beside the store's own, for `publish_index` to put in its place."""
+    for name in _NEW_INDEX, f"{_NEW_INDEX}-journal":
+        if os.path.lexists(os.path.join(path, name)):
+            disk.remove(os.path.join(path, name))
+    return Index(Database.create(os.path.join(path, _NEW_INDEX)), cache_limit, empty=True)
+
+
+def publish_index(path: str, disk: Disk, index: Index, appender: Appender, state: State) -> None:
+    """Write a snapshot of a `new_index` into the packs, save it, and make it the store's index."""
+    checkpoint = index.prepare(index.freeze())
+    number = appender.current(JOURNAL, salted=False).number
+    state = state._replace(next_pack=number + 1, snapshot_pack=number)
+    appender.append(JOURNAL, entry_records(SNAPSHOT, state, index.tree_pieces(checkpoint)))
+    appender.sync(appender.unsynced())
+    index.save(checkpoint, state, Position(number + 1, 0), has_readers=False)
+    disk.rename(os.path.join(path, _NEW_INDEX), os.path.join(path, INDEX))
+    disk.sync_folder(path)

@@ -1,0 +1,39 @@
+"""Thread pools. The codecs and the hash release the GIL, so threads use every core."""
+
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import Executor, ThreadPoolExecutor
+from typing import TypeVar
+
+T = TypeVar("T")
+R = TypeVar("R")
+
+_TASK_WEIGHT = 1 << 19
+_ITEM_WEIGHT = 2048
+
+
+def core_count() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def thread_pool(name: str, jobs: int | None = None) -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(jobs or core_count(), name)
+
+
+def map_in_groups(
+    pool: Executor, work: Callable[[T], R], items: Sequence[T], weights: Sequence[int]
+) -> Iterator[R]:
+    """Like `pool.map`, but light items share a task, as handing one over costs more than many of them."""
+    groups: list[list[T]] = [[]]
+    load = 0
+    for item, weight in zip(items, weights, strict=True):
+        if load >= _TASK_WEIGHT:
+            groups.append([])
+            load = 0
+        groups[-1].append(item)
+        load += weight + _ITEM_WEIGHT
+    if len(groups) == 1:
+        yield from map(work, items)
+        return
+    for results in pool.map(lambda group: list(map(work, group)), groups):
+        yield from results

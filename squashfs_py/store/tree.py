@@ -1,0 +1,159 @@
+"""Files and directories in terms of the index's rows. No POSIX rules: those are the vfs's."""
+
+import errno
+import os
+from collections.abc import Iterator
+from stat import S_ISDIR
+from typing import NamedTuple
+
+from ..errors import DamagedError
+from ..index.rows import ROOT, TAIL_MASK, Inode
+from ..index.tables import Index
+from .records import Records
+
+MAX_PATH = 1 << 16  # in a walk; this also bounds its depth
+
+
+class Node(NamedTuple):
+    path: bytes  # from the top of the walk, with no leading slash
+    number: int
+    inode: Inode
+
+
+class Tree:
+    """The store's lock covers every call, and each step of an iterator."""
+
+    def __init__(self, index: Index, records: Records, next_inode: int) -> None:
+        self.next_inode = next_inode
+        self.put = index.inodes.put
+        self._index = index
+        self._get = index.inodes.get
+        self._records = records
+
+    def new_number(self) -> int:
+        self.next_inode += 1
+        return self.next_inode - 1
+
+    def inode(self, number: int) -> Inode:
+        inode = self._get(number)
+        if inode is None:
+            raise DamagedError(f"inode {number} is missing from the index")
+        return inode
+
+    def child(self, directory: int, number: int) -> Inode:
+        """The inode behind an entry. A directory has one parent and the root has none, so no walk can loop."""
+        inode = self._get(number) or self.inode(number)
+        if inode.parent != directory and S_ISDIR(inode.mode):
+            raise DamagedError(f"directory {number} is listed outside its parent, which could form a cycle")
+        return inode
+
+    def entries(self, directory: int) -> Iterator[tuple[bytes, int]]:
+        """Names and inode numbers, in byte order."""
+        for (_, name), number in self._index.entries.items((directory, b""), (directory + 1, b"")):
+            yield name, number
+
+    def is_empty(self, directory: int) -> bool:
+        return not self._index.entries.page((directory, b""), (directory + 1, b""))
+
+    def resolve(self, path: bytes) -> Node:
+        """Find a path without following symbolic links. Raises OSError as `lstat` would."""
+        number, inode = ROOT, self.inode(ROOT)
+        names: list[bytes] = []
+        for name in path.split(b"/"):
+            if name in (b"", b"."):
+                continue
+            if not S_ISDIR(inode.mode):
+                raise OSError(errno.ENOTDIR, os.strerror(errno.ENOTDIR), os.fsdecode(path))
+            if name == b"..":
+                number = inode.parent if names else ROOT
+                inode, names = self.inode(number), names[:-1]
+                continue
+            found = self._index.entries.get((number, name))
+            if found is None:
+                raise OSError(errno.ENOENT, os.strerror(errno.ENOENT), os.fsdecode(path))
+            number, inode = found, self.child(number, found)
+            names.append(name)
+        return Node(b"/".join(names), number, inode)
+
+    def walk(self, top: Node | None = None) -> Iterator[Node]:
+        """`top` (by default the root) and all below it, each directory before its contents."""
+        top = top or self.resolve(b"")
+        yield top
+        stack = [(top, self.entries(top.number), set[int]())] if S_ISDIR(top.inode.mode) else []
+        while stack:
+            directory, entries, subdirectories = stack[-1]
+            prefix = directory.path + b"/" if directory.path else b""
+            for name, number in entries:
+                node = Node(prefix + name, number, self.child(directory.number, number))
+                if len(node.path) > MAX_PATH:
+                    raise DamagedError(f"a path in the store is longer than the limit of {MAX_PATH} bytes")
+                if number in subdirectories:
+                    raise DamagedError(f"directory {number} has two names")
+                yield node
+                if S_ISDIR(node.inode.mode):
+                    subdirectories.add(number)
+                    stack.append((node, self.entries(number), set()))
+                    break
+            else:
+                stack.pop()
+
+    def chunk(self, number: int, inode: Inode, position: int) -> int:
+        """The record of a file's chunk; 0 for a hole. A record that is shorter than the chunk ends in a hole."""
+        return (self._index.chunks.get((number, position)) or 0) if position else inode.head
+
+    def chunks(self, number: int, inode: Inode, first: int = 0) -> Iterator[tuple[int, int]]:
+        """The positions and records of a file's chunks, from `first` on, holes left out."""
+        if inode.head and first == 0:
+            yield 0, inode.head
+        if inode.size > 1 << inode.chunk_shift:
+            for (_, position), record_id in self._index.chunks.items((number, first), (number + 1, 0)):
+                yield position, record_id
+
+    def checked_chunks(self, number: int, inode: Inode) -> list[tuple[int, int]]:
+        """All of `chunks`. Raises DamagedError if one is missing, or does not fit the file."""
+        chunks = list(self.chunks(number, inode))
+        held = 0
+        for position, record_id in chunks:
+            size = self._records.place(record_id).size
+            if size > min(1 << inode.chunk_shift, inode.size - (position << inode.chunk_shift)):
+                raise DamagedError(f"record {record_id} is larger than its place in the file")
+            held += size
+        tail_sum = sum(record_id for position, record_id in chunks if position) & TAIL_MASK
+        if held != inode.held or tail_sum != inode.tail_sum:
+            raise DamagedError("the list of its chunks is incomplete")
+        return chunks
+
+    def set_chunk(self, number: int, position: int, record_id: int) -> None:
+        """Take over a reference to `record_id` (0 makes a hole), and release the record that was there."""
+        inode = self.inode(number)
+        old = self.chunk(number, inode, position)
+        if position == 0:
+            self.put(number, inode._replace(head=record_id))
+        else:
+            if record_id:
+                self._index.chunks.put((number, position), record_id)
+            else:
+                self._index.chunks.delete((number, position))
+            self.put(number, inode._replace(tail_sum=(inode.tail_sum + record_id - old) & TAIL_MASK))
+        if old:
+            self._records.release(old)
+
+    def orphan(self, number: int) -> None:
+        """Note an inode that has no name, so that a crash cannot leave it behind for ever."""
+        self._index.orphans.put(number, 0)
+
+    def remove(self, number: int) -> None:
+        """Delete an inode that has no name, and release its data."""
+        index = self._index
+        for position, record_id in self.chunks(number, self.inode(number)):
+            if position:
+                index.chunks.delete((number, position))
+            self._records.release(record_id)
+        for table in index.inodes, index.orphans, index.unsettled, index.loose:
+            table.delete(number)
+
+    def remove_orphans(self) -> None:
+        for number, _ in self._index.orphans.items():
+            if self.inode(number).links:
+                raise DamagedError(f"inode {number} has a name, but is listed for deletion")
+            self.remove(number)

@@ -1,0 +1,249 @@
+"""A store, open for writing: the one commit point."""
+
+import errno
+import os
+import threading
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager, nullcontext, suppress
+from functools import partial
+
+from ..disk import Disk
+from ..errors import DamagedError, StoreError
+from ..index.manifest import Position
+from ..index.rows import STRAY, State
+from ..index.sorted_map import FrozenRun
+from ..index.tables import Checkpoint, changes_as_pieces
+from . import layout
+from .appender import Appender, Unsynced
+from .hints import Hints
+from .journal import entry_records
+from .locks import ReaderLock, WriterLock
+from .packs import JOURNAL, PACK_HEADER_SIZE, Found
+from .record import COMMIT, SNAPSHOT, Header
+from .space import Space
+from .store import DEFAULT_CACHE, Store
+
+_IDS_PER_PACK = 1 << 22  # more than one can hold
+_MAX_UNSAVED_ROWS = 150_000
+_MAX_UNSAVED_COMMITS = 2000
+
+
+class WritableStore(Store):
+    """Changes live in memory until `commit`; closing without one discards them.
+
+    Locks nest in this order: `committing`, `appending`, `lock`. Hold `appending` from appending a record until
+    it is in the index, so that no commit takes its pack for dead.
+    """
+
+    def __init__(
+        self,
+        path: str,
+        cache_limit: int = DEFAULT_CACHE,
+        *,
+        create: bool = False,
+        program: str = "python",
+        disk: Disk | None = None,
+    ) -> None:
+        self.disk = disk or Disk()
+        self.committing = threading.RLock()
+        self.appending = threading.RLock()
+        # Whoever buffers writes sets this. Inside it, all of them must be in the index, and no new one is taken.
+        self.barrier: Callable[[], AbstractContextManager[None]] = nullcontext
+        self.failed = False  # a sync failed: nothing is written, or acknowledged, until the store is reopened
+        self.closing = False  # no new record follows, and commits say so
+        self._create = create
+        self._program = program
+        super().__init__(path, cache_limit)
+
+    @property
+    def has_checkpoint(self) -> bool:
+        """Whether index.db holds the last commit."""
+        return self.index.saved_state.sequence == self.state.sequence
+
+    def append(self, lane: int, records: Sequence[tuple[Header, bytes]]) -> list[Found]:
+        """Call under `appending`."""
+        self.require_healthy()
+        return self.appender.append(lane, records)
+
+    def require_healthy(self) -> None:
+        if self.failed:
+            raise OSError(
+                errno.EIO, "the disk failed to sync, so nothing more is written; open it again", self.path
+            )
+
+    def commit(self, *, checkpoint: bool = False, snapshot: bool = False) -> None:
+        """Make every change so far durable, or raise and keep them for the next try.
+
+        The order, and why it is safe:
+        1. Take the changes at one moment, with no write half done. They name only records already appended.
+        2. Sync every other pack, so that a commit on the disk implies its data there.
+        3. Append the commit to the journal and sync that. Drafts in the same pack share this sync: replay checks
+           them before it trusts the newest commit.
+        4. If asked or due, copy the tree into a new pack (the snapshot), then save the index (the checkpoint).
+           Both only repeat what the journal says, so failing here loses nothing.
+        """
+        with self.committing:
+            self.require_healthy()
+            wanted = checkpoint or snapshot
+            due = (
+                self.index.unsaved_rows > _MAX_UNSAVED_ROWS
+                or self.state.sequence - self.index.saved_state.sequence > _MAX_UNSAVED_COMMITS
+            )
+            with self.barrier(), self.appending:
+                frozen, work = self.space.with_reserve(partial(self._append_commit, wanted or due))
+            self._sync(work)
+            with self.lock:
+                if not self.index.inodes.changes:
+                    self.writer_lock.mark_unsaved(False)
+            if frozen is None:
+                return
+            try:
+                self._save(frozen, snapshot)
+            except (OSError, StoreError):
+                if wanted:
+                    raise
+
+    def dead_packs(self) -> list[int]:
+        """Packs that hold nothing that the index needs now. Call under `appending` and `lock`."""
+        snapshot = self.index.saved_state.snapshot_pack
+        in_use = {number for number, _ in self.index.packs.items()} | self.appender.open_numbers
+        dead = [number for number in self.packs.numbers() if number not in in_use]
+        return [number for number in dead if number < snapshot or not self.is_journal(number)]
+
+    def is_journal(self, number: int) -> bool:
+        try:
+            return self.packs[number].lane in (JOURNAL, 0)
+        except DamagedError:
+            return True
+
+    def remove_dead_packs(self) -> None:
+        """Commit, and remove the packs that this leaves unneeded. Beside a reader, they wait for another day."""
+        with self.committing:
+            self.require_healthy()
+            with self.appending:
+                work = self.appender.unsynced()
+            self._sync(work)  # which closes those that are full
+            with self.appending, self.lock:
+                dead = self.dead_packs()  # nothing is ever appended to them again, so they stay dead
+            self.commit()
+            with self._readers.alone() as alone:
+                for number in dead if alone else ():
+                    self.packs.forget(number)
+                    self.disk.remove(self.packs.path(number))
+
+    def finish(self) -> None:
+        """Commit, and mark the store as closed in order. Raises only if changes could not be saved."""
+        self.closing = True
+        self.commit()
+        if not self.has_checkpoint:
+            with suppress(OSError, StoreError):
+                self.commit(checkpoint=True)
+
+    def _append_commit(self, freeze: bool) -> tuple[list[list[FrozenRun]] | None, list[Unsynced]]:
+        with self.lock:
+            needed = self.index.changed or (self.closing and not self.state.closed)
+            frozen = self.index.freeze() if freeze else None
+            if not needed:
+                return frozen, []
+            changes = self.index.take_changes()
+            counters = self.state.sequence + 1, self.tree.next_inode, self.records.next_id
+        try:
+            journal = self.appender.current(JOURNAL)
+            self._sync(self.appender.unsynced(but=journal))
+            state = State(
+                *counters, self.appender.next_pack, self.index.saved_state.snapshot_pack, int(self.closing)
+            )
+            self.appender.append(JOURNAL, entry_records(COMMIT, state, changes_as_pieces(changes)))
+        except BaseException:
+            with self.lock:
+                self.index.restore_changes(changes)
+            raise
+        self.state, self.position = state, Position(journal.number, journal.size)
+        return frozen, [Unsynced(journal, journal.size)]
+
+    def _sync(self, work: list[Unsynced]) -> None:
+        try:
+            self.appender.sync(work)
+        except OSError:
+            # The kernel reports a failed write-back once and may drop the pages; a second sync would "succeed".
+            self.failed = True
+            with self.appending:
+                self.appender.cut_back()
+            self.require_healthy()
+        with self.appending:
+            self.appender.close_synced()
+
+    def _save(self, frozen: list[list[FrozenRun]], snapshot: bool) -> None:
+        checkpoint = self.index.prepare(frozen)
+        state = self.state._replace(snapshot_pack=self.index.saved_state.snapshot_pack)
+        if snapshot:
+            state = self.space.with_reserve(partial(self._append_snapshot, checkpoint))
+            self.state, self.position = state, Position(state.snapshot_pack + 1, 0)
+        with self._readers.alone() as alone:
+            self.space.with_reserve(
+                lambda: self.index.save(checkpoint, state, self.position, has_readers=not alone)
+            )
+        with self.lock:
+            self.index.mark_saved(checkpoint)
+
+    def _append_snapshot(self, checkpoint: Checkpoint) -> State:
+        """A snapshot has a pack to itself: every commit before it lies in a lower one, every later in a higher."""
+        pieces = list(self.index.tree_pieces(checkpoint))
+        with self.appending:
+            self.appender.end_lane(JOURNAL)
+            try:
+                pack = self.appender.current(JOURNAL, salted=False)
+                state = self.state._replace(next_pack=pack.number + 1, snapshot_pack=pack.number)
+                self.appender.append(JOURNAL, entry_records(SNAPSHOT, state, pieces))
+            finally:
+                self.appender.end_lane(JOURNAL)
+            work = self.appender.unsynced()
+        self._sync(work)
+        return state
+
+    def _claim(self) -> None:
+        creating = self._create and layout.is_vacant(self.path)
+        if creating:
+            layout.make_folder(self.path)
+        else:
+            layout.require_store(self.path)
+        self.writer_lock = WriterLock(self.path, self._program)
+        self._resources.callback(self.writer_lock.close)
+        if creating and layout.is_vacant(self.path):
+            layout.create(self.path, self.disk)
+        self._readers = ReaderLock(os.path.join(self.path, layout.PACKS))
+        self._resources.callback(self._readers.close)
+
+    def _prepare(self) -> None:
+        self.space = Space(self.path, self.writer_lock)
+        self._resources.callback(self.space.close)
+        # Every change that a user makes touches an inode.
+        self.index.inodes.on_first_change = partial(self.writer_lock.mark_unsaved, True)
+        self.hints = Hints(self.index, self.lock)
+        numbers = self.packs.numbers()
+        next_pack = max(self.state.next_pack, max(numbers, default=0) + 1)
+        self.appender = Appender(self.packs, self.disk, next_pack, self.space.pack_limit)
+        self._resources.callback(self.appender.close)
+        if not self.has_checkpoint:
+            # The last writer may have died between writing its commit and syncing it.
+            self.disk.sync(self.packs[self.position.pack].fileno())
+            self.disk.sync_folder(self.packs.folder)
+        newer = [number for number in numbers if number >= self.state.next_pack]
+        if newer or not self.state.closed:
+            # Records that no commit names may carry any id below this.
+            self.records.next_id = max(self.records.next_id, next_pack * _IDS_PER_PACK)
+        if not self._are_leftovers(newer):
+            for number in newer:
+                self.index.packs.put(number, STRAY)
+
+    def _are_leftovers(self, newer: list[int]) -> bool:
+        """Whether packs newer than the last commit are just what a crash leaves: ours, and none of them missing."""
+        if newer != list(range(self.state.next_pack, self.state.next_pack + len(newer))):
+            return False
+        try:
+            for pack in map(self.packs.__getitem__, newer):
+                if pack.size >= PACK_HEADER_SIZE + 128:
+                    pack.header(PACK_HEADER_SIZE)
+        except DamagedError:
+            return False
+        return True

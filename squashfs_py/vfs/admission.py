@@ -1,0 +1,53 @@
+"""Says ENOSPC when a change is made, rather than when it is saved."""
+
+import errno
+import threading
+import time
+from collections.abc import Callable
+
+from ..store.writable import WritableStore
+from .base import Patience, refusal
+from .writeback import Writeback
+
+_MAX_CREDIT = 16 << 20  # what may be taken before the disk is asked again
+_CREDIT_SECONDS = 1.0
+
+
+class Admission:
+    """Every change that adds something is charged its raw size. Deleting is always free."""
+
+    def __init__(
+        self, store: WritableStore, writeback: Writeback, patience: Patience, make_room: Callable[[], None]
+    ) -> None:
+        self._store = store
+        self._writeback = writeback
+        self._patience = patience
+        self._make_room = make_room
+        self._making_room = threading.Lock()
+        self._credit = 0
+        self._expires = 0.0
+        self._hopeless_at = -1  # the commit at which making room last achieved all that it could
+
+    def available(self) -> int:
+        return max(0, self._store.space.room() - self._writeback.span)
+
+    def charge(self, size: int) -> None:
+        """Call without the store's lock."""
+        self._store.require_healthy()
+        if self._credit < size or time.monotonic() > self._expires:
+            if self.available() < size:
+                self._try_to_make_room(size)
+            self._credit = min(self.available(), _MAX_CREDIT)
+            self._expires = time.monotonic() + _CREDIT_SECONDS
+        self._credit -= size
+
+    def _try_to_make_room(self, size: int) -> None:
+        store = self._store
+        self._patience.before_waiting()
+        with self._making_room:
+            if store.state.sequence != self._hopeless_at or store.index.changed or self._writeback.chunks:
+                self._make_room()
+                self._hopeless_at = store.state.sequence
+        if self.available() < size:
+            self._credit = 0
+            raise refusal(errno.ENOSPC)

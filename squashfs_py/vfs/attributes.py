@@ -1,0 +1,93 @@
+"""Changing an inode's mode, owner, size and times."""
+
+from stat import S_IFMT, S_ISDIR, S_ISGID, S_ISUID, S_IXGRP
+from time import time_ns
+
+from ..index import xattrs
+from ..index.rows import Inode, clamp_time
+from ..store.writable import WritableStore
+from . import acl
+from .writing import Writing
+
+NOW = 1 << 100  # in place of a time
+CAPABILITY = b"security.capability"
+
+
+class Attributes:
+    def __init__(self, store: WritableStore, writing: Writing) -> None:
+        self._store = store
+        self._tree = store.tree
+        self._writing = writing
+
+    def change(
+        self,
+        number: int,
+        mode: int | None = None,
+        uid: int | None = None,
+        gid: int | None = None,
+        size: int | None = None,
+        atime: int | None = None,
+        mtime: int | None = None,
+        *,
+        drop_setuid: bool = False,
+    ) -> Inode:
+        """None leaves a value as it is. `drop_setuid` is for a caller who may not keep such bits."""
+        self._store.require_healthy()
+        if size is not None:
+            self._writing.prepare_truncate(number, size)
+        with self._store.lock:
+            if size is not None:
+                self._writing.truncate(number, size)
+                mtime = NOW if mtime is None else mtime
+            inode = self._tree.inode(number)
+            if drop_setuid or (inode.xattrs and (uid, gid, size) != (None, None, None)):
+                inode = without_privileges(inode, drop_setuid)
+            if mode is not None:
+                inode = with_mode(inode, mode) if inode.xattrs else inode
+            now = time_ns()
+            inode = Inode(
+                inode.mode if mode is None else S_IFMT(inode.mode) | mode & 0o7777,
+                inode.uid if uid is None else uid,
+                inode.gid if gid is None else gid,
+                inode.links,
+                inode.size,
+                inode.atime if atime is None else now if atime == NOW else clamp_time(atime),
+                inode.mtime if mtime is None else now if mtime == NOW else clamp_time(mtime),
+                now,
+                *inode[8:],
+            )
+            self._tree.put(number, inode)
+            return inode
+
+    def drop_privileges(self, number: int, drop_setuid: bool) -> bool:
+        """What a write does to setuid bits and capabilities. Returns whether the mode changed."""
+        with self._store.lock:
+            inode = self._tree.inode(number)
+            if not inode.xattrs and not inode.mode & (S_ISUID | S_ISGID):
+                return False
+            changed = without_privileges(inode, drop_setuid)
+            if changed != inode:
+                self._tree.put(number, changed)
+            return changed.mode != inode.mode
+
+
+def without_privileges(inode: Inode, drop_setuid: bool) -> Inode:
+    if S_ISDIR(inode.mode):
+        return inode
+    if drop_setuid:
+        # Without the group's execute bit, setgid grants nothing.
+        inode = inode._replace(mode=inode.mode & ~(S_ISUID | (S_ISGID if inode.mode & S_IXGRP else 0)))
+    if CAPABILITY in inode.xattrs:
+        attributes = xattrs.unpack(inode.xattrs)
+        attributes.pop(CAPABILITY, None)
+        inode = inode._replace(xattrs=xattrs.pack(attributes))
+    return inode
+
+
+def with_mode(inode: Inode, mode: int) -> Inode:
+    """Keep the access list in step with a new mode."""
+    attributes = xattrs.unpack(inode.xattrs)
+    if acl.ACCESS not in attributes:
+        return inode
+    attributes[acl.ACCESS] = acl.with_mode(acl.parse(attributes[acl.ACCESS]), mode)
+    return inode._replace(xattrs=xattrs.pack(attributes))

@@ -1,0 +1,139 @@
+"""Extended attributes: the user's, access lists, and `user.sq.*`."""
+
+import errno
+import os
+from collections.abc import Callable
+from stat import S_ISDIR, S_ISGID, S_ISREG
+from time import time_ns
+
+from sqcodecs.errors import CodecError
+from sqcodecs.policy import Policy, parse_policy
+
+from ..index import xattrs
+from ..index.rows import MAX_NAME, Inode
+from ..store.grades import EXPLICIT, chunk_shift_for, grade_of
+from ..store.own_xattrs import ALGORITHM, COMPUTED, POLICY, STORED_SIZE, kept_xattrs, policy_name
+from ..store.reencode import mark_unsettled
+from ..store.store import Store
+from ..store.writable import WritableStore
+from . import acl
+from .admission import Admission
+from .base import Caller, policy_for, refusal
+
+_NAMESPACES = (b"user.", b"trusted.", b"security.")
+
+
+class ExtendedReading:
+    def __init__(self, store: Store, settle: Callable[[int], None], list_info: bool) -> None:
+        self._store = store
+        self._settle = settle
+        self._list_info = list_info
+
+    def get(self, number: int, name: bytes) -> bytes | None:
+        with self._store.lock:
+            inode = self._store.tree.inode(number)
+        if name == POLICY:
+            return policy_name(inode) if inode.policy else None
+        if name not in COMPUTED:
+            return xattrs.unpack(inode.xattrs).get(name) if inode.xattrs else None
+        if not S_ISREG(inode.mode):
+            return None
+        self._settle(number)
+        algorithm, stored = self._store.blob_info(number)
+        if name == ALGORITHM:
+            return algorithm.encode()
+        return b"%d" % stored if name == STORED_SIZE else b"%.2f" % (inode.size / stored if stored else 1)
+
+    def names(self, number: int, caller: Caller) -> list[bytes]:
+        with self._store.lock:
+            inode = self._store.tree.inode(number)
+        names = [name for name in kept_xattrs(inode) if caller.uid == 0 or not name.startswith(b"trusted.")]
+        return [*names, *COMPUTED] if self._list_info and S_ISREG(inode.mode) else names
+
+
+class ExtendedWriting:
+    def __init__(self, store: WritableStore, policy: Policy, admission: Admission) -> None:
+        self._store = store
+        self._policy = policy
+        self._admission = admission
+
+    def set(
+        self, number: int, name: bytes, value: bytes, flags: int = 0, *, drop_setgid: bool = False
+    ) -> None:
+        if name in COMPUTED:
+            return
+        if len(name) > MAX_NAME:
+            raise refusal(errno.ERANGE)
+        self._admission.charge(len(name) + len(value))
+        with self._store.lock:
+            inode = self._store.tree.inode(number)
+            if flags and name not in (acl.ACCESS, acl.DEFAULT):
+                exists = name in kept_xattrs(inode)
+                if exists and flags & os.XATTR_CREATE:
+                    raise refusal(errno.EEXIST)
+                if not exists and flags & os.XATTR_REPLACE:
+                    raise refusal(errno.ENODATA)
+            if name == POLICY:
+                inode = self._with_policy(number, inode, value)
+            elif name in (acl.ACCESS, acl.DEFAULT):
+                inode = _with_acl(inode, name, value, drop_setgid)
+            elif not name.startswith(_NAMESPACES):
+                raise refusal(errno.EOPNOTSUPP)
+            elif name in _NAMESPACES:
+                raise refusal(errno.EINVAL)
+            else:
+                inode = _with(inode, name, value)
+            self._store.tree.put(number, inode._replace(ctime=time_ns()))
+
+    def remove(self, number: int, name: bytes) -> None:
+        if name in COMPUTED:
+            return
+        with self._store.lock:
+            self._store.require_healthy()
+            inode = self._store.tree.inode(number)
+            if name == POLICY and inode.policy:
+                inode = inode._replace(policy=0)
+            elif name in xattrs.unpack(inode.xattrs):
+                inode = _with(inode, name, None)
+            elif name in (acl.ACCESS, acl.DEFAULT):
+                return
+            else:
+                raise refusal(errno.ENODATA)
+            self._store.tree.put(number, inode._replace(ctime=time_ns()))
+
+    def _with_policy(self, number: int, inode: Inode, value: bytes) -> Inode:
+        try:
+            policy = parse_policy(value.rstrip(b"\0").decode("latin-1"))
+            if policy.codec:
+                policy.codec.encode(b"can this installation run it?")
+        except CodecError:
+            raise refusal(errno.EINVAL) from None
+        inode = inode._replace(policy=grade_of(policy) | EXPLICIT)
+        if S_ISREG(inode.mode) and inode.size:
+            mark_unsettled(self._store, number, policy_for(inode, self._policy))
+        elif S_ISREG(inode.mode):
+            inode = inode._replace(chunk_shift=chunk_shift_for(grade_of(policy)))
+        return inode
+
+
+def _with(inode: Inode, name: bytes, value: bytes | None) -> Inode:
+    if value is None and not inode.xattrs:
+        return inode
+    attributes = xattrs.unpack(inode.xattrs)
+    if value is None:
+        attributes.pop(name, None)
+    else:
+        attributes[name] = value
+    return inode._replace(xattrs=xattrs.pack(attributes))
+
+
+def _with_acl(inode: Inode, name: bytes, value: bytes, drop_setgid: bool) -> Inode:
+    entries = acl.parse(value) if value else []
+    if not entries:
+        return _with(inode, name, None)
+    if name == acl.DEFAULT:
+        if not S_ISDIR(inode.mode):
+            raise refusal(errno.EACCES)
+        return _with(inode, name, value)
+    mode = inode.mode & ~0o777 & ~(S_ISGID if drop_setgid else 0) | acl.mode_of(entries)
+    return _with(Inode(mode, *inode[1:]), name, None if acl.is_just_a_mode(entries) else value)
