@@ -104,7 +104,7 @@ class _Batch:
             kinds.setdefault(probe.kind_of(self._blocks[position]), []).append(position)
         existing = tuple(self._dictionaries)
         tasks = [
-            partial(dictionary_for, list(map(self._pupil, positions)), existing, self._policy)
+            partial(dictionary_for, list(map(self._pupil, positions)), existing, self._policy, self.stopped)
             for positions in kinds.values()
         ]
         for positions, found in zip(kinds.values(), list(_results(tasks, pool)), strict=True):

@@ -13,7 +13,15 @@ from .context import NO_CONTEXT, Context
 from .encoded import Encoded, decode, encode
 from .errors import CodecError, UnavailableCodecError
 from .registry import Codec, by_name
-from .shortlists import QUICK_DECODERS, SHORTLISTS, SMALL_BLOCK, TINY_BLOCK, Challenger
+from .shortlists import (
+    QUICK_DECODERS,
+    QUICK_FILTERS,
+    SHORT_BLOCK,
+    SHORTLISTS,
+    SMALL_BLOCK,
+    TINY_BLOCK,
+    Challenger,
+)
 
 if TYPE_CHECKING:
     from .filters import Filter
@@ -22,6 +30,7 @@ Choice = tuple[Encoded, Context]
 
 RAW, ZSTD, CM = by_name("raw"), by_name("zstd"), by_name("cm")
 SMALL_LEVEL = 5  # of zstd's first run over a small block
+BASE_REFERENCE = 3  # bytes that a store spends on naming a base
 
 # Mature libraries need no check. One would double cm's time, so `batch` checks only some of its blocks.
 _UNCHECKED = frozenset(
@@ -50,7 +59,7 @@ class _Effort(NamedTuple):
     quick_reads: bool
 
 
-_EFFORTS = {"default": _Effort(9, 15, 0, 0.2, 4096, True), "max": _Effort(5, 19, 19, 0.01, 2048, False)}
+_EFFORTS = {"default": _Effort(9, 15, 0, 0.2, 4096, True), "max": _Effort(5, 19, 19, 0.03, 2048, False)}
 
 
 def restores(choice: Choice, data: bytes) -> bool:
@@ -73,10 +82,10 @@ def with_zstd(
         return encode(data, ZSTD, level, filter, offered), offered
     leaning = Context(None, bases)
     first = encode(data, ZSTD, level, filter, leaning)
-    if share < _CLOSE:
+    if share < _CLOSE or len(data) <= SHORT_BLOCK:
         alone = Context(dictionary)
         second = encode(data, ZSTD, level, filter, alone)
-        if len(second.payload) <= len(first.payload) + 2 * len(bases):  # naming a base is not free
+        if len(second.payload) <= len(first.payload) + BASE_REFERENCE * len(bases):
             return second, alone
     return first, leaning
 
@@ -132,6 +141,8 @@ class Contest:
         from .filters import suggest
 
         filters = suggest(self._data)
+        if self._effort.quick_reads:
+            filters = [each for each in filters if each.name in QUICK_FILTERS]
         if not filters:
             return None
         sizes = [self._trial(each, self._offered.bases) for each in filters]
@@ -169,8 +180,10 @@ class Contest:
 
     def _cm_filter(self, kind: str) -> "Filter | None":
         """cm has its own models of samples, which a filter often upsets."""
-        if kind != probe.SAMPLES:
+        if kind != probe.SAMPLES or self._filter is None:
             return self._filter
+        if self._filter.width == 1:  # as in pictures, where cm uses rows that a sample is too short to show
+            return None
         sample = self._sample(self._data)
         return min((None, self._filter), key=lambda filter: len(encode(sample, CM, None, filter).payload))
 
@@ -193,7 +206,11 @@ class Contest:
         if not challengers or len(self._data) <= 2 * self._effort.least_sample:
             return challengers
         sample = self._sample(self._filter.apply(self._data) if self._filter else self._data)
-        scores = [len(each.codec.encode(sample, each.level)) / (1 - each.margin) for each in challengers]
+        # The slow algorithms learn as they go, so a short sample shows only about half of their lead.
+        shown = 0.5 if len(self._data) <= SMALL_BLOCK else 1
+        scores = [
+            len(each.codec.encode(sample, each.level)) / (1 - each.margin * shown) for each in challengers
+        ]
         to_beat = min(len(ZSTD.encode(sample, _HEAT_LEVEL)), len(sample))
         return [challengers[scores.index(min(scores))]] if min(scores) < to_beat else []
 

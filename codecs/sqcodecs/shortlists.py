@@ -6,11 +6,13 @@ from .probe import BINARY, DENSE, FOREIGN, SAMPLES, TABLE, TEXT, TINY
 from .registry import MAX_BLOCK_SIZE, Codec, by_name
 
 SMALL_BLOCK = 128 << 10  # up to here a block may use a dictionary, and is promised a quick cold read
+SHORT_BLOCK = 1024  # up to here a dictionary's entropy tables may be worth more than any base
 TINY_BLOCK = 128
 
 QUICK_DECODERS = frozenset(
     by_name(name).id for name in ("raw", "zstd", "lz4", "brotli", "deflate", "huffman")
 )
+QUICK_FILTERS = frozenset(("x86", "arm64", "delta", "planes"))
 
 
 class Challenger(NamedTuple):
@@ -38,7 +40,7 @@ _DEFAULT = {
     TABLE: (
         _SMALL_BROTLI,
         _try("bzip2", 9, 0.15, 8 << 10, SMALL_BLOCK),
-        _try("ppmd", 4, 0.25, 4 << 10, 32 << 10),
+        _try("ppmd", 6, 0.25, 4 << 10, 32 << 10),
     ),
     BINARY: (_SMALL_BROTLI, _LARGE_BROTLI, _LZMA),
     SAMPLES: (_try("brotli", 5, 0.03), _try("rice", None, 0.05), _LZMA),

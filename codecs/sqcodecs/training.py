@@ -1,24 +1,29 @@
 """Finds or trains the dictionary for one kind of small block, and keeps a new one only if it pays."""
 
 from collections.abc import Sequence
+from threading import Event
 from typing import NamedTuple
 
 from .algorithms import zstd
 from .chooser import choose
+from .contest import BASE_REFERENCE
 from .context import Context, Dictionary
 from .encoded import Encoded
 from .policy import Policy
+from .shortlists import SHORT_BLOCK
 
-DICTIONARY_MIN_BYTES = 256 << 10  # with less of one kind in a batch, no dictionary is trained
+DICTIONARY_MIN_BYTES = 256 << 10  # of small blocks in a batch; with less, no dictionary is trained
 
 _COPIES = 2  # a store keeps each dictionary twice, since so much depends on it
 _RECORD_OVERHEAD = 64
 _FEWEST_BLOCKS = 32
+_LEAST_LESSON = DICTIONARY_MIN_BYTES // 2  # of one kind
 _LONGEST_LESSON = 32 << 10  # of one block
 _COVERED = 0.5  # a block with this much in its bases has no use for a dictionary
 _SHOPPING_BYTES = 128 << 10
 _SHOPPING_LEVEL = 3
 _MOST_TESTED = 256
+_LEAST_STEP = 11  # so that the estimate adds at most a fifth to the work
 
 
 class _Limits(NamedTuple):
@@ -50,12 +55,13 @@ class NewDictionary(NamedTuple):
 
 
 def dictionary_for(
-    pupils: Sequence[Pupil], existing: Sequence[Dictionary], policy: Policy
+    pupils: Sequence[Pupil], existing: Sequence[Dictionary], policy: Policy, stopped: Event
 ) -> NewDictionary | Dictionary | None:
-    needy = [pupil.content for pupil in pupils if pupil.share < _COVERED]
+    """The dictionary to offer to all of `pupils`. Once `stopped` is set, the result means nothing."""
+    needy = [content for content, _, share in pupils if share < _COVERED or len(content) <= SHORT_BLOCK]
     current = _best_existing(needy or [pupil.content for pupil in pupils], existing)
     total = sum(map(len, needy))
-    if total < DICTIONARY_MIN_BYTES // 2 or len(needy) < _FEWEST_BLOCKS:
+    if total < _LEAST_LESSON or len(needy) < _FEWEST_BLOCKS:
         return current
     limits = _LIMITS[policy.profile]
     lessons = _spread([content[:_LONGEST_LESSON] for content in needy], limits.lesson)
@@ -68,7 +74,7 @@ def dictionary_for(
     price = _COPIES * (len(encoded.payload) + _RECORD_OVERHEAD)
     return (
         NewDictionary(dictionary, encoded)
-        if _saving(pupils, current, dictionary, policy) > price
+        if _saving(pupils, current, dictionary, policy, stopped) > price
         else current
     )
 
@@ -89,13 +95,17 @@ def _best_existing(contents: list[bytes], existing: Sequence[Dictionary]) -> Dic
     return min([None, *existing], key=size_with)
 
 
-def _saving(pupils: Sequence[Pupil], old: Dictionary | None, new: Dictionary, policy: Policy) -> int:
+def _saving(
+    pupils: Sequence[Pupil], old: Dictionary | None, new: Dictionary, policy: Policy, stopped: Event
+) -> int:
     """Estimated from a sample. Where zstd will do the work, its low levels tell as much as its high ones."""
     if policy == Policy("default"):
         policy = Policy("fast")
-    step = max(len(pupils) // _MOST_TESTED, 11) | 1
-    saved = 0
-    for content, bases, share in pupils[step // 2 :: step]:
-        saved += len(choose(content, policy, Context(old, bases), share)[0].payload)
-        saved -= len(choose(content, policy, Context(new, bases), share)[0].payload)
-    return saved * step
+    step = max(len(pupils) // _MOST_TESTED, _LEAST_STEP) | 1  # odd, as files often come in pairs
+    tested = (pupil for pupil in pupils[step // 2 :: step] if not stopped.is_set())
+    return step * sum(_cost(pupil, old, policy) - _cost(pupil, new, policy) for pupil in tested)
+
+
+def _cost(pupil: Pupil, dictionary: Dictionary | None, policy: Policy) -> int:
+    encoded, used = choose(pupil.content, policy, Context(dictionary, pupil.bases), pupil.share)
+    return len(encoded.payload) + BASE_REFERENCE * len(used.bases)
