@@ -1,0 +1,37 @@
+import pytest
+
+from tests.support import DRIVERS, Mount, run
+
+
+@pytest.fixture(autouse=True)
+def private_state(tmp_path_factory, monkeypatch):
+    """Keeps daemons' logs out of the home folder."""
+    monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path_factory.getbasetemp() / "state"))
+
+
+@pytest.fixture(params=DRIVERS)
+def driver(request):
+    return request.param
+
+
+@pytest.fixture
+def new_mount(tmp_path, driver):
+    """Makes `Mount`s that are not yet started, and unmounts them whatever happens."""
+    made = []
+
+    def make(store=None, point=None):
+        made.append(Mount(store or tmp_path / "store", point or tmp_path / f"mnt{len(made) or ''}", driver))
+        return made[-1]
+
+    yield make
+    for mount in reversed(made):
+        mount.tear_down()
+
+
+@pytest.fixture
+def mount(new_mount):
+    """An empty store, mounted. It must pass `sqstore check` on the way out."""
+    mounted = new_mount().start()
+    yield mounted
+    mounted.tear_down()
+    run("sqstore", "check", mounted.store)
