@@ -24,7 +24,7 @@ from sqcodecs.algorithms._cm_settings import NUMBERS, PRIMED_TEXT, TEXT, Setting
 from sqcodecs.context import Context
 
 # The layout of `parameters` in native/cm_mixer.h.
-INPUTS, WEIGHT_ROWS, TRAINED_RUN_TERMS = 32, 768, 736
+INPUTS, WEIGHT_ROWS, TRAINED_RUN_TERMS = 24, 768, 736
 WEIGHTS, MAP_ENTRIES = WEIGHT_ROWS * INPUTS, INPUTS * 256
 
 BLOCK_SIZE = 24 << 10
@@ -62,23 +62,26 @@ class Trainer:
         return numpy.concatenate(
             (
                 numpy.frombuffer(learnt[:maps_start], "i4") / 4096,
-                numpy.frombuffer(learnt[maps_start:terms_start], "u2"),
+                numpy.frombuffer(learnt[maps_start:terms_start], "i2"),
                 numpy.frombuffer(learnt[terms_start:], "i4") / 4096,
             )
         )
 
     def train(self, blocks: list[Block], budget: int) -> bytes:
-        parameters = numpy.zeros(WEIGHTS + MAP_ENTRIES + TRAINED_RUN_TERMS)
-        parameters[:WEIGHTS] = 16
-        parameters[WEIGHTS : WEIGHTS + MAP_ENTRIES] = 32768
-        parameters[WEIGHTS + MAP_ENTRIES :] = 200
+        """Steps are scaled as in AdaGrad, so that what is seldom used is learnt too."""
+        counts = (WEIGHTS, MAP_ENTRIES, TRAINED_RUN_TERMS)
+        parameters = numpy.repeat((40.0, 0.0, 200.0), counts)
+        rates = numpy.repeat((20.0, 5000.0, 30.0), counts)
+        squares = numpy.repeat((15.0, 500.0, 10.0), counts) ** 2
         done = 0
         for block in itertools.cycle(blocks):
             if done > budget:
                 break
             start = parameters.round()
-            share = min(1.0, 1.6 * (1 - done / budget) + 0.03)
-            parameters += share * (self.learn(block, _stored(start)) - start)
+            change = self.learn(block, _stored(start)) - start
+            squares += change**2
+            parameters += rates * min(1.0, 2.05 - 2 * done / budget) * change / numpy.sqrt(squares)
+            parameters = parameters.clip(-30000, 30000)
             done += len(block.data)
         return _stored(parameters.round())
 

@@ -35,9 +35,9 @@ def encode(
 ) -> Encoded:
     """Filter `data`, then compress it. A filter that does not give `data` back is left out.
 
-    The context is plain content. Its bases pass through the same filter, and its dictionary does not. A branch
-    filter lines each base up with `data`, so a copy that is shifted as a whole still matches. Where code has
-    moved by many different distances, no filter may do better: with bases, try both.
+    The context is plain content. Its bases pass through the same filter, and its dictionary does not. A
+    branch filter lines each base up with `data`, so a copy that is shifted as a whole still matches. Where
+    code has moved by many different distances, it may do better unfiltered: with bases, try both.
     """
     filtered = filter.apply(data) if filter else data
     if not filter or filter.undo(filtered) != data:

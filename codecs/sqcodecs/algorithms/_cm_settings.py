@@ -7,6 +7,7 @@ from typing import NamedTuple
 from .. import varint
 from ..context import Context
 from ..errors import CorruptDataError
+from ..registry import by_name
 
 PRIMED_TEXT, TEXT, BINARY, NUMBERS = range(4)
 MAX_STRIDE = 255
@@ -15,6 +16,7 @@ MAX_ROW = 65535
 _TEXT_BYTES = bytes([*b"\t\n\r\x1b", *range(32, 256)])
 _STUDY_UNIT = 256
 _MOST_STUDY_STEPS = 15
+_ALWAYS_STUDIED = 32 << 10
 
 
 class Settings(NamedTuple):
@@ -45,8 +47,7 @@ class Settings(NamedTuple):
 
 def candidates(data: bytes, level: int, context: Context, module: ModuleType) -> list[Settings]:
     """The settings that suit `data`: one for text, and otherwise those that only a trial can tell apart."""
-    steps = 0 if level < 2 else (len(data) * (2 if level == 2 else 16) // _STUDY_UNIT).bit_length() + 1
-    studied = _studied(min(steps, _MOST_STUDY_STEPS), context)
+    studied = _studied(_study_steps(data, level, context), context)
     text = Settings(PRIMED_TEXT if context.dictionary else TEXT, studied=studied)
     if _is_text(data):
         return [text]
@@ -54,6 +55,17 @@ def candidates(data: bytes, level: int, context: Context, module: ModuleType) ->
     row = _row(data, stride, module)
     binary = Settings(BINARY, stride if stride > 2 else 8, studied=studied)
     return [text, binary, Settings(NUMBERS, stride, row, studied)]
+
+
+def _study_steps(data: bytes, level: int, context: Context) -> int:
+    if level < 2 or not context.bases:
+        return 0
+    worth = len(data) * (2 if level == 2 else 16)
+    if level == 2 and worth > _ALWAYS_STUDIED:
+        # A near copy is nearly all long matches, which have no use for what was learnt.
+        news = len(by_name("zstd").encode(data, 3, Context(None, context.bases)))
+        worth = min(worth, max(32 * news, _ALWAYS_STUDIED))
+    return min((worth // _STUDY_UNIT).bit_length() + 1, _MOST_STUDY_STEPS)
 
 
 def _is_text(data: bytes) -> bool:

@@ -1,7 +1,8 @@
 """Context mixing: many small models predict each bit, and a mixer learns whom to believe.
 
-The model is in native/cm_*.h, and docs/format-cm.md describes it. It starts from trained parameters, so even a
-block of a hundred bytes is coded well. A dictionary is studied once, into tables that blocks only read.
+The model is in native/cm_*.h, and docs/format-cm.md describes it. It starts from trained parameters, so even
+a block of a hundred bytes is coded well. A dictionary is studied once, into tables that blocks only read:
+there is nothing to undo after a block, and all threads share one copy.
 """
 
 import mmap
@@ -31,7 +32,7 @@ def available() -> bool:
 
 
 def encode(data: bytes, level: int = 2, context: Context = NO_CONTEXT) -> bytes:
-    """Level 1 only matches into the bases. Levels 2 and 3 also learn from more and more of them, and take longer."""
+    """Level 1 only matches into the bases. Level 2 also learns from them where that pays, and 3 from more."""
     settings = choose_settings(data, level, context)
     return settings.pack() + _code(False, data, len(data), settings, context)
 

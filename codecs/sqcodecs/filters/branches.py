@@ -1,4 +1,4 @@
-"""Turns relative addresses in machine code into absolute ones, so that references to one target look alike."""
+"""Makes the relative addresses in machine code absolute, so that references to one target look alike."""
 
 import re
 import struct
@@ -10,8 +10,8 @@ ORIGIN_LIMIT = 1 << 32
 
 _native = native.load("filters")
 
-# A call, or an opcode whose ModRM byte says "relative to the instruction pointer". Jumps stay as they are: their
-# targets seldom repeat, and their distances are short.
+# A call, or an opcode whose ModRM byte says "relative to the instruction pointer". Jumps stay as they are:
+# their targets seldom repeat, and their distances are short.
 X86_REFERENCE = (
     rb"(?:\xe8|[\x10\x11\x28\x2e\x2f\x39\x3b\x54\x57\x58\x59\x5c\x5e\x6f\x7e\x89\x8b\x8d\xff]"
     rb"[\x05\x0d\x15\x1d\x25\x2d\x35\x3d])"
@@ -57,7 +57,7 @@ def arm64(data: bytes, origin: int, forward: bool) -> bytes:
 
 
 def matching_origin(data: bytes, base: bytes) -> int:
-    """The origin that gives the code in `base` the addresses that its copy has in `data`; 0 if none is found."""
+    """The origin that gives the code in `base` the addresses of its copy in `data`; 0 if none is found."""
     shifts: Counter[int] = Counter()
     for start in range(0, len(data) - _PROBE_SIZE, max(len(data) // _PROBES, _PROBE_SIZE)):
         probe = data[start : start + _PROBE_SIZE]

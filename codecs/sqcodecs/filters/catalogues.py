@@ -74,7 +74,7 @@ def _string_table(strings: list[bytes], layout: _Layout) -> bytes:
 
 
 def _toggle_hash_table(data: bytes, strings: list[bytes], layout: _Layout) -> bytes:
-    """The hash table in `data`, XORed with the one that msgfmt would write: doing so twice changes nothing."""
+    """The hash table in `data`, XORed with the one that msgfmt would write. This undoes itself."""
     present = data[layout.hash_start : layout.strings_start]
     if not max(layout.entries, 2) < layout.slots <= 4 * _MOST_STRINGS:
         return present

@@ -6,7 +6,7 @@ _native = native.load("filters")
 
 
 def differences(data: bytes, stride: int, width: int, order: int, forward: bool) -> bytes:
-    """Replace each sample by its distance from what the rows above predict, with the sign in the lowest bit."""
+    """Replace each sample by its distance from what the rows above predict, the sign in the lowest bit."""
     if _native:
         converted: bytes = _native.differences(data, stride, width, order, forward)
         return converted

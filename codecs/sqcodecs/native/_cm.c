@@ -1,9 +1,6 @@
 /* The context-mixing codec. algorithms/cm.py owns the memory and the header; docs/format-cm.md is the format. */
 #include "module.h"
 
-#ifndef T
-#define T(n, v) (v)
-#endif
 #include "cm_coder.h"
 
 #define PRIMED_BUCKET_BITS 21
@@ -53,7 +50,8 @@ static inline void set_up(block_coder *coder, const job *task, const uint8_t *te
     size_t bases_size = (size_t)task->bases.len, text_size = bases_size + (size_t)task->size;
     load_parameters(&space->learnt, task->stored_parameters.buf);
     coder->learnt = &space->learnt;
-    coder->own = (bucket_table){space->tables, bits_for((size_t)(task->size + task->studied) * T(19, 8), T(20, MOST_BUCKET_BITS))};
+    size_t wanted_buckets = 16 * (size_t)min_int((int)(task->size + task->studied), 1 << MOST_BUCKET_BITS);
+    coder->own = (bucket_table){space->tables, bits_for(wanted_buckets, MOST_BUCKET_BITS)};
     size_t buckets_size = (size_t)BUCKET_SIZE << coder->own.bits;
     match_index *index = &coder->matches.own;
     *index = (match_index){text, (uint32_t)text_size, (uint32_t *)(space->tables + buckets_size),
@@ -66,11 +64,11 @@ static inline void set_up(block_coder *coder, const job *task, const uint8_t *te
     }
     /* A new version most often starts as the old one did. */
     if (task->last_base_size)
-        coder->matches.best[0] = (match){text + bases_size - task->last_base_size, text + text_size, 0, 16, 1u << 31};
+        coder->matches.best[0] = (match){text + bases_size - task->last_base_size, text + text_size, 0, 16, RESUMED};
 
     context_state fresh = {.model = task->model, .stride = (uint32_t)task->stride, .row = (uint32_t)task->row};
     coder->contexts = fresh;
-    study(&coder->contexts, coder->own, text + bases_size - task->studied, (size_t)task->studied);
+    study(&coder->contexts, coder->own, PLAIN_KEYS, text + bases_size - task->studied, (size_t)task->studied);
     coder->contexts = fresh;
 }
 
@@ -170,7 +168,7 @@ static void prime(primer *primed, const uint8_t *content, uint32_t size) {
     match_index index = dictionary_index(primed);
     index_text(&index, size);
     context_state contexts = {.model = PRIMED_TEXT};
-    study(&contexts, dictionary_buckets(primed), index.text, size);
+    study(&contexts, dictionary_buckets(primed), PRIMED_KEYS, index.text, size);
 }
 
 /* prime(content, memory): make a primer of zeroed memory, from the last MOST_DICTIONARY bytes of content. */

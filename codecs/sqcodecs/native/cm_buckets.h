@@ -23,7 +23,10 @@ static inline uint8_t *place(bucket_table table, uint32_t key, uint32_t which) {
     return table.buckets + (size_t)(key >> (32 - table.bits) ^ which) * BUCKET_SIZE;
 }
 
-static inline void prefetch_bucket(bucket_table table, uint32_t key) { __builtin_prefetch(place(table, key, 0)); }
+static inline void prefetch_bucket(bucket_table table, uint32_t key) {
+    __builtin_prefetch(place(table, key, 0));
+    __asm__ volatile(""); /* or GCC drops a loop that does nothing but prefetch */
+}
 
 /* The choices below go through arrays because no branch predictor can guess them. */
 

@@ -7,16 +7,14 @@
 #include "cm_mixer.h"
 #include "range.h"
 
-#define RUN_LENGTH T(11, 64) /* from this length on, one decision says whether a match goes on */
-#define NEGLIGIBLE_ERROR T(12, 64)
+#define RUN_LENGTH 64 /* from this length on, one decision says whether a match goes on */
+#define NEGLIGIBLE_ERROR 128
 
 /* Inputs 0 to KEYS - 1 come from the block's own bit histories. */
 enum {
-    SECOND_INPUTS = KEYS, /* for each key: the dictionary's history, or else another view of the block's */
-    MATCH_INPUTS = 2 * KEYS,
+    MATCH_INPUTS = KEYS,
     ORDER_0_INPUT = MATCH_INPUTS + 2,
-    PAIR_INPUTS,
-    BIAS_INPUT = INPUTS - 1,
+    OWN_INPUTS, /* the dictionary's histories follow */
 };
 
 typedef struct {
@@ -25,7 +23,8 @@ typedef struct {
     context_state contexts;
     match_model matches;
     uint8_t order_0[256];
-    int rate;
+    int mixed_bytes;
+    int surprise;    /* a moving sum of the recent errors */
     uint32_t breaks; /* long matches that have ended */
     int decoding;
     rc_encoder encoder;
@@ -36,11 +35,11 @@ typedef struct {
 typedef struct {
     uint32_t keys[KEYS];
     uint8_t *own[KEYS];
-    const uint8_t *primed[PLAIN_KEYS];
+    const uint8_t *primed[PRIMED_KEYS];
     unsigned expected[2];
     int trust[2];
     int refuted; /* the best match is known to be wrong */
-    int place;
+    int place, rate;
 } byte_state;
 
 static inline int code_bit(block_coder *coder, int bit, int probability) {
@@ -52,13 +51,20 @@ static inline int code_bit(block_coder *coder, int bit, int probability) {
 static inline void prefetch_keys(const block_coder *coder, const uint32_t *keys, int primed) {
     for (int i = 0; i < PLAIN_KEYS; i++) {
         prefetch_bucket(coder->own, keys[i]);
-        if (primed) prefetch_bucket(coder->primed, keys[i]);
+        if (primed && i < PRIMED_KEYS) prefetch_bucket(coder->primed, keys[i]);
     }
 }
 
-static inline void open_buckets(block_coder *coder, byte_state *state, int primed) {
-    for (int i = 0; i < KEYS; i++) state->own[i] = claim_bucket(coder->own, state->keys[i]);
-    for (int i = 0; primed && i < PLAIN_KEYS; i++) state->primed[i] = find_bucket(coder->primed, state->keys[i]);
+static inline void prepare_low_keys(const block_coder *coder, const uint32_t *keys, unsigned high,
+                                    uint32_t *low_keys, int primed) {
+    for (int i = 0; i < KEYS; i++) low_keys[i] = second_key(keys[i], high);
+    prefetch_keys(coder, low_keys, primed);
+    prefetch_bucket(coder->own, low_keys[PLAIN_KEYS]);
+}
+
+static inline void open_buckets(block_coder *coder, byte_state *state, const uint32_t *keys, int primed) {
+    for (int i = 0; i < KEYS; i++) state->own[i] = claim_bucket(coder->own, keys[i]);
+    for (int i = 0; primed && i < PRIMED_KEYS; i++) state->primed[i] = find_bucket(coder->primed, keys[i]);
 }
 
 /* 0 if the match has no say in this bit, or else 1 plus the bit that it expects. */
@@ -70,61 +76,57 @@ static inline int vote(unsigned expected, unsigned partial, int shift) {
 static inline int code_mixed_bit(block_coder *coder, const byte_state *state, unsigned partial, unsigned node,
                                  int shift, int bit, int primed) {
     parameters *learnt = coder->learnt;
-    uint8_t states[INPUTS];
-    int32_t inputs[INPUTS];
-    int own_orders = 0, primed_orders = 0;
+    int count = primed ? INPUTS : OWN_INPUTS, own_orders = 0, primed_orders = 0;
+    unsigned states[INPUTS];
 #pragma GCC unroll 16
     for (int i = 0; i < KEYS; i++) {
         states[i] = state->own[i][node];
-        unsigned probability = learnt->maps[i][states[i]];
-        inputs[i] = stretch(probability);
         if (i < ORDER_KEYS) own_orders += states[i] != 0;
-        if (primed && i < PLAIN_KEYS) {
-            uint8_t second = states[SECOND_INPUTS + i] = state->primed[i][node];
-            inputs[SECOND_INPUTS + i] = stretch(learnt->maps[SECOND_INPUTS + i][second]);
-            if (i < ORDER_KEYS) primed_orders += second != 0;
-        } else {
-            inputs[SECOND_INPUTS + i] = ((int)probability - 32768) >> 6;
-        }
+    }
+#pragma GCC unroll 16
+    for (int i = 0; i < count - OWN_INPUTS; i++) {
+        states[OWN_INPUTS + i] = state->primed[i][node];
+        if (i < ORDER_KEYS) primed_orders += states[OWN_INPUTS + i] != 0;
     }
     int first = vote(state->expected[0], partial, shift), second = vote(state->expected[1], partial, shift);
-    int rivalry = (second != 0) + (second && second != first);
-    int doubt = state->refuted ? 64 - 8 + shift : state->trust[0];
-    states[MATCH_INPUTS] = (uint8_t)((first * 64 + doubt) * (first != 0));
-    states[MATCH_INPUTS + 1] = (uint8_t)((second * 64 + state->trust[1]) * (second != 0));
+    int first_trust = state->refuted ? 56 + shift : state->trust[0];
+    states[MATCH_INPUTS] = (unsigned)((first * 64 + first_trust) * (first != 0));
+    states[MATCH_INPUTS + 1] = (unsigned)((second * 64 + state->trust[1]) * (second != 0));
     states[ORDER_0_INPUT] = coder->order_0[partial];
-    int vote_pair = first * 3 + second;
-    states[PAIR_INPUTS] = (uint8_t)(vote_pair * 28 + min_int(states[4], 27));
-    states[PAIR_INPUTS + 1] = (uint8_t)(min_int(states[2], 15) * 16 + min_int(states[6], 15));
-    states[PAIR_INPUTS + 2] = (uint8_t)(min_int(states[3], 15) * 16 + min_int(states[primed ? SECOND_INPUTS + 3 : 5], 15));
-    states[PAIR_INPUTS + 3] = (uint8_t)(min_int(states[1], 15) * 16 + min_int(states[primed ? SECOND_INPUTS + 6 : 7], 15));
-#pragma GCC unroll 16
-    for (int i = MATCH_INPUTS; i < BIAS_INPUT; i++) inputs[i] = stretch(learnt->maps[i][states[i]]);
-    inputs[BIAS_INPUT] = 256;
+    int32_t inputs[INPUTS];
+#pragma GCC unroll 32
+    for (int i = 0; i < count; i++) inputs[i] = learnt->maps[i][states[i]] >> 4;
 
-    int strength = (first != 0) * (state->refuted ? 1 : 2 + (state->trust[0] & 15) + 16 * (state->trust[0] >= 32));
+    int strength = state->refuted ? 1 : 2 + (state->trust[0] & 15) + 16 * (state->trust[0] >= 32);
+    int rivalry = (second != 0) + (second && second != first);
     uint32_t *rows[SELECTORS] = {
         learnt->weights[BY_PARTIAL_BYTE + partial],
         learnt->weights[BY_LAST_BYTE + (coder->contexts.recent & 0xFF)],
-        learnt->weights[BY_MATCHES + strength * 3 + rivalry],
+        learnt->weights[BY_MATCHES + (first != 0) * strength * 3 + rivalry],
         learnt->weights[BY_ORDERS + own_orders * 8 + (primed ? primed_orders : shift)],
         learnt->weights[BY_PLACE + state->place * 8 + shift],
     };
-    int probability = squash(mix(rows, inputs));
+    int probability = squash(mix(rows, inputs, count));
     bit = code_bit(coder, bit, probability);
 
     int error = (bit << 16) - probability;
+    coder->surprise += abs(error) - (coder->surprise >> 12);
     if (abs(error) > NEGLIGIBLE_ERROR) {
-        train(rows, inputs, error * coder->rate >> 6);
+        train(rows, inputs, count, error * state->rate >> 8);
+        int step = (error + 256) >> 9;
 #pragma GCC unroll 32
-        for (int i = 0; i < BIAS_INPUT; i++)
-            if (i < SECOND_INPUTS + (primed ? PLAIN_KEYS : 0) || i >= MATCH_INPUTS)
-                adapt(&learnt->maps[i][states[i]], bit, T(13, 7));
+        for (int i = 0; i < count; i++) learnt->maps[i][states[i]] += (int16_t)(step + pull(inputs[i], bit));
     }
 #pragma GCC unroll 16
     for (int i = 0; i < KEYS; i++) state->own[i][node] = next_state[bit][states[i]];
     coder->order_0[partial] = next_state[bit][states[ORDER_0_INPUT]];
     return bit;
+}
+
+/* The mixer learns fast at first, and slowly from noise, where large steps would only chase chance. */
+static inline int learning_rate(const block_coder *coder) {
+    int noise = coder->surprise >> 20;
+    return (130 + 500 * 4096 / (4096 + coder->mixed_bytes / 2)) * 64 / (64 + noise * noise / 16);
 }
 
 /* Where in a word or a record the next byte lies, from 0 to 7. */
@@ -152,19 +154,23 @@ static inline unsigned code_mixed_byte(block_coder *coder, const uint8_t *next, 
         state.trust[i] = match_class(&matches->best[i]);
     }
     state.refuted = refuted;
+    state.rate = learning_rate(coder);
+    coder->mixed_bytes++;
     state.place = place_of(&coder->contexts);
     state.keys[PLAIN_KEYS] = key_of(PLAIN_KEYS, state.expected[0] << 16 | state.expected[1] << 1 | (unsigned)refuted);
     prefetch_bucket(coder->own, state.keys[PLAIN_KEYS]);
 
-    unsigned byte = coder->decoding ? 0 : *next, partial = 1, node = 1;
+    /* The decoder bets on the match, to fetch the buckets of the low bits early. */
+    unsigned byte = coder->decoding ? state.expected[0] & 0xFF : *next, partial = 1, node = 1;
+    uint32_t low_keys[KEYS];
 #pragma GCC unroll 1
     for (int shift = 7; shift >= 0; shift--) {
         if (shift == 3) {
-            for (int i = 0; i < KEYS; i++) state.keys[i] = second_key(state.keys[i], partial);
-            prefetch_keys(coder, state.keys, primed);
+            if (partial != (16 | byte >> 4)) prepare_low_keys(coder, state.keys, partial, low_keys, primed);
             node = 1;
         }
-        if (node == 1) open_buckets(coder, &state, primed);
+        if (node == 1) open_buckets(coder, &state, shift == 7 ? state.keys : low_keys, primed);
+        if (shift == 7) prepare_low_keys(coder, state.keys, 16 | byte >> 4, low_keys, primed);
         unsigned bit = (unsigned)code_mixed_bit(coder, &state, partial, node, shift, byte >> shift & 1, primed);
         partial = partial << 1 | bit;
         node = node << 1 | bit;
@@ -172,7 +178,7 @@ static inline unsigned code_mixed_byte(block_coder *coder, const uint8_t *next, 
     return partial & 0xFF;
 }
 
-/* Code whether the best match goes on: a few nanoseconds, and as little as 1/45,000 of a bit. */
+/* Code whether the best match goes on: one decision, which costs as little as 1/45,000 of a bit. */
 static inline int code_run(block_coder *coder, const uint8_t *next) {
     const match *best = &coder->matches.best[0], *rival = &coder->matches.best[1];
     uint64_t recent = coder->contexts.recent, expected = *best->next;
@@ -191,23 +197,22 @@ static inline int code_run(block_coder *coder, const uint8_t *next) {
     int probability = squash((int32_t)sum >> 12);
     int hit = code_bit(coder, !coder->decoding && *next == expected, probability);
     int error = (hit << 16) - probability;
-    for (int i = 0; i < 7; i++) terms[chosen[i]] += (uint32_t)(error * (i < 5 ? T(14, 8) : T(15, 64)) >> 3);
+    for (int i = 0; i < 7; i++) terms[chosen[i]] += (uint32_t)(error * (i < 5 ? 2 : 16));
     coder->breaks += !hit;
     return hit;
 }
 
 /* Code the bytes from `next` to `end`, which follow the bases. Decoding stops early if its input runs out. */
 static inline void code_block(block_coder *coder, uint8_t *next, const uint8_t *end) {
-    for (uint32_t mixed = 0; next < end; next++) {
+    int primed = coder->contexts.model == PRIMED_TEXT; /* passed as a constant, for a copy of the loop each */
+    for (; next < end; next++) {
         const match *best = &coder->matches.best[0];
         int in_run = best->length >= RUN_LENGTH;
         if (in_run && code_run(coder, next)) {
             *next = *best->next;
         } else {
             if (coder->decoding && rc_decoder_overran(&coder->decoder)) return;
-            coder->rate = T(16, 40) + (int)(T(17, 60) * 4096u / (4096 + (mixed++ >> T(18, 2))));
-            *next = (uint8_t)(coder->contexts.model == PRIMED_TEXT ? code_mixed_byte(coder, next, in_run, 1)
-                                                                   : code_mixed_byte(coder, next, in_run, 0));
+            *next = (uint8_t)(primed ? code_mixed_byte(coder, next, in_run, 1) : code_mixed_byte(coder, next, in_run, 0));
         }
         advance_matches(&coder->matches, *next);
         follow_byte(&coder->contexts, *next);

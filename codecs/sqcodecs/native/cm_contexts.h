@@ -6,14 +6,15 @@
 
 enum { PRIMED_TEXT, TEXT, BINARY, NUMBERS, MODEL_COUNT };
 
-#define PLAIN_KEYS 11          /* those that depend on the preceding bytes alone */
-#define KEYS (PLAIN_KEYS + 1)  /* the last holds what the matches expect */
-#define ORDER_KEYS 6           /* the first ones, which grow in length */
+#define PLAIN_KEYS 12         /* those that depend on the preceding bytes alone */
+#define KEYS (PLAIN_KEYS + 1) /* the last holds what the matches expect */
+#define ORDER_KEYS 6          /* the first ones, whose number of known states selects weights */
+#define PRIMED_KEYS 8         /* the first ones, which a dictionary is studied for */
 #define NESTING 16
 
 typedef struct {
     int model;
-    uint32_t stride, row; /* NUMBERS: bytes in a record, and in a row of records */
+    uint32_t stride, row; /* bytes in a record, and in a row of records */
     uint32_t position;
     uint64_t recent;         /* the last eight bytes, the latest lowest */
     uint16_t followers[256]; /* the two bytes that last came after each byte */
@@ -21,6 +22,8 @@ typedef struct {
     uint32_t word, words[2]; /* hashes: the unfinished word or 0, and those before it */
     uint32_t shape;          /* the last four bytes, with each word and each run of spaces as one */
     uint32_t line_start, first_word, previous_first_word, indent, previous_indent, last_of_line;
+    uint32_t column;
+    uint8_t line[256]; /* the latest byte in each column */
     uint32_t openers[NESTING], depth;
 } context_state;
 
@@ -29,11 +32,12 @@ static inline int is_word_byte(unsigned byte) {
 }
 
 static inline void follow_lines(context_state *state, unsigned byte) {
+    state->line[state->column++ & 255] = (uint8_t)byte;
     if (byte == '\n') {
         if (state->line_start) state->previous_indent = state->indent;
         state->last_of_line = state->recent & 0xFF;
         state->previous_first_word = state->first_word;
-        state->line_start = state->first_word = state->indent = 0;
+        state->line_start = state->first_word = state->indent = state->column = 0;
     } else if (!state->line_start) {
         if (byte == ' ' || byte == '\t')
             state->indent++;
@@ -82,13 +86,15 @@ static inline void text_contexts(const context_state *state, uint32_t *values) {
     values[6] = state->word ? word : combine(state->shape, opener & 0xFF);
     values[7] = combine(word, state->words[1]);
     if (state->line_start) {
-        values[8] = combine(word + state->line_start, state->first_word ? state->first_word : state->previous_first_word);
+        uint32_t first_word = state->first_word ? state->first_word : state->previous_first_word;
+        values[8] = combine(word + state->line_start, first_word);
         values[9] = combine(word, opener);
     } else {
         values[8] = combine(state->indent << 16 ^ state->previous_indent << 8 ^ state->last_of_line, opener & 0xFF);
         values[9] = combine(state->indent - state->previous_indent, state->previous_first_word);
     }
     values[10] = combine(state->shape, state->word ? last : 256u + state->followers[last]);
+    values[11] = (uint32_t)state->line[state->column & 255] << 8 | last;
 }
 
 static inline uint32_t byte_before(const context_state *state, const uint8_t *next, uint32_t distance) {
@@ -109,6 +115,7 @@ static inline void binary_contexts(const context_state *state, const uint8_t *ne
     values[8] = hash(state->recent >> 16 & 0xFFFFFF);
     values[9] = (uint32_t)state->followers[last] << 8 | last;
     values[10] = (state->position % state->stride) << 16 | above << 8 | above2;
+    values[11] = (last4 & 0xFF00FF00) | (state->position & 3);
 }
 
 static inline uint32_t level(uint32_t number) { return (uint32_t)magnitude(number); }
@@ -127,14 +134,15 @@ static inline void number_contexts(const context_state *state, const uint8_t *ne
     values[0] = level(far) << 8 | level(near);
     values[1] = last;
     values[2] = last4 & 0xFFFF;
-    values[3] = last4 & 0xFFFFFF;
-    values[4] = last4;
-    values[5] = hash(state->recent);
+    values[3] = (left[0] + up - up_left) & 0xFF;
+    values[4] = ((up + last - last_up) & 0xFF) << 8 | level(before_last) / 2;
+    values[5] = ((left[0] + last - last_left) & 0xFF) << 8 | level(far) / 2;
     values[6] = left[0] << 8 | level(left[1]);
     values[7] = up << 8 | level(up_left + up_right + left[0]) / 2;
-    values[8] = (left[0] + up - up_left) & 0xFF;
-    values[9] = ((up + last - last_up) & 0xFF) << 8 | level(before_last) / 2;
-    values[10] = ((left[0] + last - last_left) & 0xFF) << 8 | level(far) / 2;
+    values[8] = last4 & 0xFFFFFF;
+    values[9] = last4;
+    values[10] = hash(state->recent);
+    values[11] = ((2 * left[0] - left[1]) & 0xFF) << 8 | (last - last_left + 256) >> 6;
     for (int i = 0; i < PLAIN_KEYS; i++) values[i] += (state->position % stride) * 0x01000193u;
 }
 
@@ -156,20 +164,20 @@ static inline void plain_keys(const context_state *state, const uint8_t *next, u
 }
 
 /* Record bytes in a table without coding them, which is several times quicker. */
-static inline void study(context_state *state, bucket_table table, const uint8_t *data, size_t size) {
+static inline void study(context_state *state, bucket_table table, int key_count, const uint8_t *data, size_t size) {
     uint32_t keys[2][2][PLAIN_KEYS]; /* one byte's buckets are fetched while the byte before is recorded */
     for (size_t at = 0; at <= size; at++) {
         if (at < size) {
             uint32_t *high = keys[at & 1][0], *low = keys[at & 1][1];
             plain_keys(state, data + at, high);
-            for (int i = 0; i < PLAIN_KEYS; i++) {
+            for (int i = 0; i < key_count; i++) {
                 low[i] = second_key(high[i], 16u | data[at] >> 4);
                 prefetch_bucket(table, high[i]);
                 prefetch_bucket(table, low[i]);
             }
             follow_byte(state, data[at]);
         }
-        for (int i = 0; at && i < PLAIN_KEYS; i++) {
+        for (int i = 0; at && i < key_count; i++) {
             record_nibble(claim_bucket(table, keys[~at & 1][0][i]), data[at - 1] >> 4);
             record_nibble(claim_bucket(table, keys[~at & 1][1][i]), data[at - 1] & 15);
         }

@@ -6,12 +6,13 @@
 
 #define MARGIN 64       /* zeros before any searched text, so that looking back needs no bounds */
 #define MOST_VERIFIED 48
-#define SHORTEST_MATCH T(0, 4)
-#define ANCHOR_LENGTH T(1, 24)  /* when a match this long breaks, its sequel is sought nearby */
-#define ANCHOR_PATIENCE T(2, 256)
-#define ANCHOR_REACH T(3, 256)
-#define ANCHOR_BONUS T(4, 6)
+#define SHORTEST_MATCH 4
+#define ANCHOR_LENGTH 24  /* when a match this long breaks, its sequel is sought nearby */
+#define ANCHOR_PATIENCE 256
+#define ANCHOR_REACH 256
+#define ANCHOR_BONUS 8
 #define SPANS 2
+#define RESUMED (1u << 31) /* in `misses`: the match did not come straight from an index */
 
 /* A text, and the latest position in it after each hash of 5 bytes and of 16. Position 0 stands for none. */
 typedef struct {
@@ -46,8 +47,8 @@ static inline uint64_t load_64(const uint8_t *at) {
 
 static inline void span_hashes(const uint8_t *next, uint32_t *hashes) {
     uint64_t last8 = load_64(next - 8);
-    hashes[0] = hash(last8 >> T(5, 24));
-    hashes[1] = hash(last8 + hash(load_64(next - 16) >> T(6, 0)));
+    hashes[0] = hash(last8 >> 24);
+    hashes[1] = hash(last8 + hash(load_64(next - 16)));
 }
 
 static inline uint32_t *index_entry(const match_index *index, const uint32_t *hashes, int span) {
@@ -94,20 +95,20 @@ static inline void offer_near_anchor(match_model *model, const uint8_t *next) {
     int in_own = model->anchor_end == model->own.text + model->own.size;
     size_t reach = (size_t)((in_own ? next : model->anchor_end) - model->anchor);
     const uint8_t *end = model->anchor + (reach < ANCHOR_REACH ? reach : ANCHOR_REACH);
-    match found = {NULL, model->anchor_end, 0, 0, 1u << 31};
+    match found = {NULL, model->anchor_end, 0, 0, RESUMED};
     for (const uint8_t *at = model->anchor - 1; at + 1 < end && (at = memchr(at, next[-1], (size_t)(end - 1 - at)));) {
         uint32_t length = common_suffix(++at, next);
         if (length > found.length) found.next = at, found.length = length;
     }
     found.merit = found.length + ANCHOR_BONUS;
-    if (found.length >= (next[-1] == '\n' || !next[-1] ? 1 : T(7, 2))) offer(model, found);
+    if (found.length >= (next[-1] == '\n' || !next[-1] ? 1u : 3u)) offer(model, found);
 }
 
 /* Look for better matches before the byte at `next`, and note this place for later. */
 static inline void seek_matches(match_model *model, const uint8_t *next, const uint32_t *hashes) {
     if (model->patience) {
         model->patience--;
-        if (model->best[0].length < T(8, 16)) offer_near_anchor(model, next);
+        if (model->best[0].length < 16) offer_near_anchor(model, next);
     }
     for (int span = SPANS - 1; span >= 0; span--) {
         uint32_t *entry = index_entry(&model->own, hashes, span);
@@ -122,7 +123,7 @@ static inline void advance_matches(match_model *model, unsigned byte) {
     for (int i = 0; i < 2; i++) {
         match *each = &model->best[i];
         if (!each->next) continue;
-        each->misses = each->misses << 1 | (each->misses & 1u << 31);
+        each->misses = each->misses << 1 | (each->misses & RESUMED);
         if (*each->next == byte) {
             each->length++;
             each->merit++;
@@ -134,7 +135,7 @@ static inline void advance_matches(match_model *model, unsigned byte) {
             }
             each->misses |= 1;
             each->length = 0;
-            each->merit = (each->merit < T(9, 24) ? each->merit : T(9, 24)) * T(10, 4) / 8;
+            each->merit = each->merit < 32 ? each->merit / 2 : 16;
         }
         if (++each->next == each->end) *each = (match){0};
     }

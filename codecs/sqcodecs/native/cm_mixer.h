@@ -1,4 +1,4 @@
-/* The parts of `cm` that learn: maps from states to probabilities, and the logistic mixer.
+/* The parts of `cm` that learn: maps from states to logits, and the logistic mixer.
  *
  * The loops have fixed lengths for the compiler to vectorise. Sums are unsigned so that they wrap the same way
  * everywhere, whatever a payload drives them to.
@@ -8,7 +8,7 @@
 
 #include "cm_tables.h"
 
-#define INPUTS 32
+#define INPUTS 24
 #define SELECTORS 5
 
 /* The first row of weights for each selector. */
@@ -36,7 +36,7 @@ enum {
 
 typedef struct {
     uint32_t weights[WEIGHT_ROWS][INPUTS]; /* signed; 2^22 is 1 */
-    uint16_t maps[INPUTS][256];
+    int16_t maps[INPUTS][256];            /* a logit times 16 */
     uint32_t run_terms[RUN_TERMS]; /* signed; a logit times 2^12 */
 } parameters;
 
@@ -48,16 +48,16 @@ static inline void load_parameters(parameters *restrict loaded, const uint8_t *r
     for (int row = 0; row < WEIGHT_ROWS; row++)
         for (int i = 0; i < INPUTS; i++, stored += 2) loaded->weights[row][i] = load_signed_16(stored) << 12;
     for (int input = 0; input < INPUTS; input++)
-        for (int i = 0; i < 256; i++, stored += 2) loaded->maps[input][i] = (uint16_t)load_signed_16(stored);
+        for (int i = 0; i < 256; i++, stored += 2) loaded->maps[input][i] = (int16_t)load_signed_16(stored);
     memset(loaded->run_terms, 0, sizeof loaded->run_terms);
     for (int i = 0; i < TRAINED_RUN_TERMS; i++, stored += 2) loaded->run_terms[i] = load_signed_16(stored) << 12;
 }
 
 /* Each selector picks a row, and an input's weight is the sum over those rows. Returns a logit. */
-static inline int mix(uint32_t *const *rows, const int32_t *restrict inputs) {
+static inline int mix(uint32_t *const *rows, const int32_t *restrict inputs, int count) {
     uint32_t sum = 0;
-#pragma GCC unroll 1
-    for (int i = 0; i < INPUTS; i++) {
+#pragma GCC unroll 4
+    for (int i = 0; i < count; i++) {
         uint32_t weight = 0;
         for (int row = 0; row < SELECTORS; row++) weight += rows[row][i];
         sum += (uint32_t)((int32_t)weight >> 8) * (uint32_t)inputs[i];
@@ -65,21 +65,17 @@ static inline int mix(uint32_t *const *rows, const int32_t *restrict inputs) {
     return (int32_t)sum >> 14;
 }
 
-static inline void add_steps(uint32_t *restrict row, const uint32_t *restrict steps) {
+static inline void add_steps(uint32_t *restrict row, const uint32_t *restrict steps, int count) {
 #pragma GCC unroll 4
-    for (int i = 0; i < INPUTS; i++) row[i] += steps[i];
+    for (int i = 0; i < count; i++) row[i] += steps[i];
 }
 
-/* `error` is within 2^19 and an input within 2^12, so their product fits. */
-static inline void train(uint32_t *const *rows, const int32_t *restrict inputs, int error) {
+/* `error` is within 2^18 and an input within 2^11, so their product fits. */
+static inline void train(uint32_t *const *rows, const int32_t *restrict inputs, int count, int error) {
     uint32_t steps[INPUTS];
-    for (int i = 0; i < INPUTS; i++) steps[i] = (uint32_t)((inputs[i] * error + (1 << 12)) >> 13);
-    for (int row = 0; row < SELECTORS; row++) add_steps(rows[row], steps);
-}
-
-static inline void adapt(uint16_t *probability, int bit, int shift) {
-    int target = bit ? 65535 : (1 << shift) - 1;
-    *probability = (uint16_t)(*probability + ((target - *probability) >> shift));
+#pragma GCC unroll 4
+    for (int i = 0; i < count; i++) steps[i] = (uint32_t)((inputs[i] * error + (1 << 10)) >> 11);
+    for (int row = 0; row < SELECTORS; row++) add_steps(rows[row], steps, count);
 }
 
 #endif

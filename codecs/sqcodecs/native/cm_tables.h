@@ -8,7 +8,7 @@
 #define LOGIT_LIMIT 3071
 
 static uint16_t squash_table[2 * LOGIT_LIMIT + 1];
-static int16_t stretch_table[4096];
+static int16_t pull_table[2][128];
 static uint8_t next_state[2][256];
 
 static inline int min_int(int a, int b) { return a < b ? a : b; }
@@ -19,7 +19,8 @@ static inline int squash(int logit) {
     return squash_table[min_int(max_int(logit, -LOGIT_LIMIT), LOGIT_LIMIT) + LOGIT_LIMIT];
 }
 
-static inline int stretch(unsigned probability) { return stretch_table[probability >> 4]; }
+/* A small step for a mapped logit towards the bit that it should have foreseen. */
+static inline int pull(int logit, int bit) { return pull_table[bit][(logit + 2048) >> 5]; }
 
 /* 0 to 3 as they are, then two steps for each doubling: 4, 6, 8, 12, 16, 24, ... */
 static inline int magnitude(uint32_t number) {
@@ -36,9 +37,12 @@ static void build_logistic_tables(void) {
         squash_table[LOGIT_LIMIT + logit] = (uint16_t)probability;
         squash_table[LOGIT_LIMIT - logit] = (uint16_t)(65536 - probability);
     }
-    for (int i = 0, logit = -LOGIT_LIMIT; i < 4096; i++) {
-        while (squash(logit) < 16 * i + 8) logit++;
-        stretch_table[i] = (int16_t)logit;
+    for (int bit = 0; bit < 2; bit++) {
+        for (int i = 0; i < 128; i++)
+            pull_table[bit][i] = (int16_t)(((bit << 16) + 2048 - squash(32 * i + 16 - 2048)) >> 12);
+        /* The ends push back as hard as any error can push, which keeps a map within 16 bits. */
+        pull_table[bit][0] = 128;
+        pull_table[bit][127] = -128;
     }
 }
 
