@@ -15,6 +15,7 @@ from .sketch import FEATURE_BYTES, Index, sketch
 _UNBOUNDED = 1 << 62
 _REFERENCE_PRICE = 24  # shared bytes that pay for naming one more base
 _CAUTION = 3  # the first pass credits only first appearances, so it understates what is at stake
+_NEXT_VERSION = 0.2  # the weight given to a version of a block that has not arrived yet
 _SLOW_WEIGHT = 4  # how much more a byte counts towards the load if its decoder is slow
 
 
@@ -122,19 +123,25 @@ def _pick(
     bounds: Bounds,
 ) -> list[tuple[int, int]]:
     room = (bounds.small_load if size <= SMALL_BLOCK else bounds.large_load) - size
-    if stake is None:
-        return index.cover(features, worth, bounds.depth, room, bounds.bases)
+    whole = worth * len(features) // FEATURE_BYTES
     best: list[tuple[int, int]] = []
     best_profit = 0.0
     limit = bounds.depth
     while limit:
         # Some of the load stays free for the blocks that will lean on this one.
-        picks = index.cover(features, worth, limit, room * 2 // 3, bounds.bases)
+        picks = index.cover(features, worth, limit, room * 3 // 4, bounds.bases)
         gain = sum([gain for _, gain in picks])
         if gain <= best_profit:
             break
         depth = 1 + max([depths[base] for base, _ in picks])
-        if gain - stake[depth] * _CAUTION > best_profit:
-            best, best_profit = picks, gain - stake[depth] * _CAUTION
-        limit = depth - 1 if stake[depth] else 0
+        limit = depth - 1
+        loss = stake[depth] * _CAUTION if stake else 0
+        if (
+            depth == bounds.depth
+        ):  # a later batch may bring the next version, which would store the rest again
+            loss += _NEXT_VERSION * (whole - gain)
+        if gain - loss > best_profit:
+            best, best_profit = picks, gain - loss
+        if not loss:
+            break
     return best

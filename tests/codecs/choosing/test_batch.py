@@ -71,6 +71,13 @@ def test_weak_likenesses_leave_depth_for_the_next_version(content):
     assert all(len(result.encoded.payload) < 400 for result in results[12:])
 
 
+def test_a_weak_likeness_does_not_take_the_last_level_of_depth(content):
+    base = content.noise(5000)
+    block = base[:600] + content.noise(5000)
+    assert encoded_batch([block], known=[Known(base, 2, 5000)])[0].bases
+    assert not encoded_batch([block], known=[Known(base, 3, 5000)])[0].bases
+
+
 @each_profile
 def test_shifted_large_blocks_lean_on_stored_ones(content, policy):
     length = 300_000
