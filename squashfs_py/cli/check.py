@@ -1,0 +1,63 @@
+"""`sqstore check`."""
+
+import argparse
+import shlex
+from typing import TYPE_CHECKING
+
+from sqcodecs import console
+
+if TYPE_CHECKING:
+    from ..offline.check.report import CheckReport
+
+DAMAGED = 3
+HEALING = "to heal a damaged file, copy it in again or run `sqpack --reread`; deleting it works too"
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "-j", "--jobs", type=console.jobs_argument, metavar="N", help="threads (default: all cores)"
+    )
+    parser.add_argument("--json", action="store_true", help="print the findings as JSON")
+
+
+def run(args: argparse.Namespace) -> int:
+    from ..offline.check.run import check
+
+    report = check(args.store, console.progress, args.jobs)
+    if args.json:
+        console.print_json(as_json(report))
+    else:
+        print_findings(report)
+        counts = f"{report.files:,} files, {report.records:,} records, {console.format_size(report.bytes)}"
+        print(f"{'sound' if report.sound else 'not sound'}: {counts} checked")
+    if report.sound:
+        return 0
+    console.warn("sqstore", f"{args.store}: {_way_out(report, args.store)}")
+    return DAMAGED
+
+
+def as_json(report: "CheckReport") -> dict[str, object]:
+    names = "sound files directories records bytes leaked_records problems more_problems notes".split()
+    return {name: getattr(report, name) for name in names} | {
+        "damaged": [{"path": path, "reason": reason} for path, reason in report.damaged],
+        "unsupported": [{"path": path, "reason": reason} for path, reason in report.unsupported],
+    }
+
+
+def print_findings(report: "CheckReport") -> None:
+    for label, files in ("damaged", report.damaged), ("unsupported", report.unsupported):
+        for path, reason in files:
+            print(f"{label}: {console.printable(path)}: {console.printable(reason)}")
+    more = [f"and {report.more_problems:,} more"] if report.more_problems else []
+    for label, lines in ("problem", report.problems + more), ("note", report.notes):
+        for line in lines:
+            print(f"{label}: {console.printable(line)}")
+
+
+def _way_out(report: "CheckReport", store: str) -> str:
+    repair = f"run `sqstore repair {shlex.quote(store)}`"
+    if report.damaged:
+        return f"{len(report.damaged):,} damaged files; {repair}; {HEALING}"
+    if report.problems:
+        return f"the store is damaged; {repair}"
+    return f"{len(report.unsupported):,} files need an algorithm that this installation lacks; upgrade squashfs-py"

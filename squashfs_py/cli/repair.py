@@ -1,0 +1,47 @@
+"""`sqstore repair`."""
+
+import argparse
+
+from sqcodecs import console
+
+from . import check
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    check.add_arguments(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    from ..offline.repair.run import repair
+
+    report = repair(args.store, console.progress, args.jobs)
+    if args.json:
+        console.print_json(
+            check.as_json(report.after)
+            | {
+                "complete": report.complete,
+                "gone": [{"path": path, "reason": reason} for path, reason in report.gone],
+                "lost_history": report.lost_history,
+                "found": report.found,
+                "restored_records": report.restored_records,
+                "kept": report.kept,
+            }
+        )
+    else:
+        for line in report.lost_history:
+            print(f"lost: {line}")
+        for path, reason in report.gone:
+            print(f"gone: {console.printable(path)}: {reason}")
+        for path in report.found:
+            print(f"found: {console.printable(path)}")
+        check.print_findings(report.after)
+        for name in report.kept:
+            print(f"kept: {name}; delete it once you are content with the repair")
+        restored = f", {report.restored_records:,} records restored" if report.restored_records else ""
+        outcome = "nothing is lost" if report.complete else "with losses"
+        print(f"repaired, {outcome}: {report.after.files:,} files{restored}")
+    if report.complete:
+        return 0
+    way_out = check.HEALING if report.after.damaged else "look through lost+found, if the store now has one"
+    console.warn("sqstore", f"{args.store}: not everything could be brought back; {way_out}")
+    return check.DAMAGED

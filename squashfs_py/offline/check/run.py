@@ -1,0 +1,93 @@
+"""The steps of a check, in order."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+
+from ...errors import DamagedError, UnsupportedError
+from ...index.rows import STRAY
+from ...store.packs import pack_name
+from ...store.parallel import thread_pool
+from ...store.store import Store
+from .history import check_history
+from .records import RecordCheck
+from .report import CheckReport, Fault
+from .tree import TreeCheck
+
+# Given a step's name and its bytes, yields the function that hears of bytes done.
+Progress = Callable[[str, int], AbstractContextManager[Callable[[int], None]]]
+
+_CACHE = 96 << 20
+
+
+def no_progress(step: str, total: int) -> AbstractContextManager[Callable[[int], None]]:
+    return nullcontext(lambda size: None)
+
+
+def check(
+    path: str,
+    progress: Progress = no_progress,
+    jobs: int | None = None,
+    known_faults: dict[int, Fault] | None = None,
+) -> CheckReport:
+    """Raises StoreError if the store does not open. `known_faults` stands in for decoding the records."""
+    report = CheckReport()
+    with Store(path, _CACHE) as store:
+        index_reads = _check_index(store, report)
+        try:
+            check_history(store, report, compare=index_reads)
+            if index_reads:
+                _check_packs(store, report)
+        except UnsupportedError as error:
+            raise UnsupportedError(f"{path}: {error}") from None
+        if not index_reads:
+            report.notes.append("the files cannot be checked until the index is repaired")
+            return report
+        records = RecordCheck(store, report)
+        if known_faults is None:
+            total = sum(record.size for _, record in store.index.records.items())
+            with thread_pool("check", jobs) as pool, progress("checking", total) as advance:
+                records.decode(pool, advance)
+        else:
+            records.accept(known_faults)
+        records.check_dictionaries()
+        TreeCheck(store, records, report).run()
+        records.check_accounts()
+    return report
+
+
+def _check_index(store: Store, report: CheckReport) -> bool:
+    """Returns whether every row can be read."""
+    try:
+        store.index.database.verify()
+    except DamagedError as error:
+        report.problem(str(error))
+    try:
+        for table in store.index.tables:
+            for _ in table.items():
+                pass
+    except DamagedError as error:
+        report.problem(str(error))
+        return False
+    return True
+
+
+def _check_packs(store: Store, report: CheckReport) -> None:
+    listed = dict(store.index.packs.items())
+    present = store.packs.numbers()
+    history = range(store.state.snapshot_pack, store.state.next_pack)
+    for number in sorted({*listed, *present}):
+        name = f"packs/{pack_name(number)}"
+        if listed.get(number) == STRAY:
+            if number in present:
+                report.notes.append(f"{name} is kept because not all of it could be accounted for")
+        elif number in listed or number in history:
+            try:
+                pack = store.packs[number]
+                if not pack.lane and (number in listed or next(pack.scan(), None)):
+                    report.problem(f"the header of {name} is damaged")
+            except DamagedError as error:
+                report.problem(str(error))
+    if not store.state.closed or any(number >= store.state.next_pack for number in present):
+        report.notes.append(
+            "the store is in use, or its last writer was cut off; what follows the last commit is ignored"
+        )
