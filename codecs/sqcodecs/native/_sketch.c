@@ -50,8 +50,8 @@ static inline uint64_t hash_of(const uint8_t *shingle, int size) {
     return hash;
 }
 
-/* Calls `visit` on each shingle, in order, whose rank is at most *bound. `visit` may lower the bound; it may
- * then still be called for a few shingles above it. */
+/* Calls `visit` in order on the shingles whose rank is at most *bound, leaving out some repeats.
+ * `visit` may lower the bound; it may then still be called for a few shingles above it. */
 static inline __attribute__((always_inline)) void scan(
     const uint8_t *data, size_t size, size_t shingle, const uint16_t *bound, void (*visit)(void *, const uint8_t *),
     void *state) {
@@ -61,6 +61,8 @@ static inline __attribute__((always_inline)) void scan(
         uint64_t halves[2];
         memcpy(halves, &low, sizeof halves);
         if (!(halves[0] | halves[1])) continue;
+        if (at && !memcmp(data + at - 16, data + at, 8) && !memcmp(data + at - 16, data + at, shingle + 15))
+            continue; /* inside a run: these shingles were just seen */
         /* The multiplication gathers one bit from each byte into the top byte. */
         unsigned hits = (unsigned)(halves[0] * GATHER >> 56 | halves[1] * GATHER >> 56 << 8);
         for (; hits; hits &= hits - 1) visit(state, data + at + __builtin_ctz(hits));
