@@ -1,6 +1,7 @@
 """Every change to a pack goes through one replaceable object, so that tests can record it or make it fail."""
 
 import os
+from contextlib import suppress
 
 
 class Disk:
@@ -22,7 +23,13 @@ class Disk:
         os.ftruncate(descriptor, size)
 
     def sync(self, descriptor: int) -> None:
-        os.fdatasync(descriptor)
+        try:
+            os.fdatasync(descriptor)
+        except OSError:
+            # The kernel now takes the pages that it could not write for clean. Nobody may read them back.
+            with suppress(OSError):
+                os.posix_fadvise(descriptor, 0, 0, os.POSIX_FADV_DONTNEED)
+            raise
 
     def sync_folder(self, path: str) -> None:
         descriptor = os.open(path, os.O_RDONLY | os.O_DIRECTORY)

@@ -62,10 +62,7 @@ class Appender:
                 self._disk.write(pack.descriptor, data, offset)
                 offset += len(data)
         except OSError:
-            # Never write there again: after a power cut, old and new bytes could show side by side.
-            self.end_lane(lane)
-            with suppress(OSError):
-                self._disk.truncate(pack.descriptor, pack.size)
+            self._abandon(lane)
             raise
         pack.size = offset
         return found
@@ -123,12 +120,37 @@ class Appender:
     def _create(self, lane: int, salt: int) -> OpenPack:
         number = self.next_pack
         self.next_pack += 1
-        descriptor = self._disk.create(self._packs.path(number))
+        try:
+            descriptor = self._disk.create(self._packs.path(number))
+        except OSError:
+            self._take_back_number()
+            raise
+        pack = OpenPack(number, descriptor, salt)
         try:
             self._disk.write(descriptor, pack_file_header(lane, salt), 0)
         except OSError:
-            os.close(descriptor)
-            with suppress(OSError):
-                self._disk.remove(self._packs.path(number))
+            self._remove_newest(pack)
             raise
-        return OpenPack(number, descriptor, salt)
+        return pack
+
+    def _abandon(self, lane: int) -> None:
+        """Never write where a write failed: after a power cut, old and new bytes could show side by side."""
+        pack = self._lanes[lane]
+        with suppress(OSError):
+            self._disk.truncate(pack.descriptor, pack.size)
+        if pack.size == PACK_HEADER_SIZE and not pack.synced and pack.number == self.next_pack - 1:
+            self._remove_newest(self._lanes.pop(lane))  # or each try on a full disk would cost a block
+        else:
+            self.end_lane(lane)
+
+    def _remove_newest(self, pack: OpenPack) -> None:
+        os.close(pack.descriptor)
+        with suppress(OSError):
+            self._disk.remove(self._packs.path(pack.number))
+        self._packs.forget(pack.number)
+        self._take_back_number()
+
+    def _take_back_number(self) -> None:
+        """After a crash, a gap in the numbers would pass for a lost pack."""
+        if not os.path.lexists(self._packs.path(self.next_pack - 1)):
+            self.next_pack -= 1

@@ -1,6 +1,5 @@
 """Returning dead space: move what is alive out of packs that are partly dead, then remove them."""
 
-import errno
 import os
 from collections.abc import Callable
 from contextlib import suppress
@@ -11,6 +10,7 @@ from ..errors import StoreError
 from ..index.rows import STRAY
 from .packs import DATA_LANE, PACK_HEADER_SIZE, SPARE, Found
 from .record import DATA, DICTIONARY, TWIN, Header
+from .space import is_full
 from .store import Store
 from .writable import WritableStore
 
@@ -58,6 +58,11 @@ def compact(
     store: WritableStore, thoroughness: Thoroughness, advance: Callable[[int], None] = lambda size: None
 ) -> None:
     """Safe to interrupt, and to run beside readers and writers. A pack with a damaged header in it is kept."""
+    with store.compacting:
+        _compact(store, thoroughness, advance)
+
+
+def _compact(store: WritableStore, thoroughness: Thoroughness, advance: Callable[[int], None]) -> None:
     use = pack_use(store)
     chosen = choose_packs(store, use, thoroughness)
     if not chosen:
@@ -80,20 +85,24 @@ def compact(
         needs_snapshot = False
 
     moved = 0
-    for pack in sorted(
-        chosen, key=lambda pack: pack.live > 0
-    ):  # first those that free room without taking any
-        if pack.live and (moved >= store.space.pack_limit * 4 or store.space.free() < pack.live * 2):
-            reclaim()
-            moved = 0
+    unreclaimed = False
+    # First those that free room without taking any; the others in order, which keeps neighbours together.
+    for pack in sorted(chosen, key=lambda pack: pack.live > 0):
+        if pack.live:
+            if unreclaimed and (moved >= store.space.pack_limit * 4 or store.space.room() < pack.live):
+                reclaim()
+                moved, unreclaimed = 0, False
+            if store.space.room_for_moving() < pack.live:
+                continue  # half a move would take room and free none
         try:
             if pack.live:
                 _empty(store, pack.number, advance)
         except OSError as error:
-            if error.errno != errno.ENOSPC:
+            if not is_full(error):
                 raise
             continue
         moved += pack.live
+        unreclaimed = True
         needs_snapshot |= pack.number in young_journals
     reclaim()
 

@@ -98,7 +98,15 @@ def create(path: str, disk: Disk) -> None:
     finally:
         appender.close()
         index.database.close()
-    disk.sync_folder(os.path.dirname(os.path.abspath(path)))
+
+
+def sync_name(path: str, disk: Disk) -> None:
+    """Make a new store's own name durable, and those of any folders that were made to hold it."""
+    path = os.path.realpath(path)
+    while not os.path.ismount(path):
+        path = os.path.dirname(path)
+        with suppress(PermissionError):  # one that we may not read is not of our making
+            disk.sync_folder(path)
 
 
 def new_index(path: str, disk: Disk, cache_limit: int = 1 << 20) -> Index:
@@ -117,5 +125,8 @@ def publish_index(path: str, disk: Disk, index: Index, appender: Appender, state
     appender.append(JOURNAL, entry_records(SNAPSHOT, state, index.tree_pieces(checkpoint)))
     appender.sync(appender.unsynced())
     index.save(checkpoint, state, Position(number + 1, 0), has_readers=False)
+    if os.path.lexists(stale := os.path.join(path, f"{INDEX}-journal")):
+        disk.remove(stale)  # SQLite would roll it back into the new index
+        disk.sync_folder(path)
     disk.rename(os.path.join(path, _NEW_INDEX), os.path.join(path, INDEX))
     disk.sync_folder(path)

@@ -20,7 +20,7 @@ from .journal import entry_records
 from .locks import ReaderLock, WriterLock
 from .packs import JOURNAL, PACK_HEADER_SIZE, Found
 from .record import COMMIT, SNAPSHOT, Header
-from .space import Space
+from .space import LEAST_AT_REST, Space
 from .store import DEFAULT_CACHE, Store
 
 _IDS_PER_PACK = 1 << 22  # more than one can hold
@@ -31,8 +31,8 @@ _MAX_UNSAVED_COMMITS = 2000
 class WritableStore(Store):
     """Changes live in memory until `commit`; closing without one discards them.
 
-    Locks nest in this order: `committing`, `appending`, `lock`. Hold `appending` from appending a record until
-    it is in the index, so that no commit takes its pack for dead.
+    Locks nest in this order: `compacting`, `committing`, `appending`, `lock`. Hold `appending` from appending
+    a record until it is in the index, so that no commit takes its pack for dead.
     """
 
     def __init__(
@@ -45,6 +45,7 @@ class WritableStore(Store):
         disk: Disk | None = None,
     ) -> None:
         self.disk = disk or Disk()
+        self.compacting = threading.RLock()
         self.committing = threading.RLock()
         self.appending = threading.RLock()
         # Whoever buffers writes sets this. Inside it, all of them must be in the index, and no new one is taken.
@@ -90,7 +91,7 @@ class WritableStore(Store):
                 or self.state.sequence - self.index.saved_state.sequence > _MAX_UNSAVED_COMMITS
             )
             with self.barrier(), self.appending:
-                frozen, work = self.space.with_reserve(partial(self._append_commit, wanted or due))
+                frozen, work = self._with_reserve(partial(self._append_commit, wanted or due))
             self._sync(work)
             with self.lock:
                 if not self.index.inodes.changes:
@@ -112,7 +113,8 @@ class WritableStore(Store):
 
     def is_journal(self, number: int) -> bool:
         try:
-            return self.packs[number].lane in (JOURNAL, 0)
+            with self.appending:  # a pack that is opened before it has its header would stay unreadable
+                return self.packs[number].lane in (JOURNAL, 0)
         except DamagedError:
             return True
 
@@ -141,7 +143,7 @@ class WritableStore(Store):
 
     def _append_commit(self, freeze: bool) -> tuple[list[list[FrozenRun]] | None, list[Unsynced]]:
         with self.lock:
-            needed = self.index.changed or (self.closing and not self.state.closed)
+            needed = self.index.changed or self._owes_commit or (self.closing and not self.state.closed)
             frozen = self.index.freeze() if freeze else None
             if not needed:
                 return frozen, []
@@ -159,6 +161,7 @@ class WritableStore(Store):
                 self.index.restore_changes(changes)
             raise
         self.state, self.position = state, Position(journal.number, journal.size)
+        self._owes_commit = False
         return frozen, [Unsynced(journal, journal.size)]
 
     def _sync(self, work: list[Unsynced]) -> None:
@@ -177,10 +180,10 @@ class WritableStore(Store):
         checkpoint = self.index.prepare(frozen)
         state = self.state._replace(snapshot_pack=self.index.saved_state.snapshot_pack)
         if snapshot:
-            state = self.space.with_reserve(partial(self._append_snapshot, checkpoint))
+            state = self._with_reserve(partial(self._append_snapshot, checkpoint))
             self.state, self.position = state, Position(state.snapshot_pack + 1, 0)
         with self._readers.alone() as alone:
-            self.space.with_reserve(
+            self._with_reserve(
                 lambda: self.index.save(checkpoint, state, self.position, has_readers=not alone)
             )
         with self.lock:
@@ -216,7 +219,8 @@ class WritableStore(Store):
 
     def _prepare(self) -> None:
         self.space = Space(self.path, self.writer_lock)
-        self._resources.callback(self.space.close)
+        self._with_reserve = partial(self.space.with_reserve, commits=True)
+        self._resources.callback(lambda: self.space.close(self._room_to_delete()))
         # Every change that a user makes touches an inode.
         self.index.inodes.on_first_change = partial(self.writer_lock.mark_unsaved, True)
         self.hints = Hints(self.index, self.lock)
@@ -224,17 +228,32 @@ class WritableStore(Store):
         next_pack = max(self.state.next_pack, max(numbers, default=0) + 1)
         self.appender = Appender(self.packs, self.disk, next_pack, self.space.pack_limit)
         self._resources.callback(self.appender.close)
-        if not self.has_checkpoint:
-            # The last writer may have died between writing its commit and syncing it.
-            self.disk.sync(self.packs[self.position.pack].fileno())
-            self.disk.sync_folder(self.packs.folder)
+        self._sync_inheritance()
         newer = [number for number in numbers if number >= self.state.next_pack]
-        if newer or not self.state.closed:
+        # A commit that a failed sync took back could return after a power cut, until ours takes its number.
+        self._owes_commit = bool(newer) or not self.state.closed
+        if self._owes_commit:
             # Records that no commit names may carry any id below this.
             self.records.next_id = max(self.records.next_id, next_pack * _IDS_PER_PACK)
         if not self._are_leftovers(newer):
             for number in newer:
                 self.index.packs.put(number, STRAY)
+
+    def _sync_inheritance(self) -> None:
+        """The last writer may have died just before a sync, and we are about to build on what it wrote."""
+        if not self.has_checkpoint:
+            self.disk.sync(self.packs[self.position.pack].fileno())
+            self.disk.sync_folder(self.packs.folder)
+        self.disk.sync_folder(self.path)  # the index's name, and the removal of its rollback journal
+        if not self.state.sequence:
+            layout.sync_name(self.path, self.disk)
+
+    def _room_to_delete(self) -> int:
+        """A commit of deletions holds little but names. Freeing drafts also takes a snapshot and a checkpoint."""
+        with self.lock:
+            if self.index.unsettled.estimate_length():
+                return LEAST_AT_REST + 3 * self.index.saved_bytes
+        return max(LEAST_AT_REST, self.index.saved_bytes // 4)
 
     def _are_leftovers(self, newer: list[int]) -> bool:
         """Whether packs newer than the last commit are just what a crash leaves: ours, and none of them missing."""

@@ -26,6 +26,8 @@ class Admission:
         self._making_room = threading.Lock()
         self._credit = 0
         self._expires = 0.0
+        self._shortages = 0  # the disk's count when the credit was given
+        self._span = 0  # of the dirty chunks, with what has been charged since
         self._hopeless_at = -1  # the commit at which making room last achieved all that it could
 
     def available(self) -> int:
@@ -34,7 +36,12 @@ class Admission:
     def charge(self, size: int) -> None:
         """Call without the store's lock."""
         self._store.require_healthy()
-        if self._credit < size or time.monotonic() > self._expires:
+        # A small patch costs its whole chunk, which shows only once it has been made.
+        span, shortages = self._writeback.span, self._store.space.shortages
+        self._credit -= max(0, span - self._span)
+        self._span = span + size
+        if self._credit < size or shortages != self._shortages or time.monotonic() > self._expires:
+            self._credit, self._shortages = 0, shortages
             if self.available() < size:
                 self._try_to_make_room(size)
             self._credit = min(self.available(), _MAX_CREDIT)
@@ -49,5 +56,4 @@ class Admission:
                 self._make_room()
                 self._hopeless_at = store.state.sequence
         if self.available() < size:
-            self._credit = 0
             raise refusal(errno.ENOSPC)
