@@ -4,7 +4,6 @@ from .contest import RAW, SMALL_LEVEL, ZSTD, Choice, Contest, is_sound, with_zst
 from .context import NO_CONTEXT, Context
 from .encoded import Encoded, encode
 from .policy import Policy
-from .probe import BINARY, kind_of
 from .registry import Codec
 from .shortlists import SMALL_BLOCK
 
@@ -31,18 +30,12 @@ def choose(
     if policy.codec is not None:
         choice = _named(data, policy.codec, policy.profile, offered, share)
     elif policy.profile == "fast":
-        choice = with_zstd(data, _fast_level(data), None, offered, share)
+        choice = with_zstd(data, SMALL_LEVEL if len(data) <= SMALL_BLOCK else 1, None, offered, share)
     else:
         choice = Contest(data, policy.profile, offered, share, is_base).run()
     if choice is None or len(choice[0].payload) >= len(data):
         return Encoded(RAW.id, 0, data), NO_CONTEXT
     return choice
-
-
-def _fast_level(data: bytes) -> int:
-    if len(data) <= SMALL_BLOCK:
-        return SMALL_LEVEL
-    return 2 if kind_of(data) == BINARY else 1
 
 
 def _named(data: bytes, codec: Codec, profile: str, offered: Context, share: float) -> Choice | None:
