@@ -262,15 +262,11 @@ class Handlers:
         return b""
 
     def opendir(self, node: int, request: memoryview) -> Reply:
-        if not self._vfs.writable and self._offered & p.FUSE_NO_OPENDIR_SUPPORT:
-            return errno.ENOSYS
-        with self._vfs.lock:
-            still_good = self._vfs.listings.open(node)
-        return p.OPEN_OUT.pack(0, p.FOPEN_CACHE_DIR | (p.FOPEN_KEEP_CACHE if still_good else 0))
+        if self._offered & p.FUSE_NO_OPENDIR_SUPPORT:
+            return errno.ENOSYS  # the kernel then opens without asking, and caches what it lists
+        return p.OPEN_OUT.pack(0, 0)
 
     def releasedir(self, node: int, request: memoryview) -> Reply:
-        with self._vfs.lock:
-            self._vfs.listings.close(node)
         return b""
 
     def readdir(self, node: int, request: memoryview) -> Reply:

@@ -1,37 +1,54 @@
-"""Directory listings whose offsets stay valid while the directory changes."""
+"""Directory listings whose offsets stay valid while the directory changes, with no word of who is reading.
 
-from bisect import bisect_right
+An entry's offset is its place in byte order. That needs no memory until a directory that has been listed
+changes; from then on its names keep the offsets that they had.
+"""
+
+from bisect import bisect_left
 from collections.abc import Iterator
 
 from ..store.tree import Tree
 
-FIRST_OFFSET = 3  # after "." and ".."
-_MAX_UNOPENED = 8
+_DOTS = 2  # the offsets of "." and ".."
+_FIRST = 1 << 30  # new names count down from here, and 32-bit programs can still hold an offset
+_RECENT = 8
+_MAX_KEPT_NAMES = 400_000
+_LISTING_COST = 4  # in names
 
 
 class _Listing:
-    """Each name keeps its offset for as long as anyone has the directory open. New names go last."""
+    """New names go first, so a reader that makes a file for each one that it meets still comes to an end."""
 
-    def __init__(self) -> None:
-        self.opened = 0
-        self.loaded = False
-        self.pristine = True  # the offsets are those that a fresh listing would give
-        self.entries: list[tuple[int, bytes]] = []  # offset and name; some may have been removed
-        self.current: dict[bytes, tuple[int, int]] = {}  # name: offset and inode
-        self.next_offset = FIRST_OFFSET
+    __slots__ = ("added", "current", "lowest", "original")
 
-    def add(self, name: bytes, number: int) -> None:
-        if name in self.current:
-            self.current[name] = self.current[name][0], number
+    def __init__(self, entries: Iterator[tuple[bytes, int]]) -> None:
+        self.current = {name: (offset, number) for offset, (name, number) in enumerate(entries, _FIRST)}
+        self.original = list(self.current)  # by offset, from _FIRST
+        self.added: list[tuple[int, bytes]] = []  # negated offset and name; some may have been removed
+        self.lowest = _FIRST
+
+    def set(self, name: bytes, number: int | None) -> None:
+        current = self.current
+        if number is None:
+            current.pop(name, None)
+            if len(self.added) > 2 * len(current) + 64:
+                self.added = [(-offset, kept) for kept, (offset, _) in current.items() if offset < _FIRST]
+        elif name in current:
+            current[name] = current[name][0], number
         else:
-            self.current[name] = self.next_offset, number
-            self.entries.append((self.next_offset, name))
-            self.next_offset += 1
+            self.lowest -= 1
+            current[name] = self.lowest, number
+            self.added.append((-self.lowest, name))
 
-    def remove(self, name: bytes) -> None:
-        self.current.pop(name, None)
-        if len(self.entries) > 2 * len(self.current) + 64:
-            self.entries = [(offset, name) for name, (offset, _) in self.current.items()]
+    def read(self, after: int) -> Iterator[tuple[int, bytes, int]]:
+        current, added, original = self.current, self.added, self.original
+        for at in reversed(range(bisect_left(added, (-after,)))):
+            negated, name = added[at]
+            if (now := current.get(name)) and now[0] == -negated:
+                yield now[0], name, now[1]
+        for at in range(max(0, after + 1 - _FIRST), len(original)):
+            if (now := current.get(original[at])) and now[0] == _FIRST + at:
+                yield now[0], original[at], now[1]
 
 
 class Listings:
@@ -39,60 +56,49 @@ class Listings:
 
     def __init__(self, tree: Tree) -> None:
         self._tree = tree
-        self._open: dict[int, _Listing] = {}
-        self._unopened: dict[int, _Listing] = {}  # a read-only mount gets no word of opening
-        self._cached: set[int] = set()  # the kernel may hold their pristine listing
-
-    def open(self, directory: int) -> bool:
-        """Returns whether a listing that the caller kept from earlier is still good."""
-        listing = self._open.get(directory)
-        if listing is None:
-            listing = self._open[directory] = _Listing()
-        listing.opened += 1
-        return directory in self._cached
-
-    def close(self, directory: int) -> None:
-        listing = self._open[directory]
-        listing.opened -= 1
-        if not listing.opened:
-            del self._open[directory]
-
-    def forget(self, directory: int) -> None:
-        self._cached.discard(directory)
+        self._listed: set[int] = set()  # someone may be halfway through these, and they have not changed
+        self._recent: dict[int, _Listing] = {}  # a few of them, to save reading the index for each page
+        self._changed: dict[int, _Listing] = {}  # the least recently read first
+        self._kept_names = 0
 
     def read(self, directory: int, after: int) -> Iterator[tuple[int, bytes, int]]:
         """Offset, name and inode of the entries past an offset."""
-        listing = self._open.get(directory) or self._unopened.get(directory)
+        listing = self._recent.get(directory)
         if listing is None:
-            if len(self._unopened) >= _MAX_UNOPENED:
-                del self._unopened[next(iter(self._unopened))]
-            listing = self._unopened[directory] = _Listing()
-        if not listing.loaded:
-            self._load(directory, listing)
-        if listing.pristine:
-            self._cached.add(directory)
-        entries, current = listing.entries, listing.current
-        for at in range(bisect_right(entries, (after + 1,)), len(entries)):
-            offset, name = entries[at]
-            now = current.get(name)
-            if now and now[0] == offset:
-                yield offset, name, now[1]
+            if listing := self._changed.pop(directory, None):
+                self._changed[directory] = listing
+            else:
+                if len(self._recent) >= _RECENT:
+                    del self._recent[next(iter(self._recent))]
+                listing = self._recent[directory] = _Listing(self._tree.entries(directory))
+                self._listed.add(directory)
+        return listing.read(after)
 
     def before_change(self, directory: int, name: bytes, number: int | None) -> None:
         """A name is about to be set, or with None removed."""
-        listing = self._open.get(directory)
-        if listing:
-            if not listing.loaded and directory in self._cached:
-                self._load(directory, listing)  # someone may be halfway through the kernel's copy
-            if listing.loaded:
-                listing.pristine = False
-                listing.remove(name) if number is None else listing.add(name, number)
-        self._cached.discard(directory)
-        self._unopened.pop(directory, None)
+        listing = self._changed.get(directory)
+        if listing is None:
+            if directory not in self._listed:
+                return
+            listing = self._recent.pop(directory, None) or _Listing(self._tree.entries(directory))
+            self._listed.remove(directory)
+            self._changed[directory] = listing
+            self._kept_names += _cost(listing)
+        before = len(listing.added)
+        listing.set(name, number)
+        self._kept_names += len(listing.added) - before
+        if listing.lowest <= _DOTS + 1:
+            self.forget(directory)
+        while self._kept_names > _MAX_KEPT_NAMES and len(self._changed) > _RECENT:
+            self.forget(next(iter(self._changed)))
 
-    def _load(self, directory: int, listing: _Listing) -> None:
-        rows = list(enumerate(self._tree.entries(directory), FIRST_OFFSET))
-        listing.entries = [(offset, name) for offset, (name, _) in rows]
-        listing.current = {name: (offset, number) for offset, (name, number) in rows}
-        listing.next_offset = FIRST_OFFSET + len(rows)
-        listing.loaded = True
+    def forget(self, directory: int) -> None:
+        """Nobody has the directory open."""
+        self._listed.discard(directory)
+        self._recent.pop(directory, None)
+        if listing := self._changed.pop(directory, None):
+            self._kept_names -= _cost(listing)
+
+
+def _cost(listing: _Listing) -> int:
+    return len(listing.original) + len(listing.added) + _LISTING_COST

@@ -202,7 +202,6 @@ class Namespace:
     def _moved(self, number: int, directory: int, now: int) -> None:
         inode = self._tree.inode(number)
         self._tree.put(number, inode._replace(ctime=now, parent=directory if S_ISDIR(inode.mode) else 0))
-        self._listings.forget(number)  # its ".." has changed
 
     def _drop_link(self, number: int, inode: Inode, now: int) -> None:
         links = 0 if S_ISDIR(inode.mode) else max(0, inode.links - 1)

@@ -128,8 +128,8 @@ class Writeback:
             raise refusal(self.failure.errno or errno.EIO)
 
     def relieve(self) -> None:
-        """Flush the oldest chunks, until there is room for a writer."""
-        while self.memory > self.limit // 4 or self.span > _MAX_SPAN // 2:
+        """Flush what has gathered, if that is much."""
+        if self.memory > self.limit // 4 or self.span > _MAX_SPAN // 2:
             with self._store.lock:
                 keys = list(self.chunks)
             self.flush(keys[:-1] or keys)  # the newest is likely still filling
