@@ -18,7 +18,7 @@ class OpenPack:
         self.descriptor = descriptor
         self.salt = salt
         self.size = PACK_HEADER_SIZE
-        self.synced = 0
+        self.synced = PACK_HEADER_SIZE
 
 
 class Unsynced(NamedTuple):
@@ -93,12 +93,9 @@ class Appender:
         return [Unsynced(pack, pack.size) for pack in packs if pack.synced < pack.size and pack is not but]
 
     def sync(self, work: Sequence[Unsynced]) -> None:
-        """Make that much of those packs durable, and their names too. Appends may go on meanwhile."""
-        for pack, _ in work:
-            self._disk.sync(pack.descriptor)
-        if any(pack.synced == 0 for pack, _ in work):
-            self._disk.sync_folder(self._packs.folder)
+        """Make that much of those packs durable. Appends may go on meanwhile."""
         for pack, size in work:
+            self._disk.sync(pack.descriptor)
             pack.synced = size
 
     def close_synced(self) -> None:
@@ -118,6 +115,7 @@ class Appender:
         self._full, self._lanes = [], {}
 
     def _create(self, lane: int, salt: int) -> OpenPack:
+        """Name and header are durable before any record, so a power cut never leaves what looks like damage."""
         number = self.next_pack
         self.next_pack += 1
         try:
@@ -128,6 +126,8 @@ class Appender:
         pack = OpenPack(number, descriptor, salt)
         try:
             self._disk.write(descriptor, pack_file_header(lane, salt), 0)
+            self._disk.sync(descriptor)
+            self._disk.sync_folder(self._packs.folder)
         except OSError:
             self._remove_newest(pack)
             raise
@@ -138,7 +138,7 @@ class Appender:
         pack = self._lanes[lane]
         with suppress(OSError):
             self._disk.truncate(pack.descriptor, pack.size)
-        if pack.size == PACK_HEADER_SIZE and not pack.synced and pack.number == self.next_pack - 1:
+        if pack.size == PACK_HEADER_SIZE and pack.number == self.next_pack - 1:
             self._remove_newest(self._lanes.pop(lane))  # or each try on a full disk would cost a block
         else:
             self.end_lane(lane)

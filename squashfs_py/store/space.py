@@ -13,7 +13,7 @@ T = TypeVar("T")
 
 MAX_PACK_SIZE = 32 << 20
 LEAST_AT_REST = 64 << 10
-_MAX_RESERVE = 128 << 20
+MAX_RESERVE = 128 << 20
 _MAX_FOR_COMMITS = 8 << 20
 _KEEP_SIZE = 1  # FALLOC_FL_KEEP_SIZE
 _UNKNOWN_SIZE = 1 << 40  # some filesystems do not say
@@ -37,7 +37,7 @@ class Space:
         self._folder = folder
         self._lock = lock
         disk = os.statvfs(folder)
-        self.reserve_size = min(_MAX_RESERVE, (disk.f_blocks * disk.f_frsize or _UNKNOWN_SIZE) // 8)
+        self.reserve_size = min(MAX_RESERVE, (disk.f_blocks * disk.f_frsize or _UNKNOWN_SIZE) // 8)
         self.pack_limit = min(MAX_PACK_SIZE, self.reserve_size // 4)
         self.shortages = 0  # how often the disk has turned out to be full
         for_commits = min(_MAX_FOR_COMMITS, self.reserve_size // 4)

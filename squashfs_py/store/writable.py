@@ -18,8 +18,8 @@ from .appender import Appender, Unsynced
 from .hints import Hints
 from .journal import entry_records
 from .locks import ReaderLock, WriterLock
-from .packs import JOURNAL, PACK_HEADER_SIZE, Found
-from .record import COMMIT, SNAPSHOT, Header
+from .packs import JOURNAL, PACK_HEADER_SIZE, Found, PackFile, seed_for
+from .record import COMMIT, MAX_HEADER, SNAPSHOT, Header, unpack_header
 from .space import LEAST_AT_REST, Space
 from .store import DEFAULT_CACHE, Store
 
@@ -243,7 +243,6 @@ class WritableStore(Store):
         """The last writer may have died just before a sync, and we are about to build on what it wrote."""
         if not self.has_checkpoint:
             self.disk.sync(self.packs[self.position.pack].fileno())
-            self.disk.sync_folder(self.packs.folder)
         self.disk.sync_folder(self.path)  # the index's name, and the removal of its rollback journal
         if not self.state.sequence:
             layout.sync_name(self.path, self.disk)
@@ -260,9 +259,17 @@ class WritableStore(Store):
         if newer != list(range(self.state.next_pack, self.state.next_pack + len(newer))):
             return False
         try:
-            for pack in map(self.packs.__getitem__, newer):
-                if pack.size >= PACK_HEADER_SIZE + 128:
-                    pack.header(PACK_HEADER_SIZE)
+            return all(_is_ours(self.packs[number]) for number in newer)
         except DamagedError:
             return False
+
+
+def _is_ours(pack: PackFile) -> bool:
+    """A power cut can tear any record, but not the header before them, nor give one another pack's checksum."""
+    if not pack.lane:
+        return pack.size <= PACK_HEADER_SIZE
+    start = pack.read(PACK_HEADER_SIZE, MAX_HEADER)
+    try:
+        return unpack_header(start)[2] == seed_for(pack.number, PACK_HEADER_SIZE, pack.salt)
+    except DamagedError:
         return True

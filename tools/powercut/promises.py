@@ -1,0 +1,47 @@
+"""What a store may show after a cut, kept apart from the store's own idea of it."""
+
+import os
+from stat import S_ISLNK
+from typing import NamedTuple
+
+from squashfs_py.store.store import Store
+
+
+class Broken(AssertionError):
+    """The store did not keep a promise."""
+
+
+class Entry(NamedTuple):
+    mode: int
+    content: bytes = b""  # or a link's target
+
+
+Tree = dict[str, Entry]  # by path, without the root
+
+
+class Promise(NamedTuple):
+    """`trees` starts with the last one that was acknowledged; the others have followed it."""
+
+    trees: tuple[Tree, ...] = ({},)
+    exists: bool = False  # whether the store's creation has been acknowledged
+    by_file: bool = False  # sqpack promises each file old or new, not the tree as a whole
+
+    def require(self, found: Tree) -> None:
+        if found in self.trees:
+            return
+        paths = sorted({path for tree in (found, *self.trees) for path in tree})
+        wrong = [path for path in paths if all(found.get(path) != tree.get(path) for tree in self.trees)]
+        if wrong:
+            raise Broken(f"{wrong[0]} is {'not as it was written' if wrong[0] in found else 'lost'}")
+        if not self.by_file:
+            raise Broken("the files are from different moments")
+
+
+def read_tree(store: Store) -> Tree:
+    tree = {}
+    for path, number, inode in list(store.tree.walk())[1:]:
+        content = bytearray(inode.target if S_ISLNK(inode.mode) else inode.size)
+        for offset, data in store.extents(number, inode):
+            content[offset : offset + len(data)] = data
+        tree[os.fsdecode(path)] = Entry(inode.mode, bytes(content))
+    return tree

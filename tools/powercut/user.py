@@ -1,0 +1,199 @@
+"""Does to a store what its users do, and notes at each step what they have been promised."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from stat import S_IFDIR, S_IFMT, S_IFREG, S_ISDIR
+
+from sqcodecs.policy import Policy
+from squashfs_py.disk import Disk
+from squashfs_py.offline import pack, recompress
+from squashfs_py.offline.settle import settle
+from squashfs_py.store import compaction
+from squashfs_py.store.writable import WritableStore
+from squashfs_py.vfs.base import Caller
+from squashfs_py.vfs.filesystem import Vfs
+
+from .promises import Broken, Entry, Promise, Tree, read_tree
+from .recorder import scratch_folder
+
+STORE = "store"  # its name on the disk
+FILE, FOLDER = S_IFREG | 0o644, S_IFDIR | 0o755
+CALLER = Caller(os.geteuid(), os.getegid())
+
+
+class User:
+    """`clock` counts the disk's events. With `mend`, a step may fail: the disk is then mended, and work goes on."""
+
+    def __init__(
+        self,
+        top: Path,
+        clock: Callable[[], int] = lambda: 0,
+        promise: Promise = Promise(),  # noqa: B008
+        disk: Disk | None = None,
+        mend: Callable[[], None] | None = None,
+    ) -> None:
+        self.path = str(top / STORE)
+        self.tree: Tree = promise.trees[-1]
+        self.timeline = [(clock(), promise)]  # each promise holds until the next one's time
+        self.heard: list[OSError] = []
+        self._clock = clock
+        self._disk = disk
+        self._mend = mend
+        self._policy = Policy()
+        self._vfs: Vfs | None = None
+
+    @property
+    def promise(self) -> Promise:
+        return self.timeline[-1][1]
+
+    @property
+    def vfs(self) -> Vfs:
+        assert self._vfs, "not mounted"
+        return self._vfs
+
+    def mount(self, policy: Policy = Policy()) -> None:  # noqa: B008
+        """A vfs without its threads, so that a seed decides all that happens."""
+        self._policy = policy
+        while self._vfs is None:
+            with self._step():
+                self._vfs = Vfs(WritableStore(self.path, create=True, disk=self._disk), policy)
+        self.tree = read_tree(self.vfs.store)
+        self.promise.require(self.tree)
+        trees = self.promise.trees
+        self._note(
+            self.promise._replace(trees=trees if self.tree in trees else (*trees, self.tree), exists=True)
+        )
+
+    def unmount(self, *, settle: bool = False) -> None:
+        vfs, self._vfs = self.vfs, None
+        with self._step():
+            vfs.close(settle=settle)
+            self._acknowledge()
+
+    def abandon(self) -> None:
+        """Close without saving."""
+        if self._vfs:
+            self._vfs.store.close()
+            self._vfs = None
+
+    def create(self, path: str, mode: int = FILE) -> None:
+        with self._step():
+            self.vfs.changes.namespace.create(*self._name(path), mode, CALLER)
+            self._change({path: Entry(mode)})
+
+    def write(self, path: str, offset: int, data: bytes) -> None:
+        with self._step(path) as present:
+            if present:
+                self.vfs.changes.writing.write(self._number(path), offset, data)
+                mode, old = self.tree[path]
+                self._change(
+                    {path: Entry(mode, old[:offset].ljust(offset, b"\0") + data + old[offset + len(data) :])}
+                )
+
+    def truncate(self, path: str, size: int) -> None:
+        with self._step():
+            self.vfs.changes.attributes.change(self._number(path), size=size)
+            mode, old = self.tree[path]
+            self._change({path: Entry(mode, old[:size].ljust(size, b"\0"))})
+
+    def chmod(self, path: str, permissions: int) -> None:
+        with self._step():
+            self.vfs.changes.attributes.change(self._number(path), mode=permissions)
+            mode, content = self.tree[path]
+            self._change({path: Entry(S_IFMT(mode) | permissions, content)})
+
+    def rename(self, path: str, target: str) -> None:
+        """Of a file."""
+        with self._step(path, os.path.dirname(target)) as present:
+            if present:
+                self.vfs.changes.namespace.rename(*self._name(path), *self._name(target))
+                self._change({path: None, target: self.tree[path]})
+
+    def remove(self, path: str, *, still_open: bool = False) -> None:
+        with self._step():
+            if still_open:
+                self.vfs.hold(self._number(path))
+            self.vfs.changes.namespace.remove(*self._name(path), is_directory=S_ISDIR(self.tree[path].mode))
+            self._change({path: None})
+
+    def fsync(self) -> None:
+        with self._step():
+            self.vfs.sync(self._number(""))
+            self._acknowledge()
+
+    def background(self, job: str) -> None:
+        """One of the things that a mount does unasked. None acknowledges anything."""
+        changes = self.vfs.changes
+        jobs: dict[str, Callable[[], None]] = {
+            "flush": lambda: changes.writeback.flush(list(changes.writeback.chunks)),
+            "commit": changes.store.commit,
+            "checkpoint": lambda: changes.store.commit(checkpoint=True),
+            "settle": changes.upkeep.settle_all,
+            "compact": lambda: compaction.compact(changes.store, compaction.COMPLETE),
+        }
+        with self._step():
+            jobs[job]()
+
+    def pack(self, tree: Tree, policy: Policy = Policy()) -> None:  # noqa: B008
+        """sqpack --delete."""
+        self._note(self.promise._replace(trees=(*self.promise.trees, tree), by_file=True))
+        with scratch_folder() as source, self._step():
+            for path, (mode, content) in sorted(tree.items()):
+                place = Path(source, path)
+                place.mkdir() if S_ISDIR(mode) else place.write_bytes(content)
+                place.chmod(mode)
+            options = pack.PackOptions(policy, delete=True, jobs=1)
+            pack.pack(
+                pack.open_source(source, self.path, options.excludes), self.path, options, disk=self._disk
+            )
+            self.tree = tree
+            self._acknowledge()
+
+    def compact(self) -> None:
+        with self._step(), WritableStore(self.path, create=True, disk=self._disk) as store:
+            settle(store)
+            compaction.finish(store, compaction.COMPLETE)
+
+    def recompress(self, policy: Policy) -> None:
+        with self._step(), WritableStore(self.path, create=True, disk=self._disk) as store:
+            recompress.plan_recompression(store, policy).run(jobs=1)
+            recompress.finish_recompression(store)
+
+    @contextmanager
+    def _step(self, *needed: str) -> Iterator[bool]:
+        """Yields whether those paths are there: a step that failed may have been the one to make them."""
+        try:
+            yield all(path in self.tree for path in needed if path)
+        except OSError as error:
+            if self._mend is None or len(self.heard) > 8:
+                raise
+            self.heard.append(error)
+            self._mend()
+            if self._vfs and self._vfs.changes.store.failed:
+                self._remount_after_failed_sync()
+
+    def _remount_after_failed_sync(self) -> None:
+        with suppress(OSError):
+            self.vfs.sync(self._number(""))
+            raise Broken("an fsync succeeded after the disk had failed one")
+        self.abandon()
+        self.mount(self._policy)
+
+    def _change(self, entries: dict[str, Entry | None]) -> None:
+        self.tree = {path: entry for path, entry in {**self.tree, **entries}.items() if entry is not None}
+        self._note(self.promise._replace(trees=(*self.promise.trees, self.tree)))
+
+    def _acknowledge(self) -> None:
+        self._note(Promise((self.tree,), exists=True))
+
+    def _note(self, promise: Promise) -> None:
+        self.timeline.append((self._clock(), promise))
+
+    def _number(self, path: str) -> int:
+        return self.vfs.store.tree.resolve(os.fsencode(path)).number
+
+    def _name(self, path: str) -> tuple[int, bytes]:
+        folder, name = os.path.split(path)
+        return self._number(folder), os.fsencode(name)

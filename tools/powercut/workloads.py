@@ -1,0 +1,162 @@
+"""Seeded lives of a tiny store."""
+
+from collections.abc import Callable
+from random import Random
+from stat import S_ISDIR, S_ISREG
+
+from sqcodecs.policy import Policy
+
+from .promises import Entry, Tree
+from .user import FILE, FOLDER, User
+
+Workload = Callable[[User, Random], None]
+
+_CHUNK = 1 << 20
+_JOBS = ("flush", "flush", "commit", "checkpoint", "settle", "compact")
+_WORDS = [Random(number).randbytes(2 + number % 5).hex().encode() for number in range(1500)]
+
+
+def editing(user: User, random: Random, steps: int = 30) -> None:
+    """Creating, writing, overwriting, truncating, write-then-rename and deleting, with a mount's own work between."""
+    user.mount()
+    for _ in range(steps):
+        _edit(user, random)
+        if random.random() < 0.3:
+            user.fsync()
+        if random.random() < 0.3:
+            user.background(random.choice(_JOBS))
+    user.unmount(settle=random.random() < 0.5)
+
+
+def every_job(user: User, random: Random) -> None:
+    """Short, yet it takes each way to the disk."""
+    user.mount()
+    for job in "checkpoint", "settle", "compact":
+        _replace(user, random, job)
+        _replace(user, random, "kept")
+        user.fsync()
+        _edit(user, random)
+        user.background(job)
+    user.unmount(settle=True)
+
+
+def streaming(user: User, random: Random) -> None:
+    """A file of several chunks. At this profile whole chunks skip the journal."""
+    user.mount(Policy("fast"))
+    user.create("large")
+    for position in 0, 1, 3:
+        user.write("large", position * _CHUNK, (_text(random, 1024) * 1024)[: _CHUNK - 100 * (position == 3)])
+        user.fsync() if position else user.background("flush")
+    user.write("large", _CHUNK - 50, random.randbytes(100))
+    user.fsync()
+    if "large" in user.tree:
+        user.truncate("large", _CHUNK + 3000)
+    user.unmount(settle=True)
+
+
+def packing(user: User, random: Random) -> None:
+    """sqpack, then an update that changes, adds and deletes."""
+    tree = _source(random, 8, 3000)
+    user.pack(tree)
+    user.pack(_revised(tree, random))
+
+
+def sharing(user: User, random: Random) -> None:
+    """Enough small files to train a dictionary, and an update that leans on them."""
+    tree = {f"{number}.txt": Entry(FILE, _text(random, 1200)) for number in range(260)}
+    user.pack(tree)
+    user.pack(_revised(tree, random))
+    user.compact()
+
+
+def recompressing(user: User, random: Random) -> None:
+    user.pack(_source(random, 8, 3000), Policy("fast"))
+    user.recompress(Policy("default"))
+
+
+def compacting(user: User, random: Random) -> None:
+    """Drafts and dead space from a mount, cleared away offline."""
+    user.pack(_source(random, 10, 5000))
+    user.mount()
+    for _ in range(6):
+        _edit(user, random)
+    user.unmount()
+    user.compact()
+
+
+def resuming(user: User, random: Random) -> None:
+    """What follows a crash. Tidying comes first, as it removes the most of what was found."""
+    user.mount()
+    user.background(random.choice(_JOBS))
+    if random.random() < 0.5:
+        user.fsync()
+    editing(user, random, steps=3)
+
+
+WORKLOADS: dict[str, Workload] = {
+    workload.__name__: workload
+    for workload in (editing, every_job, streaming, packing, sharing, recompressing, compacting)
+}
+
+
+def _edit(user: User, random: Random) -> None:
+    files = sorted(path for path, entry in user.tree.items() if S_ISREG(entry.mode))
+    folders = ["", *sorted(f"{path}/" for path, entry in user.tree.items() if S_ISDIR(entry.mode))]
+    new = f"{random.choice(folders)}n{random.getrandbits(32):x}"
+    action = random.choice(
+        ("new", "new", "mkdir", "patch", "append", "truncate", "replace", "move", "chmod", "rm")
+    )
+    if not files or action == "new":
+        user.create(new)
+        user.write(new, 0, _content(random, 6000))
+        return
+    path = random.choice(files)
+    size = len(user.tree[path].content)
+    if action == "mkdir":
+        user.create(new, FOLDER)
+    elif action in ("patch", "append"):
+        user.write(
+            path, size if action == "append" else random.randint(0, size + 500), _content(random, 1500)
+        )
+    elif action == "truncate":
+        user.truncate(path, random.choice((0, size // 2, size + 700)))
+    elif action == "replace":
+        _replace(user, random, path)
+    elif action == "move":
+        user.rename(path, new)
+    elif action == "chmod":
+        user.chmod(path, random.choice((0o600, 0o640, 0o755)))
+    else:
+        user.remove(path, still_open=random.random() < 0.4)
+
+
+def _replace(user: User, random: Random, path: str) -> None:
+    temporary = f"t{random.getrandbits(32):x}"
+    user.create(temporary)
+    user.write(temporary, 0, _content(random, 6000))
+    user.rename(temporary, path)
+
+
+def _text(random: Random, size: int) -> bytes:
+    return b" ".join(random.choices(_WORDS, k=size // 4 + 1))[:size]
+
+
+def _content(random: Random, most: int) -> bytes:
+    size = random.randint(1, most)
+    return random.randbytes(size) if random.random() < 0.4 else _text(random, size)
+
+
+def _source(random: Random, count: int, most: int) -> Tree:
+    tree = {"sub": Entry(FOLDER), "empty": Entry(FILE), "text": Entry(FILE, _text(random, 4000))}
+    for number in range(count):
+        tree[f"{random.choice(('', 'sub/'))}f{number}"] = Entry(FILE, _content(random, most))
+    return {**tree, "copy": tree["text"], "alike": Entry(FILE, tree["text"].content + b"and more")}
+
+
+def _revised(tree: Tree, random: Random) -> Tree:
+    revised = {"added": Entry(FILE, _content(random, 3000))}
+    for path, entry in tree.items():
+        fate = random.random() if S_ISREG(entry.mode) else 1
+        if fate > 0.3:
+            revised[path] = entry if fate > 0.5 else Entry(FILE, entry.content + _text(random, 200))
+    return revised
