@@ -1,0 +1,89 @@
+"""Removing every trace of deleted files from a store's own files."""
+
+import os
+
+from sqcodecs.policy import Policy
+
+from ..index import manifest
+from ..index.database import MANIFEST
+from ..index.rows import STRAY, Inode, Record
+from ..index.tables import SCHEMAS
+from ..store import compaction, layout
+from ..store.grades import DRAFT, policy_of
+from ..store.locks import ReaderLock
+from ..store.writable import WritableStore
+from .recompress import Rewrite, stale_records
+from .record_set import RecordSet, file_chunks
+
+_OWN_FILES = {layout.INDEX, layout.PACKS, "lock", "lost+found", "recompress.resume"}
+
+
+def plan_purge(store: WritableStore) -> Rewrite:
+    """Every record must go that is not a chunk of a living file.
+
+    That includes each dictionary, since nothing says which files it was trained on. Call on a settled store.
+    """
+    living = RecordSet(store)
+    for _, record_id in file_chunks(store):
+        living.add(record_id)
+    stale = stale_records(store, lambda record_id, record: record_id not in living, mixed=False)
+
+    def judge(number: int, inode: Inode, record_id: int, record: Record) -> Policy | None:
+        return policy_of(record.grade) if record_id in stale and record.grade != DRAFT else None
+
+    return Rewrite(store, stale, judge)
+
+
+def finish_purge(store: WritableStore, rewrite: Rewrite) -> list[str]:
+    """Drop all history and dead space. Returns why something of a deleted file may remain, if so."""
+    _release_stray_packs(store)
+    store.closing = True
+    compaction.compact(store, compaction.COMPLETE)
+    store.commit(snapshot=True)  # the last one still has the names
+    store.remove_dead_packs()
+    store.finish()
+    obstacles = [
+        f"{os.path.join(store.path, name)} is no part of the store and may hold deleted data; remove it yourself"
+        for name in sorted(set(os.listdir(store.path)) - _OWN_FILES)
+    ]
+    damage = f"damage keeps old data in place; run `sqstore repair {store.path}`, then purge again"
+    if any(map(store.records.get, rewrite.stale)):
+        obstacles.append(damage)
+    elif _has_old_runs(store) or any(_holds_history(store, pack) for pack in compaction.pack_use(store)):
+        reader = "another process is reading the store, so old data stays; purge again when it has finished"
+        obstacles.append(reader if has_readers(store) or not _has_damaged_packs(store) else damage)
+    return obstacles
+
+
+def has_readers(store: WritableStore) -> bool:
+    readers = ReaderLock(store.packs.folder)
+    try:
+        with readers.alone() as alone:
+            return not alone
+    finally:
+        readers.close()
+
+
+def _release_stray_packs(store: WritableStore) -> None:
+    strays = {number for number, live in store.index.packs.items() if live == STRAY}
+    if strays:
+        strays -= {record.pack for _, record in store.index.records.items()}
+    for number in strays:
+        store.index.packs.delete(number)
+
+
+def _holds_history(store: WritableStore, pack: compaction.PackUse) -> bool:
+    if pack.number > store.index.saved_state.snapshot_pack:
+        return False  # only the closing commit
+    return pack.live <= 0 or pack.dead > 0
+
+
+def _has_damaged_packs(store: WritableStore) -> bool:
+    """Compaction empties every pack with dead space in it, unless it cannot read what is alive there."""
+    return any(pack.live and _holds_history(store, pack) for pack in compaction.pack_use(store))
+
+
+def _has_old_runs(store: WritableStore) -> bool:
+    database = store.index.database
+    tables = manifest.unpack(database.read(MANIFEST), SCHEMAS).tables
+    return database.numbers() != {MANIFEST, *(saved.number for runs in tables for _, saved in runs)}
