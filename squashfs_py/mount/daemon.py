@@ -1,6 +1,5 @@
 """Starting the daemon, and its life from opening the store to closing it."""
 
-import gc
 import os
 import signal
 import sys
@@ -11,6 +10,7 @@ from sqcodecs.errors import CodecError
 
 from ..errors import StoreError
 from ..store.store import Store
+from ..store.tuning import tune_process
 from ..store.writable import WritableStore
 from ..vfs.filesystem import Vfs
 from . import fusermount, kernel, mount_point
@@ -94,7 +94,7 @@ def _serve(path: str, point: str, options: MountOptions, log: Log, on_ready: Cal
         from .fusepy import serve
     else:
         serve = kernel.serve
-    _tune_interpreter()
+    tune_process()
     store = _open(path, options)
     try:
         vfs = Vfs(store, options.policy, list_info=options.list_info)
@@ -127,12 +127,6 @@ def _open(path: str, options: MountOptions) -> Store:
     if os.path.isdir(path) and os.statvfs(path).f_flag & os.ST_RDONLY:
         raise MountError(f"{path}: is on a read-only medium; mount it with -o ro")
     return WritableStore(path, options.cache, create=True, program="sqmount")
-
-
-def _tune_interpreter() -> None:
-    sys.setswitchinterval(0.0005)  # how long a request can wait behind Python work in the background
-    gc.freeze()
-    gc.set_threshold(100_000, 50, 1000)  # the index's rows hold no cycles, and are slow to search for them
 
 
 def _tell_systemd() -> None:

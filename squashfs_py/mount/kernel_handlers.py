@@ -12,6 +12,7 @@ from ..vfs.attributes import NOW
 from ..vfs.base import Caller
 from ..vfs.filesystem import BLOCK_SIZE, Vfs, shown_size
 from . import protocol as p
+from .page_filler import PageFiller
 from .protocol import BODY
 
 MAX_WRITE = 1 << 20
@@ -69,6 +70,7 @@ class Handlers:
         self._vfs = vfs
         self._notify = notify
         self._counters = counters
+        self._filler = PageFiller(vfs, notify)
         self._offered = 0
         self._time_was_set: set[int] = set()  # files that are open for writing
 
@@ -88,11 +90,13 @@ class Handlers:
         return self._held(*found) if found else _NO_ENTRY
 
     def forget(self, node: int, request: memoryview) -> Reply:
+        self._filler.forgotten(node)
         self._vfs.let_go(node, *p.FORGET_IN.unpack_from(request, BODY))
         return None
 
     def batch_forget(self, node: int, request: memoryview) -> Reply:
         for number, count in p.FORGET_ONE.iter_unpack(request[BODY + p.BATCH_FORGET_IN.size :]):
+            self._filler.forgotten(number)
             self._vfs.let_go(number, count)
         return None
 
@@ -206,6 +210,7 @@ class Handlers:
         return b"" if self._vfs.writable else errno.ENOSYS
 
     def release(self, node: int, request: memoryview) -> Reply:
+        self._filler.closed(node)
         if p.RELEASE_IN.unpack_from(request, BODY)[0] == _WRITER:
             self._vfs.close_for_writing(node)
             if node not in self._vfs.writers:
@@ -312,6 +317,7 @@ class Handlers:
         return self._held(number, inode if name else inode._replace(links=1)) + self._opened(number, flags)
 
     def _opened(self, number: int, flags: int) -> bytes:
+        self._filler.opened(number, to_read=not flags & (os.O_ACCMODE | os.O_TRUNC | os.O_DIRECT))
         if flags & os.O_ACCMODE == os.O_RDONLY:
             return _OPENED_READER
         self._vfs.open_for_writing(number)

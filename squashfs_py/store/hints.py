@@ -4,10 +4,11 @@ import threading
 from collections import Counter
 from typing import Any
 
+from sqcodecs.similarity import FEATURE_SIZE
+
 from ..index.tables import Index
 
 HASH_PREFIX = 4
-_FEATURE_SIZE = 3
 _ID_SIZE = 6
 _NEWEST = 6  # holders of one feature that count
 _CROWDED = 1 << 20  # with more features than this, one match alone is often chance
@@ -52,7 +53,7 @@ class Hints:
         self._indexed_below = 0
         self._late: list[int] = []  # added out of order
         self._hashes = _Lookup(HASH_PREFIX)
-        self._features = _Lookup(_FEATURE_SIZE)
+        self._features = _Lookup(FEATURE_SIZE)
         self._rebuild_at = 1 << 18
 
     def add(self, record_id: int, digest: bytes, signature: bytes) -> None:
@@ -66,7 +67,7 @@ class Hints:
         with self._mutex:
             start = self._indexed_below
             if self._hashes.count > self._rebuild_at:  # sheds the entries of records that are gone
-                self._hashes, self._features, start = _Lookup(HASH_PREFIX), _Lookup(_FEATURE_SIZE), 0
+                self._hashes, self._features, start = _Lookup(HASH_PREFIX), _Lookup(FEATURE_SIZE), 0
             rebuilding = start == 0
             while True:
                 with self._lock:
@@ -80,22 +81,22 @@ class Hints:
                     packed_id = record_id.to_bytes(_ID_SIZE, "little")
                     if len(hint) >= HASH_PREFIX:
                         self._hashes.add(hint[:HASH_PREFIX], packed_id)
-                    for at in range(HASH_PREFIX, len(hint) - _FEATURE_SIZE + 1, _FEATURE_SIZE):
-                        self._features.add(hint[at : at + _FEATURE_SIZE], packed_id)
+                    for at in range(HASH_PREFIX, len(hint) - FEATURE_SIZE + 1, FEATURE_SIZE):
+                        self._features.add(hint[at : at + FEATURE_SIZE], packed_id)
             if rebuilding:
                 self._rebuild_at = max(1 << 18, 4 * self._hashes.count)
 
     def equals(self, digest: bytes) -> list[int]:
         return self._hashes.find(digest[:HASH_PREFIX], _NEWEST * 4)
 
-    def similar(self, signature: bytes) -> list[int]:
-        """The likeliest first."""
+    def similar(self, signature: bytes, share: float = 0) -> list[int]:
+        """Those that have at least that share of the features, the likeliest first."""
         if not self._features.count:
             return []
         hits: list[int] = []
-        for at in range(0, len(signature), _FEATURE_SIZE):
-            hits += self._features.find(signature[at : at + _FEATURE_SIZE], _NEWEST)
+        for at in range(0, len(signature), FEATURE_SIZE):
+            hits += self._features.find(signature[at : at + FEATURE_SIZE], _NEWEST)
         if not hits:
             return hits
-        least = 2 if self._features.count > _CROWDED else 1
+        least = max(2 if self._features.count > _CROWDED else 1, share * len(signature) / FEATURE_SIZE)
         return [record_id for record_id, count in Counter(hits).most_common() if count >= least]

@@ -164,6 +164,7 @@ class Ingest:
         contents = [*(base.content for base in known.values()), *blocks]
         group: list[_Ready] = []
         group_bytes = 0
+        took_known = False
         results = encode_batch(
             blocks, list(known.values()), list(offered.values()), self._policy, self._pool, self._advance
         )
@@ -178,6 +179,7 @@ class Ingest:
                         continue
                 position, encoded, dictionary_position, bases = result
                 chunk = chunks[position]
+                took_known = took_known or min(bases, default=len(known)) < len(known)
                 ids[len(known) + position] = record_id
                 dictionary_id, dictionary = (
                     (0, None) if dictionary_position is None else dictionaries[dictionary_position]
@@ -201,6 +203,8 @@ class Ingest:
             results.close()
             if group:
                 self._write(group)
+        if not took_known:
+            self._reuse.note_unused(known)
 
     def _write(self, group: list[_Ready]) -> None:
         store = self._store

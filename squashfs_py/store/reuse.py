@@ -14,12 +14,15 @@ from .cache import ChunkCache
 from .decoder import MAX_DEPTH, Decoder, Recipe
 from .grades import DRAFT, MAX, grade_of
 from .parallel import map_in_groups
-from .record import DIGEST_SIZE, MAX_HEADER
+from .record import MAX_HEADER
 from .writable import WritableStore
 
 _BASES_FOR_EACH = 3
 _DICTIONARIES_OFFERED = 8
 _GROUP_BYTES = 8 << 20
+_WASTE = 2 << 20
+_WARY_BYTES = 128 << 20
+_NEAR_COPY = 0.75
 
 
 class Equal(NamedTuple):
@@ -49,6 +52,7 @@ class Reuse:
         self._memory = memory
         self._strict = strict or policy.codec is not None
         self._usable = usable
+        self._wary = 0  # for this many more batches, only near copies are worth decoding
 
     def equals(self, digests: Sequence[bytes]) -> dict[int, Equal]:
         """For the positions that have one, a record with that content."""
@@ -75,9 +79,10 @@ class Reuse:
         shapes: dict[int, tuple[int, int, int]] = {}
         chosen: dict[int, None] = {}
         room = self._memory
-        candidates = [
-            self._best(ids, avoid, shapes) for ids in map(self._store.hints.similar, signatures) if ids
-        ]
+        share = _NEAR_COPY if self._wary else 0
+        self._wary = max(0, self._wary - 1)
+        similar = [self._store.hints.similar(signature, share) for signature in signatures]
+        candidates = [self._best(ids, avoid, shapes) for ids in similar if ids]
         for rank in range(_BASES_FOR_EACH):  # every chunk's best comes before any chunk's second
             for record_id, size in (ranked[rank] for ranked in candidates if rank < len(ranked)):
                 if record_id not in chosen and size <= room:
@@ -90,6 +95,11 @@ class Reuse:
             for record_id, content in zip(ids, contents, strict=True)
             if isinstance(content, bytes)
         }
+
+    def note_unused(self, bases: dict[int, Known]) -> None:
+        """None of these was taken. Logs and tables all look alike, and decoding them in vain halves our speed."""
+        if sum(len(base.content) for base in bases.values()) >= _WASTE:
+            self._wary = _WARY_BYTES // self._memory
 
     def dictionaries(self) -> dict[int, Dictionary]:
         with self._store.lock:
@@ -117,7 +127,7 @@ class Reuse:
             start = self._store.packs[record.pack].read(record.offset, min(record.length, MAX_HEADER))
         except StoreError:
             return False
-        return len(digest) == DIGEST_SIZE and digest in start
+        return digest in start
 
     def _best(
         self, ids: list[int], avoid: Collection[int], shapes: dict[int, tuple[int, int, int]]

@@ -2,7 +2,6 @@
 
 import errno
 import threading
-import time
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
@@ -71,6 +70,7 @@ class Writeback:
         self._pool = pool
         self._patience = patience
         self._flushing = threading.Lock()
+        self._ingest: Ingest | None = None  # it trusts its own records, so it lasts only until a commit
         self._gate_closed = False
         self._changed = threading.Condition(store.lock)
         store.barrier = self._barrier
@@ -147,7 +147,6 @@ class Writeback:
                     self.failure = None
                 with self._store.lock:
                     self._changed.notify_all()
-                time.sleep(0)  # lets a waiting commit have its turn
         except OSError as error:
             with self._store.lock:
                 self.failure = error
@@ -178,6 +177,7 @@ class Writeback:
         finally:
             with lock:
                 self._gate_closed = False
+                self._ingest = None
                 self._changed.notify_all()
 
     def _start(self, number: int, position: int, stored_length: int) -> DirtyChunk:
@@ -229,8 +229,8 @@ class Writeback:
         store = self._store
         if store.space.room() < 4 * _GROUP_BYTES:  # only drafts may use the reserve
             jobs = [job._replace(final=False) for job in jobs]
-        ingest = None
         drafts: list[tuple[_Job, _Built, Encoded]] = []
+        finals: list[tuple[_Job, _Built]] = []
         results = map_in_groups(self._pool, self._build, jobs, [job.length for job in jobs])
         for job, built in zip(jobs, results, strict=True):
             if built is None:
@@ -239,11 +239,13 @@ class Writeback:
             elif built.draft:
                 drafts.append((job, built, built.draft))
             else:
-                ingest = ingest or Ingest(store, _STREAMED, self._pool, memory=_GROUP_BYTES)
-                ingest.add(built.content, partial(self._install, job), job.replaces, built.digest)
+                finals.append((job, built))
         if drafts:
             self._write_drafts(drafts)
-        if ingest:
+        if finals:
+            ingest = self._ingest = self._ingest or Ingest(store, _STREAMED, self._pool, memory=_GROUP_BYTES)
+            for job, built in finals:
+                ingest.add(built.content, partial(self._install, job), job.replaces, built.digest)
             ingest.flush()
 
     def _write_drafts(self, drafts: list[tuple[_Job, _Built, Encoded]]) -> None:
