@@ -9,6 +9,10 @@ from sqcodecs import console
 if TYPE_CHECKING:
     from ..offline.check.report import CheckReport
 
+EXAMPLES = """
+    sqstore check store/           also while it is mounted; exit 3 means damage
+    sqstore check store/ --json
+"""
 DAMAGED = 3
 HEALING = "to heal a damaged file, copy it in again or run `sqpack --reread`; deleting it works too"
 
@@ -22,12 +26,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from ..offline.check.run import check
+    from ..store.tuning import tune_process
 
+    tune_process()
     report = check(args.store, console.progress, args.jobs)
     if args.json:
         console.print_json(as_json(report))
     else:
-        print_findings(report)
+        print_findings(report, report.notes)
         counts = f"{report.files:,} files, {report.records:,} records, {console.format_size(report.bytes)}"
         print(f"{'sound' if report.sound else 'not sound'}: {counts} checked")
     if report.sound:
@@ -44,12 +50,12 @@ def as_json(report: "CheckReport") -> dict[str, object]:
     }
 
 
-def print_findings(report: "CheckReport") -> None:
+def print_findings(report: "CheckReport", notes: list[str]) -> None:
     for label, files in ("damaged", report.damaged), ("unsupported", report.unsupported):
         for path, reason in files:
             print(f"{label}: {console.printable(path)}: {console.printable(reason)}")
     more = [f"and {report.more_problems:,} more"] if report.more_problems else []
-    for label, lines in ("problem", report.problems + more), ("note", report.notes):
+    for label, lines in ("problem", report.problems + more), ("note", notes):
         for line in lines:
             print(f"{label}: {console.printable(line)}")
 

@@ -6,6 +6,10 @@ from sqcodecs import console
 
 from . import check
 
+EXAMPLES = """
+    sqstore repair store/          a new index from the packs; data without a name goes to lost+found
+"""
+
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     check.add_arguments(parser)
@@ -13,7 +17,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     from ..offline.repair.run import repair
+    from ..store.tuning import tune_process
 
+    tune_process()
     report = repair(args.store, console.progress, args.jobs)
     if args.json:
         console.print_json(
@@ -25,6 +31,7 @@ def run(args: argparse.Namespace) -> int:
                 "found": report.found,
                 "restored_records": report.restored_records,
                 "kept": report.kept,
+                "notes": report.notes,
             }
         )
     else:
@@ -34,12 +41,11 @@ def run(args: argparse.Namespace) -> int:
             print(f"gone: {console.printable(path)}: {reason}")
         for path in report.found:
             print(f"found: {console.printable(path)}")
-        check.print_findings(report.after)
+        check.print_findings(report.after, report.notes)
         for name in report.kept:
             print(f"kept: {name}; delete it once you are content with the repair")
         restored = f", {report.restored_records:,} records restored" if report.restored_records else ""
-        outcome = "nothing is lost" if report.complete else "with losses"
-        print(f"repaired, {outcome}: {report.after.files:,} files{restored}")
+        print(f"repaired{'' if report.complete else ', with losses'}: {report.after.files:,} files{restored}")
     if report.complete:
         return 0
     way_out = check.HEALING if report.after.damaged else "look through lost+found, if the store now has one"

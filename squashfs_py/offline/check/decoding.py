@@ -55,6 +55,12 @@ class Verifier:
             record = self._read(header.id)
         return decode_record(*record)
 
+    def content_afresh(self, header: Header) -> bytes:
+        """Like `content`, under the limits on context that a reader with an empty cache meets."""
+        if header.bases:
+            Decoder(self._read, ChunkCache(0)).fetch(header.id)
+        return self.content(header)
+
     def verdicts(self, headers: Iterable[Header], keep: Callable[[bytes], T]) -> Iterator[Verdict[T]]:
         """`headers` come in the order of their ids. No thread is at work while the caller has its turn."""
 

@@ -1,6 +1,7 @@
 """A count for each of millions of numbers."""
 
 from array import array
+from collections.abc import Iterator
 
 _PAGE_SHIFT = 6
 _PAGE_MASK = (1 << _PAGE_SHIFT) - 1
@@ -25,3 +26,10 @@ class Tally:
             page = self._pages[number >> _PAGE_SHIFT] = _BLANK[:]
         count = page[number & _PAGE_MASK] = min(_MOST, page[number & _PAGE_MASK] + amount)
         return count
+
+    def items(self) -> Iterator[tuple[int, int]]:
+        """The numbers that were counted, in order, with their counts."""
+        for page in sorted(self._pages):
+            for number, count in enumerate(self._pages[page], page << _PAGE_SHIFT):
+                if count:
+                    yield number, count

@@ -1,0 +1,61 @@
+"""Filling the new index: the tree as repaired, and all that follows from it."""
+
+from collections import Counter
+from stat import S_ISREG
+
+from ...index.rows import STRAY, Inode
+from ...index.schemas import TREE_SCHEMAS
+from ...index.tables import Index
+from ...store.appender import Appender
+from ...store.grades import DEFAULT, DRAFT, EXPLICIT, MAX
+from ..check.scratch import spill
+from .files import chunks_of
+from .records import RecordRepair
+from .survey import Survey
+
+
+def fill(index: Index, tree: Index, survey: Survey, records: RecordRepair, appender: Appender) -> None:
+    for schema in TREE_SCHEMAS:
+        for key, value in tree.tables[schema.number].items():
+            index.tables[schema.number].put(key, value)
+            spill(index)
+    _fill_records(index, survey, records, appender)
+    for number, inode in tree.inodes.items():
+        if not inode.links:
+            index.orphans.put(number, 0)
+        if not S_ISREG(inode.mode):
+            continue
+        if due := tree.unsettled.get(number) or _due(index, number, inode):
+            index.unsettled.put(number, due)
+        if grade := tree.loose.get(number):
+            index.loose.put(number, grade)
+        spill(index)
+
+
+def _fill_records(index: Index, survey: Survey, records: RecordRepair, appender: Appender) -> None:
+    live: Counter[int] = Counter()
+    for record_id, references in records.references().items():
+        place = records.place(record_id)
+        if place and place.pack in survey.unreadable:
+            records.move_out(record_id, appender)
+            place = records.place(record_id)
+        if place is None:
+            continue
+        index.records.put(record_id, place._replace(references=references))
+        live[place.pack] += place.length
+        if record_id in records.dictionaries:
+            index.dictionaries.put(record_id, place.grade)
+        elif hint := records.hint(record_id):
+            index.hints.put(record_id, hint)
+        spill(index)
+    for number, size in (live | Counter(survey.unreadable)).items():
+        index.packs.put(number, STRAY if number in survey.unreadable else size)
+
+
+def _due(index: Index, number: int, inode: Inode) -> tuple[int, int] | None:
+    """A file with drafts is due to be encoded, under the default profile unless it has a policy."""
+    for record_id in chunks_of(index, number, inode).values():
+        if (record := index.records.get(record_id)) and record.grade == DRAFT:
+            grade = inode.policy & ~EXPLICIT or DEFAULT
+            return grade, grade if grade <= MAX else DEFAULT
+    return None

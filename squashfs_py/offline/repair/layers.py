@@ -1,0 +1,67 @@
+"""Reading what is left of a commit or a snapshot."""
+
+from collections.abc import Iterator
+from contextlib import suppress
+
+from sqcodecs import varint
+from sqcodecs.errors import CorruptDataError
+
+from ...errors import DamagedError
+from ...index.rows import MAX_NUMBER, State
+from ...index.schemas import TREE_SCHEMAS
+from ...index.tables import Piece
+from ...store.journal import find_entries, is_whole, read_content, split_pieces
+from ...store.packs import PACK_HEADER_SIZE, Packs
+from .ranges import END, START, Bound, Segment, after
+from .survey import Layer
+
+
+class Remains:
+    def __init__(self, packs: Packs, layer: Layer) -> None:
+        self.state: State | None = None
+        self.pieces: list[Piece | None] = []  # None stands for any number that are lost
+        declared_parts = -1
+        end = PACK_HEADER_SIZE if layer.is_snapshot else 0
+        for found in [*layer.parts, *filter(None, [layer.last])]:
+            if end and found.offset != end:
+                self.pieces.append(None)
+            end = found.offset + found.length
+            try:
+                content = read_content(packs, found)
+                if found is layer.last:
+                    numbers, offset = varint.unpack(content, 0, len(State._fields) + 1)
+                    if numbers[0] != layer.sequence or max(numbers) > MAX_NUMBER:
+                        raise DamagedError("its counters are malformed")
+                    self.state, declared_parts, content = State(*numbers[:-1]), numbers[-1], content[offset:]
+                self.pieces += split_pieces(content)
+            except (DamagedError, CorruptDataError):
+                self.pieces.append(None)
+        if declared_parts != len(layer.parts) and None not in self.pieces:
+            self.pieces.insert(len(self.pieces) if layer.last is None else 0, None)
+        elif layer.last is None:
+            self.pieces.append(None)
+
+    def segments(self) -> Iterator[Segment | None]:
+        """A snapshot's rows are in order, so pieces that lie side by side also say that nothing is between them."""
+        low: Bound | None = START
+        for piece in self.pieces:
+            segment = None
+            if piece and not piece.deletes and piece.table < len(TREE_SCHEMAS):
+                with suppress(DamagedError):
+                    keys, values = TREE_SCHEMAS[piece.table].unpack_rows(piece.blob)
+                    first = piece.table, keys[0]
+                    segment = Segment(
+                        min(low or first, first), after(piece.table, keys[-1]), piece.table, keys, values
+                    )
+            yield segment
+            low = segment.high if segment else None
+        if low:
+            yield Segment(low, END)
+
+
+def reached_the_disk(packs: Packs, layer: Layer) -> bool:
+    """Whether a commit is whole, with all the drafts that shared its sync."""
+    for entry in find_entries(packs[layer.pack]):
+        if entry.last == layer.last:
+            return is_whole(packs, entry._replace(unbroken=layer.unbroken))
+    return False

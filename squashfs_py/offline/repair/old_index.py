@@ -1,0 +1,112 @@
+"""What is sound in the index.db that is being replaced."""
+
+import errno
+import os
+import shutil
+import stat
+from collections.abc import Iterator
+from contextlib import suppress
+from itertools import count
+from typing import Any
+
+from ...disk import Disk
+from ...errors import DamagedError, UnsupportedError
+from ...index import manifest
+from ...index.database import MANIFEST
+from ...index.schemas import RECORDS, TREE_SCHEMAS
+from ...index.sorted_map import Saved
+from ...index.tables import SCHEMAS, Index
+from ...store import layout
+from .ranges import Segment
+from .survey import Survey
+
+_CACHE = 8 << 20
+
+
+class OldIndex:
+    def __init__(self, index: Index) -> None:
+        self.state = index.saved_state
+        self.close = index.database.close
+        self._index = index
+        self._runs = manifest.unpack(index.database.read(MANIFEST), SCHEMAS).tables
+
+    @classmethod
+    def open(cls, path: str) -> "OldIndex | None":
+        """None if it cannot be read at all. One from a later release is refused."""
+        try:
+            return cls(layout.open_index(path, _CACHE))
+        except DamagedError:
+            return None
+        except UnsupportedError as error:
+            raise UnsupportedError(
+                f"{error} (if no later release has touched the store, move index.db out of it and repair again)"
+            ) from None
+        except OSError as error:
+            if error.errno != errno.EIO:
+                raise
+            return None
+
+    def segments(self) -> Iterator[Segment]:
+        for table in (schema.number for schema in TREE_SCHEMAS):
+            runs = self._runs[table]
+            bounds = [(table,), *[(table, first) for first, _ in runs[1:]], (table + 1,)]
+            if not runs:
+                yield Segment((table,), (table + 1,))
+            for (_, saved), low, high in zip(runs, bounds, bounds[1:], strict=False):
+                rows = self._read(table, saved)
+                if rows and low <= (table, rows[0][0]) and (table, rows[0][-1]) < high:
+                    yield Segment(low, high, table, *rows)
+
+    def rows(self, table: int) -> Iterator[tuple[Any, Any]]:
+        for _, saved in self._runs[table]:
+            yield from zip(*self._read(table, saved) or (), strict=True)
+
+    def get(self, table: int, key: int) -> Any:
+        """None if there is no such row, or it cannot be read."""
+        with suppress(DamagedError, OSError):
+            return self._index.tables[table].get(key)
+        return None
+
+    def had_dropped(self, record_id: int) -> bool:
+        with suppress(DamagedError, OSError):
+            return record_id < self.state.next_record and self._index.records.get(record_id) is None
+        return False
+
+    def is_foreign(self, survey: Survey) -> bool:
+        """An id stands for one content for ever, so a different size betrays the index of another store."""
+        for record_id, record in self.rows(RECORDS.number):
+            if (place := survey.places.get(record_id)) and place.size != record.size:
+                return True
+        return any(
+            layer.last and layer.pack == self.state.snapshot_pack and not layer.is_snapshot
+            for layer in survey.layers
+        )
+
+    def _read(self, table: int, saved: Saved) -> tuple[list[Any], Any] | None:
+        with suppress(DamagedError, OSError):
+            return SCHEMAS[table].unpack_rows(self._index.read_run(saved))
+        return None
+
+
+def set_aside(path: str, disk: Disk) -> list[str]:
+    """Give index.db and its journal second names, which are returned. The index stays in place meanwhile."""
+    names = (f"index.old{number or ''}" for number in count())
+    name = next(name for name in names if not os.path.lexists(os.path.join(path, name)))
+    kept = []
+    for suffix in "", "-journal":
+        source, target = os.path.join(path, layout.INDEX + suffix), os.path.join(path, name + suffix)
+        if not os.path.lexists(source):
+            continue
+        if not stat.S_ISREG(os.lstat(source).st_mode) or suffix:
+            disk.rename(source, target)
+        else:
+            try:
+                os.link(source, target)
+            except OSError:  # not every filesystem has hard links
+                with open(source, "rb") as reading, open(disk.create(target), "wb") as writing:
+                    shutil.copyfileobj(reading, writing)
+                    writing.flush()
+                    disk.sync(writing.fileno())
+        kept.append(name + suffix)
+    disk.sync_folder(path)
+    return kept

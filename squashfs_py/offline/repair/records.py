@@ -1,0 +1,203 @@
+"""Choosing a sound copy of each record, and restoring lost ones from what else holds their content."""
+
+from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
+from contextlib import suppress
+
+from sqcodecs.chooser import choose
+from sqcodecs.policy import Policy
+from sqcodecs.similarity import signature
+
+from ...errors import DamagedError, StoreError
+from ...index.rows import Record
+from ...index.schemas import HINTS, RECORDS
+from ...store.appender import Appender
+from ...store.decoder import decode_record
+from ...store.grades import DRAFT
+from ...store.hints import HASH_PREFIX
+from ...store.packs import DATA_LANE, SPARE, Packs
+from ...store.record import DATA, DICTIONARY, TWIN, Header
+from ..check.decoding import Verifier, fault_of
+from ..check.report import Fault
+from ..check.scratch import spill
+from ..check.tally import Tally
+from .history import History
+from .old_index import OldIndex
+from .survey import Survey, place_of
+
+
+class RecordRepair:
+    def __init__(
+        self, packs: Packs, survey: Survey, history: History, old: OldIndex | None, pool: Executor
+    ) -> None:
+        self.faults: dict[int, Fault] = {}
+        self.dictionaries: set[int] = set()  # by the id of the first copy, whichever is left
+        self.restored = 0
+        self.hints = survey.index.hints
+        self._packs = packs
+        self._survey = survey
+        self._places = survey.places
+        self._history = history
+        self._old = old
+        self._verifier = Verifier(self._read, pool)
+
+    def place(self, record_id: int) -> Record | None:
+        """A record whose header is damaged keeps its old place: its hash may still show there, for healing."""
+        if place := self._places.get(record_id):
+            return place
+        remembered = self._history.index.records.get(record_id), self._remembered(RECORDS.number, record_id)
+        for old in remembered:
+            if isinstance(old, Record) and old.pack in self._survey.unreadable:
+                with suppress(DamagedError):
+                    if old.offset < self._packs[old.pack].size and not self._has_header(old):
+                        return old
+        return None
+
+    def may_be_chunk(self, record_id: int, room: int) -> bool:
+        place = self.place(record_id)
+        return not self._is_dictionary(record_id) and (place is None or place.size <= room)
+
+    def header(self, record_id: int) -> Header | None:
+        place = self._places.get(record_id)
+        with suppress(DamagedError):
+            return place and self._packs[place.pack].header(place.offset)
+        return None
+
+    def headers(self) -> Iterator[Header]:
+        for record_id, _ in self._places.items():
+            if header := self.header(record_id):
+                yield header
+
+    def hint(self, record_id: int) -> bytes | None:
+        remembered = self._history.index.hints.get(record_id) or self._remembered(HINTS.number, record_id)
+        return self.hints.get(record_id) or (remembered if isinstance(remembered, bytes) else None)
+
+    def decode(self, advance: Callable[[int], None]) -> None:
+        for header, fault, features in self._verifier.verdicts(self.headers(), signature):
+            if fault:
+                self.faults[header.id] = fault
+            if header.kind != DATA:
+                self.dictionaries.add(header.id - (header.kind == TWIN))
+            elif header.grade != DRAFT:
+                self.hints.put(header.id, header.digest[:HASH_PREFIX] + (features or b""))
+                spill(self._survey.index)
+            advance(header.size)
+        if self._survey.older_copies:
+            for record_id in sorted(self.faults):
+                self._try_every_copy(record_id)
+
+    def references(self) -> Tally:
+        """How many chunks and needed records need each record."""
+        index, counts = self._history.index, Tally()
+        for _, inode in index.inodes.items():
+            self.refer(counts, inode.head)
+        for _, record_id in index.chunks.items():
+            self.refer(counts, record_id)
+        return counts
+
+    def refer(self, counts: Tally, record_id: int) -> None:
+        waiting = [record_id] if record_id else []
+        while waiting:
+            record_id = waiting.pop()
+            if counts.add(record_id) > 1:
+                continue
+            if record_id in self.dictionaries:
+                waiting.append(record_id + 1)
+            elif header := self.header(record_id):
+                waiting += header.context
+
+    def restore(self, needed: Tally, appender: Appender) -> None:
+        """From a dictionary's other copy, or from any record with the same hash, such as a chunk's draft."""
+        for record_id in sorted(self.dictionaries):
+            if record_id and needed[record_id]:
+                self._restore_dictionary(record_id, appender)
+        damaged = [header for header in map(self.header, sorted(self.faults)) if header and needed[header.id]]
+        wanted = {header.digest for header in damaged if header.kind == DATA}
+        equals = {
+            header.digest: header
+            for header in (self.headers() if wanted else ())
+            if header.digest in wanted and header.id not in self.faults
+        }
+        for header in damaged if equals else ():
+            self._try_every_copy(header.id)  # its base may just have been restored
+            if (
+                header.id in self.faults
+                and not self.faults[header.id].unsupported
+                and header.digest in equals
+            ):
+                content = self._verifier.content(equals[header.digest])
+                codec, filter_id, payload = choose(content, Policy("fast"))[0]
+                alone = Header(
+                    DATA, header.id, header.grade, codec, filter_id, len(content), len(payload), header.digest
+                )
+                decode_record(alone, payload)
+                self._append(alone, payload, appender)
+                self.restored += 1
+
+    def move_out(self, record_id: int, appender: Appender) -> None:
+        """Copy a record as it is, so that its pack is no longer needed."""
+        with suppress(DamagedError):
+            header, payload = self._read(record_id)
+            lane = SPARE if header.kind == TWIN else DATA_LANE
+            self._places.put(record_id, place_of(appender.append(lane, [(header, payload)])[0]))
+
+    def _is_dictionary(self, record_id: int) -> bool:
+        return record_id in self.dictionaries or record_id - 1 in self.dictionaries
+
+    def _restore_dictionary(self, record_id: int, appender: Appender) -> None:
+        copies = {record_id: DICTIONARY, record_id + 1: TWIN}
+        faults = [self.faults.get(copy) for copy in copies]
+        headers = filter(None, map(self.header, copies))
+        sound = [each.id for each in headers if each.id not in self.faults and each.kind == copies[each.id]]
+        if len(sound) == 2 or any(fault and fault.unsupported for fault in faults):
+            return
+        if sound:
+            header, payload = self._read(sound[0])
+            del copies[sound[0]]
+            lost, kind = copies.popitem()
+            self._append(header._replace(id=lost, kind=kind), payload, appender)
+            self.restored += 1
+            return
+        self.dictionaries.remove(record_id)
+        for copy in copies:
+            if place := self._places.get(copy):
+                self._survey.unreadable.add(place.pack)
+                self._places.delete(copy)
+
+    def _append(self, header: Header, payload: bytes, appender: Appender) -> None:
+        (found,) = appender.append(SPARE if header.kind == TWIN else DATA_LANE, [(header, payload)])
+        self._places.put(header.id, place_of(found))
+        self.faults.pop(header.id, None)
+
+    def _try_every_copy(self, record_id: int) -> None:
+        newest = self._places.get(record_id)
+        if newest is None:
+            return
+        for place in newest, *self._survey.older_copies.get(record_id, ()):
+            self._places.put(record_id, place)
+            try:
+                self._verifier.content_afresh(self._read(record_id)[0])
+            except StoreError as error:
+                if place is newest:
+                    self.faults[record_id] = fault_of(error)
+            else:
+                del self.faults[record_id]
+                self.restored += place is not newest
+                return
+        self._places.put(record_id, newest)
+
+    def _read(self, record_id: int) -> tuple[Header, bytes]:
+        place = self._places.get(record_id)
+        if place is None:
+            raise DamagedError(f"record {record_id} is lost")
+        return self._packs[place.pack].record(place.offset, place.length)
+
+    def _has_header(self, place: Record) -> bool:
+        """Whether a whole record lies there, which must then be another."""
+        pack = self._packs[place.pack]
+        with suppress(DamagedError):
+            return place.offset + place.length <= pack.size and bool(pack.header(place.offset))
+        return False
+
+    def _remembered(self, table: int, record_id: int) -> object:
+        return self._old and self._old.get(table, record_id)

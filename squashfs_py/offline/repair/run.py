@@ -1,0 +1,108 @@
+"""The steps of a repair, in order."""
+
+import os
+from contextlib import ExitStack, closing, suppress
+
+from ...disk import Disk
+from ...errors import DamagedError, UnsupportedError
+from ...store import layout
+from ...store.appender import Appender
+from ...store.locks import WriterLock
+from ...store.packs import Packs, pack_name
+from ...store.parallel import thread_pool
+from ...store.space import MAX_PACK_SIZE
+from ..check.report import Fault
+from ..check.run import Progress, check, no_progress
+from ..check.scratch import RUN_CACHE
+from .accounts import fill
+from .counters import Counters
+from .files import FileRepair
+from .history import History
+from .names import NameRepair
+from .old_index import OldIndex, set_aside
+from .records import RecordRepair
+from .report import RepairReport
+from .salvage import Salvage
+from .survey import Survey
+
+
+def repair(
+    path: str, progress: Progress = no_progress, jobs: int | None = None, disk: Disk | None = None
+) -> RepairReport:
+    """Only adds packs, and then renames the new index into place, so it may be stopped at any point."""
+    layout.require_store(path)
+    report = RepairReport()
+    try:
+        with ExitStack() as resources:
+            packs = resources.enter_context(closing(Packs(os.path.join(path, layout.PACKS))))
+            _refuse_the_future(path, packs)
+            lock = resources.enter_context(closing(WriterLock(path, "sqstore repair")))
+            faults = _rebuild(path, packs, disk or Disk(), progress, jobs, report)
+            lock.clear()
+            report.after = check(path, known_faults=faults)
+    except (DamagedError, UnsupportedError) as error:
+        raise type(error)(f"{path}: {error}") from None
+    return report
+
+
+def _refuse_the_future(path: str, packs: Packs) -> None:
+    """Before the lock, which is a write too."""
+    if os.path.islink(packs.folder):
+        raise DamagedError("packs is a symbolic link; put the folder itself there")
+    for number in packs.numbers():
+        with suppress(DamagedError):
+            packs[number]
+    packs.close()
+    if old := OldIndex.open(path):
+        old.close()
+
+
+def _rebuild(
+    path: str, packs: Packs, disk: Disk, progress: Progress, jobs: int | None, report: RepairReport
+) -> dict[int, Fault]:
+    with ExitStack() as resources:
+        survey = Survey(packs)
+        if old := OldIndex.open(path):
+            resources.callback(old.close)
+            old = None if old.is_foreign(survey) else old
+        history = History(packs, survey, old)
+        counters = Counters(history, survey)
+        records = RecordRepair(
+            packs, survey, history, old, resources.enter_context(thread_pool("repair", jobs))
+        )
+        with progress("reading", sum(place.size for _, place in survey.places.items())) as advance:
+            records.decode(advance)
+
+        files = FileRepair(history, records, counters)
+        files.run()
+        names = NameRepair(history, counters, path)
+        names.connect()
+        salvage = Salvage(history, survey, records, names, counters)
+        salvage.torn_files()
+
+        appender = resources.enter_context(closing(Appender(packs, disk, counters.next_pack, MAX_PACK_SIZE)))
+        records.restore(records.references(), appender)
+        salvage.loose_records(files.adrift)
+        report.gone = names.count_links(files.stripped)
+
+        index = layout.new_index(path, disk, RUN_CACHE)
+        resources.callback(index.database.close)
+        fill(index, history.index, survey, records, appender)
+        appender.sync(appender.unsynced())  # the snapshot must not reach the disk before its records
+        aside = set_aside(path, disk)
+        state = counters.state(same_tree=not (history.doubt or files.changed or names.changed))
+        layout.publish_index(path, disk, index, appender, state)
+
+    report.found, report.restored_records = names.found, records.restored
+    report.kept = aside + [f"{layout.PACKS}/{pack_name(number)}" for number in sorted(survey.unreadable)]
+    if history.torn:
+        report.notes.append(
+            "the last commit is torn or damaged, and was dropped; its whole files are in lost+found"
+        )
+    if history.doubt:
+        report.lost_history = [
+            f"{what}; files changed there may be missing or older" for what in dict.fromkeys(history.losses)
+        ]
+    elif old is None and (names.found or history.torn):
+        report.lost_history = [f"whatever followed commit {history.state.sequence}, if it was ever saved"]
+    return records.faults
