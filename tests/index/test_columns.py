@@ -1,0 +1,56 @@
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+
+from squashfs_py.errors import DamagedError
+from squashfs_py.index import columns, schemas
+from squashfs_py.index.columns import BYTES, DELTA, PLAIN, SPARSE, Column
+from squashfs_py.index.rows import MAX_TIME, Inode
+
+LAYOUT = (
+    Column(PLAIN, 1 << 50),
+    Column(DELTA, MAX_TIME, -MAX_TIME),
+    Column(SPARSE, 1 << 48),
+    Column(BYTES, 9),
+)
+ROW = st.tuples(
+    st.integers(0, 1 << 50),
+    st.integers(-MAX_TIME, MAX_TIME),
+    st.just(0) | st.integers(0, 1 << 48),
+    st.binary(max_size=9),
+)
+
+
+@settings(derandomize=True, max_examples=200, deadline=None, database=None)
+@given(st.lists(ROW, min_size=1, max_size=40))
+def test_columns_come_back_as_they_went_in(rows):
+    cells = [list(column) for column in zip(*rows, strict=True)]
+    assert list(map(list, columns.unpack(LAYOUT, columns.pack(LAYOUT, cells, 1), 512))) == cells
+
+
+def test_a_value_out_of_range_is_refused():
+    blob = columns.pack([Column(PLAIN, 999)], [[1, 256]], 1)
+    with pytest.raises(DamagedError, match="256 where 0 to 255"):
+        columns.unpack([Column(PLAIN, 255)], blob, 512)
+
+
+def test_every_truncation_is_refused():
+    blob = columns.pack(LAYOUT, [[1, 2], [-5, 7], [0, 3], [b"a", b"bc"]], 1)
+    for length in range(len(blob)):
+        with pytest.raises(DamagedError):
+            columns.unpack(LAYOUT, blob[:length], 512)
+
+
+def test_inodes_keep_every_field():
+    inodes = [
+        Inode(0o100644, 1, 2, 3, 1 << 40, -MAX_TIME, MAX_TIME, 0, 5, 77, 9, 22, 258, 0, 0, b"", b"\x01\x00x"),
+        Inode(0o120777, 2**32 - 1, 0, 1, 3, 1, 2, 3, 3, target=b"a/b"),
+    ]
+    keys, values = schemas.INODES.unpack_rows(schemas.INODES.pack_rows([4, 9], inodes, 1))
+    assert (keys, values) == ([4, 9], inodes)
+
+
+@pytest.mark.parametrize("name", [b"..", b".", b"a/b", b"a\0"])
+def test_a_name_that_could_escape_is_refused(name):
+    with pytest.raises(DamagedError, match="file name"):
+        schemas.ENTRIES.unpack_rows(schemas.ENTRIES.pack_rows([(1, name)], [2], 1))

@@ -1,0 +1,123 @@
+"""Duplicates, bases and dictionaries, for files that are packed and files that are written."""
+
+import random
+import shutil
+import sysconfig
+from pathlib import Path
+
+import pytest
+
+from sqcodecs.policy import Policy, parse_policy
+from squashfs_py.index.rows import ROOT
+from squashfs_py.store.store import Store
+from squashfs_py.store.writable import WritableStore
+from squashfs_py.vfs.base import Caller
+from squashfs_py.vfs.filesystem import Vfs
+from tests.support import run, store_size
+
+MIB = 1 << 20
+
+
+def by_packing(store, files, policy):
+    source = store.with_name("source")
+    shutil.rmtree(source, ignore_errors=True)
+    source.mkdir()
+    for name, content in files.items():
+        (source / name).write_bytes(content)
+    run("sqpack", source, store, "--codec" if policy.codec else "--profile", policy.name)
+
+
+def by_writing(store, files, policy):
+    vfs = Vfs(WritableStore(str(store), create=True), policy)
+    for name, content in files.items():
+        number, _ = vfs.changes.namespace.create(ROOT, name.encode(), 0o100644, Caller(0, 0))
+        for offset in range(0, len(content), MIB):
+            vfs.changes.writing.write(number, offset, content[offset : offset + MIB])
+    vfs.close(settle=True)
+
+
+def remove(store, name):
+    vfs = Vfs(WritableStore(str(store)))
+    vfs.changes.namespace.remove(ROOT, name.encode(), is_directory=False)
+    vfs.close()
+
+
+def content_of(store, name):
+    with Store(str(store)) as opened:
+        node = opened.tree.resolve(name.encode())
+        return b"".join(content for _, content in opened.extents(node.number, node.inode))
+
+
+def headers(store):
+    with Store(str(store)) as opened:
+        return {
+            node.path.decode(): opened.records.header(node.inode.head)
+            for node in opened.tree.walk()
+            if node.inode.head
+        }
+
+
+@pytest.fixture
+def store(tmp_path):
+    yield tmp_path / "store"
+    run("sqstore", "check", tmp_path / "store")
+
+
+@pytest.fixture(params=[by_packing, by_writing])
+def add(request, store):
+    """Adds files in a sitting of their own, and returns by how much the store grew."""
+
+    def add(files, policy=Policy()):  # noqa: B008
+        before = store_size(store) if store.exists() else 0
+        request.param(store, files, policy)
+        return store_size(store) - before
+
+    return add
+
+
+def test_equal_chunks_are_stored_once(add, store):
+    noise = random.Random(1).randbytes(MIB + 1000)
+    assert add({"a": noise, "b": noise}) < len(noise) + 10_000
+    assert add({"c": noise}) < 2000
+    remove(store, "a")
+    assert content_of(store, "c") == noise
+
+
+def test_a_named_algorithm_wins_over_sharing(add, store):
+    text = b"some words, again and again " * 500
+    add({"a": text})
+    add({"b": text, "c": text}, parse_policy("bzip2"))
+    found = headers(store)
+    assert found["a"].codec != found["b"].codec == parse_policy("bzip2").codec.id
+    assert found["b"].id == found["c"].id
+
+
+def test_an_earlier_version_under_another_name_is_a_base_and_may_be_deleted(add, store):
+    old = random.Random(2).randbytes(60_000)
+    new = old[:30_000] + b"an edit" + old[30_000:]
+    add({"report-1": old})
+    assert add({"final": new}) < 3000
+    remove(store, "report-1")
+    assert content_of(store, "final") == new
+    remove(store, "final")
+    assert store_size(store) < 10_000
+
+
+@pytest.mark.parametrize("profile", ["fast", "default"])
+def test_shifted_content_of_a_large_file_is_found(add, store, profile):
+    old = random.Random(3).randbytes(4 * MIB)
+    new = b"a new start" * 30_000 + old
+    add({"old": old}, Policy(profile))
+    assert add({"new": new}, Policy(profile)) < len(new) // 10
+    assert content_of(store, "new") == new
+
+
+def test_a_store_that_grows_a_little_at_a_time_gets_a_dictionary(add, store):
+    chance = random.Random(4)
+    lines = (Path(sysconfig.get_path("stdlib")) / "argparse.py").read_bytes().splitlines(keepends=True)
+    files = {f"{number}.py": b"".join(chance.choices(lines, k=50)) for number in range(720)}
+    names = list(files)
+    for start in range(0, len(names), 80):
+        add({name: files[name] for name in names[start : start + 80]})
+    assert sum(bool(header.dictionary) for header in headers(store).values()) > len(files) * 0.8
+    assert all(content_of(store, name) == files[name] for name in names[::37])
