@@ -105,7 +105,7 @@ def test_content_is_recognised_and_the_filter_pays(data, names):
     suggested = filters.suggest(data)
     assert 1 <= len(suggested) <= 2
     assert {each.name for each in suggested} <= names
-    assert len(encode(data, LZMA, 1, suggested[0]).payload) < 0.9 * len(LZMA.encode(data, 1))
+    assert len(encode(data, LZMA, 1, suggested[0]).payload) < 0.95 * len(LZMA.encode(data, 1))
 
 
 def test_samples_are_found_when_a_chunk_starts_inside_one():

@@ -65,7 +65,7 @@ def _layout(data: bytes) -> _Layout | None:
 
 
 def _string_table(strings: list[bytes], layout: _Layout) -> bytes:
-    numbers = []
+    numbers: list[int] = []
     start = layout.strings_start
     for length in map(len, strings):
         numbers += (length, start)
