@@ -9,6 +9,7 @@ from ..offline.purge import finish_purge, plan_purge
 from ..offline.settle import settle
 from ..store import compaction, layout
 from ..store.reencode import unsettled_bytes
+from ..store.tuning import tune_process
 from ..store.writable import WritableStore
 from . import rewriting
 from .sqstore import INCOMPLETE, warn
@@ -29,6 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    tune_process()
     with WritableStore(args.store, program="sqstore compact") as store:
         before = layout.size_on_disk(args.store)
         with console.progress(

@@ -7,6 +7,7 @@ from sqcodecs.policy import Policy
 
 from ..offline.recompress import finish_recompression, plan_recompression
 from ..store import layout
+from ..store.tuning import tune_process
 from ..store.writable import WritableStore
 from . import rewriting
 from .sqstore import INCOMPLETE
@@ -31,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     if not args.profile and not args.codec:
         args.parser.error("say what to recompress to; give --profile fast, default or max, or --codec NAME")
+    tune_process()
     with WritableStore(args.store, program="sqstore recompress") as store:
         before = layout.size_on_disk(args.store)
         rewrite = plan_recompression(store, Policy(args.profile or "default", args.codec), force=args.force)

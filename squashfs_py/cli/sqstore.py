@@ -6,9 +6,10 @@ from importlib import import_module
 
 from sqcodecs import console
 
-from ..errors import StoreError
+from ..errors import DamagedError, StoreError
 
 PROG = "sqstore"
+FAILED = 1
 INCOMPLETE = 3  # finished, but some files were skipped or are damaged
 
 _COMMANDS = {
@@ -59,6 +60,16 @@ def _dispatch(words: list[str]) -> int:
         command.add_argument("store", metavar="STORE", help="the store's folder")
         command.set_defaults(run=module.run, parser=command)
         module.add_arguments(command)
-    args = parser.parse_args(words)
-    status: int = args.run(args)
+    args = unknown = None
+    if named and "--" not in words and any(word.startswith("-") for word in words):
+        # Plain argparse loses an optional path that follows a flag.
+        args, unknown = command.parse_known_intermixed_args(words[1:])
+    if args is None or unknown:
+        args = parser.parse_args(words)
+    try:
+        status: int = args.run(args)
+    except DamagedError as error:
+        if str(error).startswith(args.store):
+            raise
+        raise DamagedError(f"{args.store}: {error}; run `sqstore repair {args.store}`") from None
     return status

@@ -16,20 +16,21 @@ class RecordSet:
 
     def add(self, record_id: int) -> bool:
         """Returns whether it is new to the set."""
-        position = self._position(record_id)
+        position = self.position(record_id)
         if position is None or self._held[position]:
             return False
         self._held[position] = 1
         return True
 
     def __contains__(self, record_id: int) -> bool:
-        position = self._position(record_id)
+        position = self.position(record_id)
         return position is not None and self._held[position] == 1
 
     def __iter__(self) -> Iterator[int]:
         return (record_id for record_id, held in zip(self.all_ids, self._held, strict=True) if held)
 
-    def _position(self, record_id: int) -> int | None:
+    def position(self, record_id: int) -> int | None:
+        """In `all_ids`."""
         position = bisect_left(self.all_ids, record_id)
         return position if position < len(self.all_ids) and self.all_ids[position] == record_id else None
 

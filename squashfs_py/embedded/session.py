@@ -1,0 +1,110 @@
+"""A vfs in a program that may fork, or end without closing it."""
+
+import os
+import threading
+import weakref
+from concurrent.futures import thread  # noqa: F401  (its exit hook must be older than ours, to run later)
+from contextlib import ExitStack
+
+from sqcodecs.policy import Policy
+
+from ..errors import StoreError
+from ..store.store import Store
+from ..store.writable import WritableStore
+from ..vfs.filesystem import Vfs
+
+_sessions: "weakref.WeakSet[Session]" = weakref.WeakSet()
+_writers: set["Session"] = set()  # kept alive, so that they are saved even if the program drops them
+_registry = threading.RLock()
+_held_for_fork = ExitStack()
+
+
+class Session:
+    """Writable if it has a policy. A reader that nobody refers to any more closes by itself."""
+
+    def __init__(self, path: str, policy: Policy | None) -> None:
+        store = WritableStore(path, create=True) if policy else Store(path)
+        try:
+            self._vfs = Vfs(store, policy or Policy())
+        except BaseException:
+            store.close()
+            raise
+        self.writable = policy is not None
+        self.closed = False
+        self.forked = False
+        self._close_reader = weakref.finalize(self, self._vfs.close)
+        with _registry:
+            _sessions.add(self)
+            if self.writable:
+                self._close_reader.detach()
+                _writers.add(self)
+                self._vfs.changes.upkeep.start()
+
+    @property
+    def is_usable(self) -> bool:
+        return not (self.closed or self.forked)
+
+    @property
+    def vfs(self) -> Vfs:
+        if self.closed:
+            raise ValueError("the store is closed")
+        if self.forked:
+            raise StoreError(
+                f"{self._vfs.store.path}: this was opened before a fork; open it again in this process"
+            )
+        return self._vfs
+
+    def close(self, *, settle: bool) -> None:
+        with _registry:
+            was_usable, self.closed = self.is_usable, True
+        if not was_usable:
+            return
+        try:
+            self._vfs.close(settle=settle) if self.writable else self._close_reader()
+        finally:
+            with _registry:
+                _writers.discard(self)
+                _sessions.discard(self)
+
+    def _pause(self) -> None:
+        """SQLite notes its locks in memory, and a child must not inherit one."""
+        store = self._vfs.store
+        if isinstance(store, WritableStore):
+            _held_for_fork.enter_context(store.committing)
+        _held_for_fork.enter_context(store.lock)
+
+    def _disown(self) -> None:
+        """In a child: let go of the locks, which would else be held for as long as it lives."""
+        store = self._vfs.store
+        if isinstance(store, WritableStore) and not self.closed:
+            os.close(store.writer_lock.descriptor)
+        elif self._close_reader.detach():
+            store.close()
+        self.forked = True
+
+
+def _before_fork() -> None:
+    _registry.acquire()
+    _held_for_fork.callback(_registry.release)
+    for session in list(_sessions):
+        session._pause()
+
+
+def _after_fork_in_child() -> None:
+    for session in list(_sessions):
+        session._disown()
+    _sessions.clear()
+    _held_for_fork.close()
+
+
+def _save_all() -> None:
+    for session in list(_writers):
+        if session.is_usable:
+            session.vfs.changes.store.commit()
+
+
+os.register_at_fork(
+    before=_before_fork, after_in_parent=_held_for_fork.close, after_in_child=_after_fork_in_child
+)
+# A commit uses thread pools, and these refuse work by the time that `atexit` runs.
+threading._register_atexit(_save_all)  # type: ignore[attr-defined]
