@@ -8,6 +8,7 @@ from sqcodecs import console
 
 from ..errors import BusyError, StoreError
 from ..mount.options import DRIVERS, parse_options
+from .slow_path import warn_if_slow
 
 PROG = "sqmount"
 _EXAMPLES = """
@@ -53,6 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     def mount() -> int:
         from ..mount import daemon
 
+        warn_if_slow(PROG)
         chosen = options._replace(driver=args.driver or options.driver)
         daemon.mount(
             args.store, args.point, chosen, foreground=args.foreground, warn=partial(console.warn, PROG)
@@ -83,8 +85,10 @@ def _unmount(point: str) -> int:
         return 0
     from ..offline.settle import settle
     from ..store.reencode import unsettled_bytes
+    from ..store.tuning import tune_process
     from ..store.writable import WritableStore
 
+    tune_process()
     try:
         with WritableStore(path, program="sqmount -u") as store:
             total = unsettled_bytes(store) if sys.stderr.isatty() else None

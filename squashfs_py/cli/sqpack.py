@@ -3,7 +3,7 @@
 import argparse
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -11,6 +11,7 @@ from sqcodecs import console
 from sqcodecs.policy import Policy
 
 from ..errors import StoreError
+from .slow_path import warn_if_slow
 
 if TYPE_CHECKING:
     from ..offline.report import PackReport
@@ -22,6 +23,9 @@ _EXAMPLES = """
     sqpack tree/ store/ --profile max            the smallest, and the slowest
     sqpack tree/ store/ --delete --exclude '*.pyc' --exclude-from tree/.gitignore
     sqpack logs/ store/ --into logs/2026
+    sqpack tree/ store/ --delete --dry-run       what would go, and about how large it would be
+    sqpack release.tar.xz store/                 a tar or a zip
+    git archive HEAD | sqpack - store/
 """
 
 
@@ -32,7 +36,11 @@ def main(argv: Sequence[str] | None = None) -> int:
         examples=_EXAMPLES,
     )
     add = parser.add_argument
-    add("source", metavar="SOURCE", help="a folder")
+    add(
+        "source",
+        metavar="SOURCE",
+        help="a folder, a tar (plain or compressed), a zip, or - for a tar on stdin",
+    )
     add("store", metavar="STORE", help="the store's folder; made if it is missing or empty")
     add("--profile", type=console.profile_argument, default="default", help="fast, default or max")
     add(
@@ -51,10 +59,20 @@ def main(argv: Sequence[str] | None = None) -> int:
     add(
         "--reread", action="store_true", help="read unchanged files too, which heals any damage to their data"
     )
+    add(
+        "-n",
+        "--dry-run",
+        action="store_true",
+        help="write nothing; estimate the size, and list what would go",
+    )
     add("-j", "--jobs", type=console.jobs_argument, metavar="N", help="threads (default: all cores)")
     add("--json", action="store_true", help="print the summary as JSON")
     args = parser.parse_args(argv)
-    if any(name == b".." or len(name) > 255 for name in os.fsencode(args.into).split(b"/")):
+    if not args.store or args.store == "-":
+        parser.error("STORE must name a folder")
+    if len(args.into) > 4095 or any(
+        name == b".." or len(name) > 255 for name in os.fsencode(args.into).split(b"/")
+    ):
         parser.error("--into takes a path inside the store, without '..' and with names of at most 255 bytes")
     return console.run(PROG, partial(_pack, parser, args), (StoreError,))
 
@@ -62,6 +80,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _pack(parser: console.Parser, args: argparse.Namespace) -> int:
     from ..offline.excludes import Excludes, read_patterns
     from ..offline.pack import PackOptions, open_source, pack
+    from ..store.tuning import tune_process
 
     try:
         excludes = Excludes(
@@ -70,10 +89,18 @@ def _pack(parser: console.Parser, args: argparse.Namespace) -> int:
     except ValueError as error:
         parser.error(str(error))
     policy = Policy(args.profile, args.codec)
+    if policy.codec:
+        policy.codec.encode(b"can this installation run it?")
+    warn_if_slow(PROG)
+    tune_process()
     options = PackOptions(policy, excludes, os.fsencode(args.into), args.delete, args.reread, args.jobs)
-    source = open_source(args.source, args.store, excludes)
-    with console.progress("packing", source.total_bytes() if sys.stderr.isatty() else None) as advance:
-        report = pack(source, args.store, options, partial(console.warn, PROG), advance)
+    run: Callable[..., PackReport] = pack
+    if args.dry_run:
+        from ..offline.dry_run import dry_run as run
+    with open_source(args.source, args.store) as source:
+        total = source.total_bytes(excludes) if sys.stderr and sys.stderr.isatty() else None
+        with console.progress("reading" if args.dry_run else "packing", total) as advance:
+            report = run(source, args.store, options, partial(console.warn, PROG), advance)
     if args.json:
         console.print_json(_as_json(report))
     else:
@@ -82,23 +109,28 @@ def _pack(parser: console.Parser, args: argparse.Namespace) -> int:
 
 
 def _as_json(report: "PackReport") -> dict[str, object]:
-    counts = "files directories unchanged deleted bytes_in bytes_read bytes_shared bytes_out".split()
+    counts = "dry_run files directories unchanged deleted bytes_in bytes_read bytes_shared bytes_out".split()
     return {name: getattr(report, name) for name in counts} | {
         "algorithms": {
             name: {"bytes_in": before, "bytes_out": after}
             for name, (before, after) in sorted(report.algorithms.items())
         },
+        "would_delete": report.would_delete,
         "skipped": [{"path": path, "reason": reason} for path, reason in report.skipped],
     }
 
 
 def _print_summary(report: "PackReport") -> None:
     size = console.format_size
-    notes = {"unchanged": report.unchanged, "deleted": report.deleted, "skipped": len(report.skipped)}
+    for path in report.would_delete:
+        print(f"would delete {console.printable(path)}")
+    deleted = "to delete" if report.dry_run else "deleted"
+    notes = {"unchanged": report.unchanged, deleted: report.deleted, "skipped": len(report.skipped)}
     counts = "".join(f", {count:,} {word}" for word, count in notes.items() if count)
-    print(f"{report.files:,} files in {report.directories + 1:,} folders{counts}")
+    print(f"{_counted(report.files, 'file')} in {_counted(report.directories + 1, 'folder')}{counts}")
     ratio = f" ({report.bytes_in / report.bytes_out:.1f}x)" if report.bytes_in > report.bytes_out else ""
-    print(f"{size(report.bytes_in)} in, {size(report.bytes_out)} out{ratio}")
+    about, note = ("about ", "; nothing was written") if report.dry_run else ("", "")
+    print(f"{size(report.bytes_in)} in, {about}{size(report.bytes_out)} out{ratio}{note}")
     shares = sorted(report.algorithms.items(), key=lambda item: -item[1][0])
     if report.bytes_shared:
         shares.append(("(duplicates)", (report.bytes_shared, 0)))
@@ -108,3 +140,7 @@ def _print_summary(report: "PackReport") -> None:
             [name, size(before), size(after), f"{before / total:.1%}"] for name, (before, after) in shares
         ]
         print(console.table(rows, ["algorithm", "in", "out", "share"]))
+
+
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -1,23 +1,17 @@
-"""Packing a folder: walks it, and hands the builder what has changed."""
+"""Packing a folder: walks it, and hands over what has changed."""
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import partial
 from stat import S_ISDIR, S_ISLNK, S_ISREG
-from typing import NamedTuple, ParamSpec, TypeVar
+from typing import NamedTuple
 
 from ..index.rows import MAX_NAME, Inode, clamp_time
 from ..store.tree import MAX_PATH
-from .builder import Builder, SourceError
 from .excludes import Excludes
-from .report import PackReport
-from .source_files import describe, open_quietly, read_chunks, read_xattrs
-
-P = ParamSpec("P")
-T = TypeVar("T")
-
-_DIRECTORY = os.O_RDONLY | os.O_DIRECTORY
-_FILE = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK  # it may have become a FIFO since we looked
+from .names import SourceError
+from .source import Job
+from .source_files import describe, open_directory, open_file, read_chunks, read_special
 
 
 class _Folder(NamedTuple):
@@ -30,15 +24,13 @@ class _Folder(NamedTuple):
 class FolderSource:
     """Each folder's files come in byte order, then its subfolders, so the result depends on the tree alone."""
 
-    def __init__(self, path: str, excludes: Excludes, store: str) -> None:
+    def __init__(self, path: str, store: str) -> None:
         self._path = path
-        self._excludes = excludes
         self._store = store
 
-    def total_bytes(self) -> int:
-        """An estimate, for a progress bar."""
+    def total_bytes(self, excludes: Excludes) -> int:
         total = 0
-        top = os.fsencode(self._path)
+        top, store = (os.fsencode(os.path.realpath(path)) for path in (self._path, self._store))
         stack = [b""]
         while stack:
             prefix = stack.pop()
@@ -46,7 +38,7 @@ class FolderSource:
                 with os.scandir(os.path.join(top, prefix)) as entries:
                     for entry in entries:
                         is_directory = entry.is_dir(follow_symlinks=False)
-                        if self._excludes.matches(prefix + entry.name, is_directory):
+                        if entry.path == store or excludes.matches(prefix + entry.name, is_directory):
                             continue
                         if is_directory:
                             stack.append(prefix + entry.name + b"/")
@@ -56,148 +48,128 @@ class FolderSource:
                 continue
         return total
 
-    def pack(
-        self,
-        builder: Builder,
-        top: int,
-        report: PackReport,
-        advance: Callable[[int], None],
-        *,
-        delete: bool,
-        reread: bool,
-    ) -> None:
-        _Walk(self._path, self._excludes, self._store, builder, report, advance, delete, reread).run(top)
+    def pack(self, job: Job) -> None:
+        _Walk(self._path, self._store, job).run()
 
 
 class _Walk:
-    def __init__(
-        self,
-        path: str,
-        excludes: Excludes,
-        store: str,
-        builder: Builder,
-        report: PackReport,
-        advance: Callable[[int], None],
-        delete: bool,
-        reread: bool,
-    ) -> None:
+    def __init__(self, path: str, store: str, job: Job) -> None:
         self._path = path
-        self._excludes = excludes
-        self._store = os.stat(store)
-        self._builder = builder
-        self._report = report
-        self._advance = advance
-        self._delete = delete
-        self._reread = reread
+        self._store = os.stat(store) if os.path.exists(store) else None
+        self._job = job
+        self._names = job.names
+        self._report = job.report
+        self._excludes = job.excludes or None
         self._linked: dict[tuple[int, int], int] = {}  # files with several names: their inode in the store
 
-    def run(self, top: int) -> None:
-        stack: list[_Folder] = []
-        descriptors = [open_quietly(os.fsencode(self._path), _DIRECTORY)]
+    def run(self) -> None:
         try:
-            self._builder.update_directory(
-                top, describe(os.fstat(descriptors[0]), read_xattrs(descriptors[0]))
-            )
-            stack.append(self._enter(descriptors[0], b"", top, _names(descriptors[0])))
+            descriptor, inode, listing = open_directory(os.fsencode(self._path), None)
+        except SourceError as error:
+            raise OSError(0, str(error), self._path) from None
+        descriptors = [descriptor]
+        try:
+            self._names.update_directory(self._job.top, inode)
+            stack = [self._enter(descriptor, b"", self._job.top, listing)]
             while stack:
-                folder = stack[-1]
-                name = next(folder.subfolders, None)
+                parent, prefix, directory, subfolders = stack[-1]
+                name = next(subfolders, None)
                 if name is None:
                     stack.pop()
                     os.close(descriptors.pop())
                     continue
                 try:
-                    descriptors.append(open_quietly(name, _DIRECTORY | os.O_NOFOLLOW, folder.descriptor))
-                    inode = describe(os.fstat(descriptors[-1]), read_xattrs(descriptors[-1]))
-                    names = _names(descriptors[-1])
-                except (OSError, SourceError) as error:
-                    self._skip(folder.prefix + name, error)
-                    if len(descriptors) > len(stack):
-                        os.close(descriptors.pop())
+                    descriptor, inode, listing = open_directory(name, parent)
+                except SourceError as error:
+                    self._skip(prefix + name, str(error))
                     continue
-                number = self._builder.directory(folder.number, name, inode)
+                descriptors.append(descriptor)
+                number = self._names.directory(directory, name, inode)
                 self._report.directories += 1
-                stack.append(self._enter(descriptors[-1], folder.prefix + name + b"/", number, names))
+                self._job.advance(0)
+                stack.append(self._enter(descriptor, prefix + name + b"/", number, listing))
         finally:
             for descriptor in descriptors:
                 os.close(descriptor)
 
-    def _enter(self, descriptor: int, prefix: bytes, number: int, names: list[bytes]) -> _Folder:
-        if self._delete:
-            self._builder.prune(number, partial(self._is_kept, prefix, set(names)))
+    def _enter(self, descriptor: int, prefix: bytes, number: int, listing: list[bytes]) -> _Folder:
+        is_new = number >= self._names.first_own
+        if self._job.delete and not is_new:
+            present = set(listing)
+            for name, _ in self._names.tree.entries(number):
+                if name not in present:
+                    self._job.delete_entry(number, prefix, name)
         subfolders = []
-        for name in names:
+        longest = min(MAX_NAME, MAX_PATH - len(prefix))
+        for name in listing:
             try:
-                if len(name) > MAX_NAME or len(prefix) + len(name) > MAX_PATH:
+                status = os.lstat(name, dir_fd=descriptor)
+            except OSError as error:
+                self._skip(prefix + name, str(error.strerror))
+                continue
+            is_directory = S_ISDIR(status.st_mode)
+            if self._excludes and self._excludes.matches(prefix + name, is_directory):
+                continue
+            try:
+                if len(name) > longest:
                     raise SourceError("its name or path is too long")
-                status = _from_source(os.lstat, name, dir_fd=descriptor)
-                if self._excludes and self._excludes.matches(prefix + name, S_ISDIR(status.st_mode)):
-                    continue
-                if not S_ISDIR(status.st_mode):
-                    self._add(descriptor, number, name, status)
-                elif not os.path.samestat(status, self._store):
+                if not is_directory:
+                    found = None if is_new else self._names.existing(number, name)
+                    if found and self._job.delete and S_ISDIR(found[1].mode):
+                        self._job.delete_entry(number, prefix, name)
+                    self._add(descriptor, number, name, status, found)
+                elif not (self._store and os.path.samestat(status, self._store)):
                     subfolders.append(name)
             except SourceError as error:
-                self._skip(prefix + name, error)
+                self._skip(prefix + name, str(error))
         return _Folder(descriptor, prefix, number, iter(subfolders))
 
-    def _is_kept(self, prefix: bytes, names: set[bytes], name: bytes, inode: Inode) -> bool:
-        """As with rsync, what is excluded is not deleted."""
-        return name in names or self._excludes.matches(prefix + name, S_ISDIR(inode.mode))
-
-    def _add(self, folder: int, directory: int, name: bytes, status: os.stat_result) -> None:
-        builder, report = self._builder, self._report
+    def _add(
+        self,
+        folder: int,
+        directory: int,
+        name: bytes,
+        status: os.stat_result,
+        found: tuple[int, Inode] | None,
+    ) -> None:
+        report = self._report
         size = status.st_size if S_ISREG(status.st_mode) else 0
-        identity = status.st_dev, status.st_ino
-        found = builder.existing(directory, name)
-        if status.st_nlink > 1 and identity in self._linked:
-            builder.link(directory, name, self._linked[identity])
+        if status.st_nlink > 1 and (number := self._linked.get((status.st_dev, status.st_ino))):
+            if found and found[0] == number:
+                report.unchanged += 1
+            else:
+                self._names.link(directory, name, number)
             report.files += 1
-            report.unchanged += bool(found and found[0] == self._linked[identity])
-            self._advance(size)
+            self._job.advance(size)
             return
-        if found and not self._reread and _is_unchanged(found[1], status):
+        if found and not self._job.reread and _is_unchanged(found[1], status):
             number = found[0]
             report.unchanged += 1
-            self._advance(size)
+            self._job.advance(size)
         elif S_ISREG(status.st_mode):
-            descriptor = _from_source(open_quietly, name, _FILE, folder)
+            descriptor, inode = open_file(name, folder, status)
             try:
-                inode = describe(status, _from_source(read_xattrs, descriptor))
-                number = builder.file(directory, name, inode, partial(read_chunks, descriptor, status))
+                number = self._names.file(directory, name, inode, partial(read_chunks, descriptor, status))
             finally:
                 os.close(descriptor)
             report.bytes_read += size
         else:
-            target = _from_source(os.readlink, name, dir_fd=folder) if S_ISLNK(status.st_mode) else b""
-            attributes = _from_source(read_xattrs, b"/proc/self/fd/%d/%s" % (folder, name))
-            number = builder.special(directory, name, describe(status, attributes, target))
+            attributes, target = read_special(name, folder, is_link=S_ISLNK(status.st_mode))
+            number = self._names.special(directory, name, describe(status, attributes, target))
         if status.st_nlink > 1:
-            self._linked[identity] = number
+            self._linked[status.st_dev, status.st_ino] = number
         report.files += 1
         report.bytes_in += size
 
-    def _skip(self, path: bytes, error: Exception) -> None:
-        reason = error.strerror if isinstance(error, OSError) else None
-        self._report.skip(os.path.join(self._path, os.fsdecode(path)), reason or str(error))
-
-
-def _names(descriptor: int) -> list[bytes]:
-    return sorted(map(os.fsencode, os.listdir(descriptor)))
+    def _skip(self, path: bytes, reason: str) -> None:
+        self._report.skip(os.path.join(self._path, os.fsdecode(path)), reason)
 
 
 def _is_unchanged(inode: Inode, status: os.stat_result) -> bool:
     """The store keeps the source's ctime, which no program can set: it also catches an edit that hides its mtime."""
     return (
-        (inode.ctime, inode.mtime) == (clamp_time(status.st_ctime_ns), clamp_time(status.st_mtime_ns))
-        and (inode.mode, inode.uid, inode.gid) == (status.st_mode, status.st_uid, status.st_gid)
+        inode.ctime == status.st_ctime_ns
+        and (inode.mtime == status.st_mtime_ns or inode.mtime == clamp_time(status.st_mtime_ns))
+        and inode[:3] == (status.st_mode, status.st_uid, status.st_gid)
         and (inode.size == status.st_size or not S_ISREG(inode.mode))
     )
-
-
-def _from_source(call: Callable[P, T], *arguments: P.args, **keywords: P.kwargs) -> T:
-    """Tells a failure of the source, which skips one file, from one of the store, which ends the run."""
-    try:
-        return call(*arguments, **keywords)
-    except OSError as error:
-        raise SourceError(error.strerror) from None

@@ -1,10 +1,10 @@
 """`sqpack`: from a source to a saved, tidy store."""
 
 import errno
-import gc
 import os
-from collections.abc import Callable
-from contextlib import suppress
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from typing import NamedTuple
 
 from sqcodecs.encoded import method_name
@@ -16,11 +16,14 @@ from ..store import compaction, layout
 from ..store.parallel import thread_pool
 from ..store.reencode import Reencoder
 from ..store.writable import WritableStore
-from .builder import Builder, descend
+from .archives.member import ArchiveError, TruncatedError
+from .builder import Builder
 from .excludes import Excludes
 from .folder_source import FolderSource
 from .interrupt import deferred_interrupt
+from .names import Names
 from .report import PackReport
+from .source import Job, Source
 
 
 class PackOptions(NamedTuple):
@@ -31,20 +34,42 @@ class PackOptions(NamedTuple):
     reread: bool = False
     jobs: int | None = None
 
+    def job(self, names: Names, report: PackReport, advance: Callable[[int], None]) -> Job:
+        return Job(names, names.descend(self.into), self.excludes, report, advance, self.delete, self.reread)
 
-def open_source(path: str, store: str, excludes: Excludes) -> FolderSource:
-    """Refuses a source that cannot be packed, before any store is made."""
-    if not os.path.lexists(path):
-        raise StoreError(f"{path}: no such source; name a folder that exists")
-    os.close(os.open(path, os.O_RDONLY | os.O_DIRECTORY))
-    real_store = os.path.realpath(store)
-    if os.path.commonpath([os.path.realpath(path), real_store]) == real_store:
-        raise StoreError(f"{path}: the source is the store, or lies inside it; keep the store elsewhere")
-    return FolderSource(path, excludes, store)
+
+@contextmanager
+def open_source(path: str, store: str) -> Iterator[Source]:
+    """A folder, an archive, or `-` for stdin. Refuses what cannot be packed, before any store is made."""
+    if path == "-":
+        if sys.stdin is None or sys.stdin.isatty():
+            raise StoreError("-: nothing is piped in; try `tar -c -C FOLDER . | sqpack - STORE`")
+    elif not os.path.exists(path):
+        raise StoreError(f"{path}: no such source; name a folder, a tar or a zip that exists")
+    elif os.path.isdir(path):
+        os.close(os.open(path, os.O_RDONLY | os.O_DIRECTORY))
+        real_store = os.path.realpath(store)
+        if os.path.commonpath([os.path.realpath(path), real_store]) == real_store:
+            raise StoreError(f"{path}: the source is the store, or lies inside it; keep the store elsewhere")
+        yield FolderSource(path, store)
+        return
+    from .archive_source import ArchiveSource
+
+    name = "stdin" if path == "-" else path
+    with open(0 if path == "-" else path, "rb", 1 << 18, closefd=path != "-") as file:
+        source = ArchiveSource(file, name)
+        try:
+            yield source
+        except TruncatedError as error:
+            raise ArchiveError(f"{name}: {error}, so only its first files count; pack a whole copy") from None
+        except ArchiveError as error:
+            raise ArchiveError(
+                f"{name}: {error}; pack a sound copy, which replaces what came from this one"
+            ) from None
 
 
 def pack(
-    source: FolderSource,
+    source: Source,
     path: str,
     options: PackOptions,
     warn: Callable[[str], None] = lambda message: None,
@@ -52,9 +77,6 @@ def pack(
     disk: Disk | None = None,
 ) -> PackReport:
     """After Ctrl-C or a full disk the store keeps the files that were done, and a second run does the rest."""
-    if options.policy.codec:
-        options.policy.codec.encode(b"can this installation run it?")
-    gc.set_threshold(100_000, 50, 1000)  # the index's rows hold no cycles, and are slow to search for them
     report = PackReport(warn)
     with (
         WritableStore(path, create=True, program="sqpack", disk=disk) as store,
@@ -67,27 +89,37 @@ def pack(
             check_interrupt()
 
         builder = Builder(store, options.policy, pool, advance, may_delete=options.delete)
-        try:
-            top = descend(builder, options.into)
-            source.pack(builder, top, report, advance, delete=options.delete, reread=options.reread)
+        with _saving_what_was_done(store):
+            try:
+                source.pack(options.job(builder, report, advance))
+            except TruncatedError:
+                check_interrupt()  # Ctrl-C ends the other side of a pipe too
+                builder.commit()
+                store.finish()
+                raise
             builder.finish()
             Reencoder(store, pool, store.commit, lambda size: check_interrupt()).regroup()
-        except (KeyboardInterrupt, OSError) as error:
-            if isinstance(error, KeyboardInterrupt):
-                store.finish()
-            elif error.errno in (errno.ENOSPC, errno.EDQUOT):
-                with suppress(OSError):
-                    store.finish()
-                raise OSError(
-                    error.errno, "the disk is full; free some room, and run sqpack again to go on", path
-                ) from None
-            raise
         compaction.finish(store)
-    report.deleted = builder.deleted
     report.bytes_out = layout.size_on_disk(path)
     for ingest in builder.ingests.values():
         report.bytes_shared += ingest.shared_bytes
         for method, size in ingest.methods.items():
-            before, after = report.algorithms.get(method_name(*method), (0, 0))
-            report.algorithms[method_name(*method)] = before + size, after + ingest.method_bytes[method]
+            report.note_encoded(method_name(*method), size, ingest.method_bytes[method])
     return report
+
+
+@contextmanager
+def _saving_what_was_done(store: WritableStore) -> Iterator[None]:
+    """Any other failure, a damaged archive among them, leaves the store at its last commit."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        store.finish()
+        raise
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        with suppress(OSError):
+            compaction.finish(store, compaction.URGENT)
+        cause = "the disk is full; free some room, and run sqpack again to go on"
+        raise OSError(error.errno, cause, store.path) from None

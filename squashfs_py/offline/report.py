@@ -4,11 +4,13 @@ from collections.abc import Callable
 
 
 class PackReport:
-    def __init__(self, warn: Callable[[str], None]) -> None:
+    def __init__(self, warn: Callable[[str], None], *, dry_run: bool = False) -> None:
+        self.dry_run = dry_run  # then the sizes out are estimates
         self.files = 0  # everything but directories, changed or not
-        self.directories = 0
+        self.directories = 0  # below the top
         self.unchanged = 0
         self.deleted = 0
+        self.would_delete: list[bytes] = []  # kept in a dry run only; a directory ends in a slash
         self.bytes_in = 0
         self.bytes_read = 0
         self.bytes_shared = 0  # equal to what was stored already
@@ -20,3 +22,12 @@ class PackReport:
     def skip(self, path: str, reason: str) -> None:
         self.skipped.append((path, reason))
         self._warn(f"{path}: skipped: {reason}")
+
+    def note_deleted(self, path: bytes) -> None:
+        self.deleted += 1
+        if self.dry_run:
+            self.would_delete.append(path)
+
+    def note_encoded(self, algorithm: str, before: int, after: int) -> None:
+        so_far = self.algorithms.get(algorithm, (0, 0))
+        self.algorithms[algorithm] = so_far[0] + before, so_far[1] + after

@@ -1,8 +1,12 @@
-"""Reading one file of a source folder: its attributes, and its data without the holes."""
+"""Reading one file of a source folder: its attributes, and its data without the holes.
+
+Every failure is a SourceError, which skips one file; an OSError would be the store's, and end the run.
+"""
 
 import errno
 import os
-from collections.abc import Iterator, Mapping
+import time
+from collections.abc import Iterable, Iterator, Mapping
 from stat import S_ISBLK, S_ISCHR, S_ISREG
 
 from sqcodecs.errors import CodecError
@@ -12,17 +16,60 @@ from ..index import xattrs
 from ..index.rows import MAX_FILE_SIZE, MAX_TIME, Inode, clamp_time
 from ..store.grades import EXPLICIT, grade_of
 from ..store.own_xattrs import COMPUTED, POLICY
-from .builder import SourceError
+from .names import SourceError
 
 _NO_ATIME = getattr(os, "O_NOATIME", 0)
+_FILE = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK  # it may have become a FIFO since we looked
+_CLOCK_TICK = 10**7  # nanoseconds; the kernel stamps files with a clock that may lag this much
 
 
-def open_quietly(name: bytes, flags: int, directory: int | None = None) -> int:
+def open_directory(name: bytes, parent: int | None) -> tuple[int, Inode, list[bytes]]:
+    """Its descriptor, its attributes, and its names in byte order. Only the top may be a symbolic link."""
+    descriptor = _open_quietly(
+        name, os.O_RDONLY | os.O_DIRECTORY | (parent is not None and os.O_NOFOLLOW), parent
+    )
+    try:
+        try:
+            inode = describe(os.fstat(descriptor), _read_xattrs(descriptor))
+            return descriptor, inode, sorted(map(os.fsencode, os.listdir(descriptor)))
+        except OSError as error:
+            raise SourceError(error.strerror) from None
+    except SourceError:
+        os.close(descriptor)
+        raise
+
+
+def open_file(name: bytes, folder: int, status: os.stat_result) -> tuple[int, Inode]:
+    if 0 <= (age := time.time_ns() - status.st_ctime_ns) < _CLOCK_TICK:
+        # Another write in the same tick would leave the times as they are, and no later run would notice it.
+        time.sleep((_CLOCK_TICK - age) / 1e9)
+    descriptor = _open_quietly(name, _FILE, folder)
+    try:
+        return descriptor, describe(status, _read_xattrs(descriptor))
+    except SourceError:
+        os.close(descriptor)
+        raise
+
+
+def read_special(name: bytes, folder: int, *, is_link: bool) -> tuple[dict[bytes, bytes], bytes]:
+    """The extended attributes of what must not be opened, and a link's target."""
+    try:
+        target = os.readlink(name, dir_fd=folder) if is_link else b""
+    except OSError as error:
+        raise SourceError(error.strerror) from None
+    through = b"/proc/self/fd/%d/" % folder  # no call reads attributes relative to a descriptor
+    return _read_xattrs(through + name) if os.path.isdir(through) else {}, target
+
+
+def _open_quietly(name: bytes, flags: int, directory: int | None) -> int:
     """Open without moving the access time, where we are allowed to."""
     try:
-        return os.open(name, flags | _NO_ATIME, dir_fd=directory)
-    except PermissionError:
-        return os.open(name, flags, dir_fd=directory)
+        try:
+            return os.open(name, flags | _NO_ATIME, dir_fd=directory)
+        except PermissionError:
+            return os.open(name, flags, dir_fd=directory)
+    except OSError as error:
+        raise SourceError(error.strerror) from None
 
 
 def describe(status: os.stat_result, attributes: Mapping[bytes, bytes], target: bytes = b"") -> Inode:
@@ -53,29 +100,31 @@ def with_xattrs(inode: Inode, attributes: Mapping[bytes, bytes]) -> Inode:
         raise SourceError(error.strerror) from None
 
 
-def read_xattrs(file: int | bytes) -> dict[bytes, bytes]:
+def _read_xattrs(file: int | bytes) -> dict[bytes, bytes]:
     """Of a descriptor, or of a path whose last link is not followed."""
     try:
         # The xattr package can only list names that are UTF-8.
         names = os.listxattr(file, follow_symlinks=isinstance(file, int))
+        if not names:
+            return {}
+        import xattr
+
+        values = xattr.xattr(file, 0 if isinstance(file, int) else xattr.XATTR_NOFOLLOW)
+        return {name: values.get(name) for name in map(os.fsencode, names)}
     except OSError as error:
         if error.errno != errno.EOPNOTSUPP:
-            raise
+            raise SourceError(error.strerror) from None
         return {}
-    if not names:
-        return {}
-    import xattr
-
-    values = xattr.xattr(file, 0 if isinstance(file, int) else xattr.XATTR_NOFOLLOW)
-    return {name: values.get(name) for name in map(os.fsencode, names)}
 
 
 def read_chunks(descriptor: int, status: os.stat_result, chunk_size: int) -> Iterator[tuple[int, bytes]]:
     """The chunks that hold data, each without the hole at its end. Raises SourceError if the file changes."""
     size = status.st_size
     try:
-        spans = _data_spans(descriptor, size, chunk_size) if status.st_blocks * 512 < size else None
-        for start, length in spans or ((at, min(chunk_size, size - at)) for at in range(0, size, chunk_size)):
+        spans: Iterable[tuple[int, int]] = ((0, size),) if size else ()
+        if size > chunk_size or status.st_blocks * 512 < size:
+            spans = _data_spans(descriptor, size, chunk_size)
+        for start, length in spans:
             content = os.pread(descriptor, length, start)
             while len(content) < length:
                 more = os.pread(descriptor, length - len(content), start + len(content))
@@ -86,7 +135,7 @@ def read_chunks(descriptor: int, status: os.stat_result, chunk_size: int) -> Ite
         after = os.fstat(descriptor)
     except OSError as error:
         raise SourceError(error.strerror) from None
-    if (after.st_ino, after.st_size, after.st_mtime_ns) != (status.st_ino, size, status.st_mtime_ns):
+    if after.st_mtime_ns != status.st_mtime_ns or after.st_size != size or after.st_ino != status.st_ino:
         raise SourceError("changed while it was read; run sqpack again")
 
 

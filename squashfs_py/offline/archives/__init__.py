@@ -1,0 +1,1 @@
+"""Reads tar and zip archives that nobody vouches for, in bounded memory."""
