@@ -6,6 +6,7 @@ import sys
 from collections.abc import Callable
 from contextlib import suppress
 
+from sqcodecs.console import printable
 from sqcodecs.errors import CodecError
 
 from ..errors import StoreError
@@ -32,7 +33,7 @@ def mount(
         from . import fusepy
 
         fusepy.load_library()
-    fusermount.require_fuse()
+    fusermount.require_fuse(allow_other=options.allow_other)
     if options.policy.codec:
         options.policy.codec.encode(b"can this installation run it?")
     log_path = os.path.realpath(options.log) if options.log else "" if foreground else default_log_path()
@@ -41,11 +42,13 @@ def mount(
             raise MountError(f"{log_path}: the log lies inside the mount point; put it elsewhere")
         log_path = os.devnull
     log = Log(log_path, point)
+    if options.log:
+        log.open().close()  # better to fail now than to lose its messages
     if foreground:
         _serve(store, point, options, log, _tell_systemd)
         return
+    _fill_standard_descriptors()
     from_daemon, to_parent = os.pipe()
-    sys.stdout.flush()
     if os.fork() == 0:
         os.close(from_daemon)
         os._exit(_run_detached(store, point, options, log, to_parent))
@@ -57,6 +60,13 @@ def mount(
             os.fsdecode(answer) or f"{point}: the daemon died as it started; run it with -f to see why"
         )
     os.stat(point)
+
+
+def _fill_standard_descriptors() -> None:
+    """If we were started with one closed, the pipe would take its number, and be lost as the daemon detaches."""
+    while (descriptor := os.open(os.devnull, os.O_RDWR)) <= 2:
+        pass
+    os.close(descriptor)
 
 
 def _run_detached(store: str, point: str, options: MountOptions, log: Log, to_parent: int) -> int:
@@ -108,7 +118,7 @@ def _serve(path: str, point: str, options: MountOptions, log: Log, on_ready: Cal
             vfs.changes.upkeep.log = log
             vfs.changes.upkeep.start()
         if options.log:
-            log(f"mounted {path}")
+            log(f"mounted {printable(path)}")
         on_ready()
 
     try:

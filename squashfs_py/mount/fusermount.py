@@ -7,12 +7,14 @@ import subprocess
 
 from ..errors import StoreError
 
+_SETTINGS = "/etc/fuse.conf"
+
 
 class MountError(StoreError):
     """Mounting or unmounting failed."""
 
 
-def require_fuse() -> None:
+def require_fuse(*, allow_other: bool) -> None:
     try:
         os.close(os.open("/dev/fuse", os.O_RDWR))
     except OSError as error:
@@ -26,6 +28,18 @@ def require_fuse() -> None:
             f"/dev/fuse: {error.strerror}; {way_out}, or use sqstore, which needs no mount"
         ) from None
     _program()
+    if allow_other and os.geteuid() != 0 and not _users_may_allow_others():
+        raise MountError(
+            f"{_SETTINGS}: allow_other needs the line `user_allow_other` here; ask root to add it"
+        )
+
+
+def _users_may_allow_others() -> bool:
+    try:
+        with open(_SETTINGS, "rb") as settings:
+            return any(line.partition(b"#")[0].strip() == b"user_allow_other" for line in settings)
+    except OSError as error:
+        return error.errno != errno.ENOENT  # fusermount3 may read what we may not
 
 
 def mount(point: str, options: list[str]) -> int:
@@ -49,7 +63,7 @@ def unmount(point: str, *, lazily: bool = False) -> None:
 
 
 def _program() -> str:
-    path = os.environ.get("PATH", os.defpath)
+    path = os.pathsep.join([*os.get_exec_path(), os.defpath])
     program = shutil.which("fusermount3", path=path) or shutil.which("fusermount", path=path)
     if program is None:
         raise MountError("fusermount3 was not found; install FUSE (Debian: apt install fuse3)")

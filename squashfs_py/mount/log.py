@@ -4,6 +4,7 @@ import os
 import sys
 import time
 from contextlib import suppress
+from typing import TextIO
 
 from sqcodecs.console import printable
 
@@ -23,15 +24,16 @@ class Log:
         self._point = point
 
     def __call__(self, message: str) -> None:
-        text = "\n".join(map(printable, f"{self._point}: {message}".splitlines()))
+        text = "\n".join(map(printable, f"{printable(self._point)}: {message}".splitlines()))
         with suppress(OSError):
             if not self._path:
                 print(f"sqmount: {text}", file=sys.stderr, flush=True)
                 return
-            os.makedirs(os.path.dirname(self._path), 0o700, exist_ok=True)
-            if os.path.isfile(self._path) and os.path.getsize(self._path) > _MAX_SIZE:
-                os.replace(self._path, f"{self._path}.1")
-            with open(
-                os.open(self._path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o600), "a", encoding="utf-8"
-            ) as file:
+            with self.open() as file:
                 file.write(f"{time.strftime('%Y-%m-%d %H:%M:%S')} {text}\n")
+
+    def open(self) -> TextIO:
+        os.makedirs(os.path.dirname(self._path), 0o700, exist_ok=True)
+        if os.path.isfile(self._path) and os.path.getsize(self._path) > _MAX_SIZE:
+            os.replace(self._path, f"{self._path}.1")
+        return open(os.open(self._path, os.O_WRONLY | os.O_APPEND | os.O_CREAT, 0o600), "a", encoding="utf-8")

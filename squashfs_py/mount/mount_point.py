@@ -3,6 +3,8 @@
 import errno
 import os
 from collections.abc import Callable
+from shlex import quote
+from stat import S_ISDIR
 
 from ..store.mount_table import FILESYSTEM_TYPE, mount_at
 from . import fusermount
@@ -41,11 +43,13 @@ def prepare(store: str, point: str, *, nonempty: bool, warn: Callable[[str], Non
     if mount and mount.type != "autofs":
         command = "sqmount -u" if mount.type == FILESYSTEM_TYPE else "umount"
         raise MountError(
-            f"{point}: {mount.source} is mounted there; run `{command} {point}`, or pick another folder"
+            f"{point}: {mount.source} is mounted there; run `{command} {quote(point)}`, or pick another folder"
         )
-    if not os.path.lexists(point):
-        raise MountError(f"{point}: no such mount point; make it with `mkdir -p {point}`")
-    if not os.path.isdir(point):
+    try:
+        status = os.stat(point)
+    except FileNotFoundError:
+        raise MountError(f"{point}: no such mount point; make it with `mkdir -p {quote(point)}`") from None
+    if not S_ISDIR(status.st_mode):
         raise MountError(f"{point}: the mount point is not a folder; name an empty folder")
     if not nonempty and os.listdir(point):
         raise MountError(

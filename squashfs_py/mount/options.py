@@ -29,8 +29,9 @@ _SWITCHES = {
 }
 # What mount(8) and fstab pass along. `mount -t fuse.X` adds suid and dev unasked, so they cannot count as consent.
 _IGNORED = frozenset(
-    "defaults auto noauto user nouser users owner group nofail _netdev suid dev default_permissions acl user_xattr "
-    "atime noatime relatime norelatime nodiratime diratime lazytime nolazytime".split()
+    "comment defaults auto noauto user nouser users owner group nofail _netdev suid dev silent loud "
+    "default_permissions acl user_xattr atime noatime relatime norelatime strictatime nostrictatime "
+    "nodiratime diratime lazytime nolazytime".split()
 )
 _VALUED = ("profile", "codec", "cache", "log", "driver")
 
@@ -71,7 +72,7 @@ def parse_options(lists: list[str]) -> MountOptions:
     for word in filter(None, map(str.strip, ",".join(lists).split(","))):
         name, has_value, value = (part.strip() for part in word.partition("="))
         name = name.lower()
-        if name in _IGNORED or name.startswith("x-") or name in ("comment",):
+        if name in _IGNORED or name.startswith("x-"):
             continue
         if name in _SWITCHES:
             if has_value:

@@ -2,9 +2,10 @@
 
 import errno
 import os
+from shlex import quote
 
 from ..store.locks import left_unsaved, sync_mount, wait_for_recent_writes
-from ..store.mount_table import FILESYSTEM_TYPE, mount_at
+from ..store.mount_table import FILESYSTEM_TYPE, mount_at, mounts
 from . import fusermount, mount_point
 from .fusermount import MountError
 
@@ -23,6 +24,8 @@ def unmount(point: str) -> str | None:
     fusermount.unmount(point, lazily=dead)
     if mount.read_only or not os.path.isdir(mount.source):
         return None
+    if not dead and any(other.device == mount.device for other in mounts()):
+        return None  # a bind mount keeps the daemon at work
     wait_for_recent_writes(mount.source)
     if left_unsaved(mount.source):
         cause = "had died" if dead else "could not write to the store"
@@ -43,5 +46,5 @@ def _save(point: str) -> None:
         )
         raise MountError(
             f"{point}: could not save ({error.strerror}), so it is still mounted; "
-            f"{way_out} and retry, or copy the newest files out and run `fusermount3 -u {point}`"
+            f"{way_out} and retry, or copy the newest files out and run `fusermount3 -u {quote(point)}`"
         ) from None
