@@ -116,6 +116,22 @@ def finish(store: WritableStore, thoroughness: Thoroughness = CLOSING) -> None:
     store.finish()
 
 
+def despite_full_disk(store: WritableStore, rewrite: Callable[[], object]) -> None:
+    """Run a rewrite that can resume. Whenever it fills the disk, free what it has replaced and run it again."""
+    while True:
+        try:
+            rewrite()
+            return
+        except OSError as error:
+            if not is_full(error):
+                raise
+            before = store.space.room()
+            store.commit()
+            compact(store, URGENT)
+            if store.space.room() < before + store.space.pack_limit:
+                raise
+
+
 def choose_packs(store: WritableStore, use: list[PackUse], thoroughness: Thoroughness) -> list[PackUse]:
     known = [pack for pack in use if pack.live != STRAY]
     chosen = [pack for pack in known if not pack.live or pack.dead > pack.size * thoroughness.pack_share]

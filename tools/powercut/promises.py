@@ -1,7 +1,8 @@
 """What a store may show after a cut, kept apart from the store's own idea of it."""
 
 import os
-from stat import S_ISLNK
+from pathlib import Path
+from stat import S_ISDIR, S_ISLNK
 from typing import NamedTuple
 
 from squashfs_py.store.store import Store
@@ -45,3 +46,13 @@ def read_tree(store: Store) -> Tree:
             content[offset : offset + len(data)] = data
         tree[os.fsdecode(path)] = Entry(inode.mode, bytes(content))
     return tree
+
+
+def write_tree(tree: Tree, top: Path) -> None:
+    top.mkdir(exist_ok=True)
+    for path, (mode, content) in sorted(tree.items()):
+        if S_ISDIR(mode):
+            (top / path).mkdir()
+        else:
+            (top / path).write_bytes(content)
+        (top / path).chmod(mode)

@@ -15,7 +15,7 @@ from squashfs_py.store.writable import WritableStore
 from squashfs_py.vfs.base import Caller
 from squashfs_py.vfs.filesystem import Vfs
 
-from .promises import Broken, Entry, Promise, Tree, read_tree
+from .promises import Broken, Entry, Promise, Tree, read_tree, write_tree
 from .recorder import scratch_folder
 
 STORE = "store"  # its name on the disk
@@ -140,14 +140,10 @@ class User:
         """sqpack --delete."""
         self._note(self.promise._replace(trees=(*self.promise.trees, tree), by_file=True))
         with scratch_folder() as source, self._step():
-            for path, (mode, content) in sorted(tree.items()):
-                place = Path(source, path)
-                place.mkdir() if S_ISDIR(mode) else place.write_bytes(content)
-                place.chmod(mode)
+            write_tree(tree, Path(source))
             options = pack.PackOptions(policy, delete=True, jobs=1)
-            pack.pack(
-                pack.open_source(source, self.path, options.excludes), self.path, options, disk=self._disk
-            )
+            with pack.open_source(source, self.path) as opened:
+                pack.pack(opened, self.path, options, disk=self._disk)
             self.tree = tree
             self._acknowledge()
 

@@ -56,27 +56,27 @@ def streaming(user: User, random: Random) -> None:
 
 def packing(user: User, random: Random) -> None:
     """sqpack, then an update that changes, adds and deletes."""
-    tree = _source(random, 8, 3000)
+    tree = source_tree(random, 8, 3000)
     user.pack(tree)
-    user.pack(_revised(tree, random))
+    user.pack(revised(tree, random))
 
 
 def sharing(user: User, random: Random) -> None:
     """Enough small files to train a dictionary, and an update that leans on them."""
     tree = {f"{number}.txt": Entry(FILE, _text(random, 1200)) for number in range(260)}
     user.pack(tree)
-    user.pack(_revised(tree, random))
+    user.pack(revised(tree, random))
     user.compact()
 
 
 def recompressing(user: User, random: Random) -> None:
-    user.pack(_source(random, 8, 3000), Policy("fast"))
+    user.pack(source_tree(random, 8, 3000), Policy("fast"))
     user.recompress(Policy("default"))
 
 
 def compacting(user: User, random: Random) -> None:
     """Drafts and dead space from a mount, cleared away offline."""
-    user.pack(_source(random, 10, 5000))
+    user.pack(source_tree(random, 10, 5000))
     user.mount()
     for _ in range(6):
         _edit(user, random)
@@ -108,7 +108,7 @@ def _edit(user: User, random: Random) -> None:
     )
     if not files or action == "new":
         user.create(new)
-        user.write(new, 0, _content(random, 6000))
+        user.write(new, 0, some_content(random, 6000))
         return
     path = random.choice(files)
     size = len(user.tree[path].content)
@@ -116,7 +116,7 @@ def _edit(user: User, random: Random) -> None:
         user.create(new, FOLDER)
     elif action in ("patch", "append"):
         user.write(
-            path, size if action == "append" else random.randint(0, size + 500), _content(random, 1500)
+            path, size if action == "append" else random.randint(0, size + 500), some_content(random, 1500)
         )
     elif action == "truncate":
         user.truncate(path, random.choice((0, size // 2, size + 700)))
@@ -133,7 +133,7 @@ def _edit(user: User, random: Random) -> None:
 def _replace(user: User, random: Random, path: str) -> None:
     temporary = f"t{random.getrandbits(32):x}"
     user.create(temporary)
-    user.write(temporary, 0, _content(random, 6000))
+    user.write(temporary, 0, some_content(random, 6000))
     user.rename(temporary, path)
 
 
@@ -141,20 +141,20 @@ def _text(random: Random, size: int) -> bytes:
     return b" ".join(random.choices(_WORDS, k=size // 4 + 1))[:size]
 
 
-def _content(random: Random, most: int) -> bytes:
+def some_content(random: Random, most: int) -> bytes:
     size = random.randint(1, most)
     return random.randbytes(size) if random.random() < 0.4 else _text(random, size)
 
 
-def _source(random: Random, count: int, most: int) -> Tree:
+def source_tree(random: Random, count: int, most: int) -> Tree:
     tree = {"sub": Entry(FOLDER), "empty": Entry(FILE), "text": Entry(FILE, _text(random, 4000))}
     for number in range(count):
-        tree[f"{random.choice(('', 'sub/'))}f{number}"] = Entry(FILE, _content(random, most))
+        tree[f"{random.choice(('', 'sub/'))}f{number}"] = Entry(FILE, some_content(random, most))
     return {**tree, "copy": tree["text"], "alike": Entry(FILE, tree["text"].content + b"and more")}
 
 
-def _revised(tree: Tree, random: Random) -> Tree:
-    revised = {"added": Entry(FILE, _content(random, 3000))}
+def revised(tree: Tree, random: Random) -> Tree:
+    revised = {"added": Entry(FILE, some_content(random, 3000))}
     for path, entry in tree.items():
         fate = random.random() if S_ISREG(entry.mode) else 1
         if fate > 0.3:

@@ -1,0 +1,195 @@
+"""A full disk is an error that the caller hears of, and a full store can always be emptied."""
+
+import errno
+import os
+import shutil
+from random import Random
+
+import pytest
+
+from tests.support import assert_one_line, run, store_size, wait_until
+
+MB = 1 << 20
+OLD = Random(0).randbytes(300_000)
+
+
+def save(path, content):
+    with open(path, "wb", buffering=0) as file:
+        for start in range(0, len(content), 1 << 17):
+            file.write(content[start : start + (1 << 17)])
+        os.fsync(file.fileno())
+
+
+def noise(megabytes, seed=1):
+    return Random(seed).randbytes(megabytes * MB)
+
+
+def refused(action, *arguments):
+    with pytest.raises(OSError) as caught:
+        action(*arguments)
+    assert caught.value.errno == errno.ENOSPC
+
+
+def fill(disk):
+    """As another program would, to the last block."""
+    with open(disk / "ballast", "ab", buffering=0) as ballast, pytest.raises(OSError, match="No space"):
+        while True:
+            ballast.write(bytes(MB))
+    assert shutil.disk_usage(disk).free == 0
+
+
+def assert_usable(mount, megabytes):
+    save(mount / "again", content := noise(megabytes, seed=9))
+    mount.restart()
+    assert (mount / "again").read_bytes() == content
+    assert (mount / "old").read_bytes() == OLD
+    mount.stop()
+    run("sqstore", "check", mount.store)
+
+
+@pytest.fixture
+def cramped(small_disk, new_mount):
+    mount = new_mount(small_disk / "store").start()
+    save(mount / "old", OLD)
+    return mount
+
+
+def test_writing_too_much_fails_and_rm_frees_the_room(cramped):
+    content = noise(40)
+    refused(save, cramped / "big", content)
+    kept = (cramped / "big").read_bytes()
+    assert len(kept) > 12 * MB
+    assert content.startswith(kept)
+    assert (cramped / "old").read_bytes() == OLD
+    cramped.restart()
+    assert (cramped / "big").read_bytes() == kept, "every write that was accepted is saved"
+    (cramped / "big").unlink()
+    assert shutil.disk_usage(cramped.path).free > 12 * MB
+    assert_usable(cramped, 12)
+
+
+def test_deleting_every_other_small_file_frees_room(cramped):
+    """No pack is wholly dead, so the room comes only from moving what is alive."""
+    random = Random(2)
+    with pytest.raises(OSError, match="No space"):
+        for number in range(1000):
+            (cramped / f"f{number}").write_bytes(random.randbytes(100_000))
+    for path in sorted(cramped.path.glob("f*"))[::2]:
+        path.unlink()
+    assert_usable(cramped, 6)
+
+
+def test_small_patches_are_charged_for_their_whole_chunks(cramped):
+    save(cramped / "big", content := bytearray(noise(13)))
+    cramped.restart()
+    with open(cramped / "big", "r+b", buffering=0) as file:
+        for offset in range(100, len(content), MB):
+            try:
+                os.pwrite(file.fileno(), b"patch", offset)
+                content[offset : offset + 5] = b"patch"
+            except OSError as error:
+                assert error.errno == errno.ENOSPC
+        os.fsync(file.fileno())
+    cramped.restart()
+    assert (cramped / "big").read_bytes() == content
+
+
+@pytest.mark.parametrize("greedy", [False, True], ids=["once", "whenever-it-can"])
+def test_someone_else_fills_the_disk_while_it_is_mounted(small_disk, cramped, greedy):
+    save(cramped / "big", noise(8))
+    fill(small_disk)
+    refused(save, cramped / "more", noise(8, seed=2))
+    if greedy:
+        run("sync", cramped.path)
+        fill(small_disk)
+    (cramped / "big").unlink()
+    (cramped / "more").unlink(missing_ok=True)
+    assert_usable(cramped, 3)
+
+
+@pytest.mark.parametrize("ending", ["stop", "kill"])
+def test_someone_else_fills_the_disk_while_it_is_not(small_disk, cramped, ending):
+    save(cramped / "big", noise(10))
+    getattr(cramped, ending)()
+    fill(small_disk)
+    assert run("sqstore", "cat", cramped.store, "old", text=False).stdout == OLD
+    cramped.start()
+    refused(save, cramped / "more", noise(8, seed=2))
+    (cramped / "big").unlink()
+    (cramped / "more").unlink(missing_ok=True)
+    assert_usable(cramped, 4)
+
+
+def test_the_room_of_a_deleted_file_returns_unasked(small_disk, cramped):
+    save(cramped / "big", noise(10))
+    fill(small_disk)
+    (cramped / "big").unlink()
+    wait_until(lambda: store_size(cramped.store) < MB)
+
+
+def test_unmounting_finishes_a_store_that_takes_most_of_its_disk(cramped):
+    save(cramped / "big", noise(12))
+    assert run("sqmount", "-u", cramped.path).stderr == ""
+    assert store_size(cramped.store) < 13 * MB
+
+
+def test_unmounting_fails_while_it_cannot_save(cramped):
+    cramped.restart()
+    run("chattr", "+i", cramped.store / "packs")  # no pack can be made, whatever the reserve
+    try:
+        (cramped / "new").write_bytes(b"not saved yet")
+        assert_one_line(run("sqmount", "-u", cramped.path, status=1), cramped.path, "could not save")
+        assert (cramped / "new").read_bytes() == b"not saved yet"
+    finally:
+        run("chattr", "-i", cramped.store / "packs")
+    cramped.stop()
+    assert run("sqstore", "cat", cramped.store, "new").stdout == "not saved yet"
+
+
+class TestSqpack:
+    @pytest.fixture
+    def source(self, tmp_path):
+        (tmp_path / "source").mkdir()
+        (tmp_path / "source" / "old").write_bytes(OLD)
+        return tmp_path / "source"
+
+    def add(self, source, prefix, count):
+        for number in range(count):
+            (source / f"{prefix}{number}").write_bytes(noise(1, seed=f"{prefix}{number}"))
+
+    def clear(self, source, prefix):
+        for path in source.glob(f"{prefix}*"):
+            path.unlink()
+
+    def assert_emptied(self, source, store):
+        run("sqpack", source, store, "--delete")
+        assert store_size(store) < MB
+        assert run("sqstore", "cat", store, "old", text=False).stdout == OLD
+        run("sqstore", "check", store)
+
+    def test_a_source_that_does_not_fit(self, small_disk, source):
+        store = small_disk / "store"
+        run("sqpack", source, store)
+        self.add(source, "a", 30)
+        assert_one_line(run("sqpack", source, store, status=1), store, "full")
+        run("sqstore", "check", store)
+        self.clear(source, "a")
+        self.assert_emptied(source, store)
+
+    def test_a_disk_that_someone_else_filled(self, small_disk, source):
+        store = small_disk / "store"
+        self.add(source, "a", 10)
+        run("sqpack", source, store)
+        fill(small_disk)
+        self.clear(source, "a")
+        self.assert_emptied(source, store)
+
+    def test_an_update_that_fits_only_once_the_old_files_are_gone(self, small_disk, source):
+        store = small_disk / "store"
+        self.add(source, "a", 12)
+        run("sqpack", source, store)
+        self.clear(source, "a")
+        self.add(source, "b", 12)
+        run("sqpack", source, store, "--delete", status=None)
+        run("sqpack", source, store, "--delete")
+        assert run("sqstore", "cat", store, "b11", text=False).stdout == (source / "b11").read_bytes()
