@@ -22,6 +22,7 @@ Complain = Callable[[bytes, str], None]  # hears of each path that is left out o
 _DIRECTORY = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 _NEW_FILE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
 _OPEN_LEVELS = 64  # deeper ones are closed on the way down, so that depth cannot use up the descriptors
+_DEFAULT_ACL = b"system.posix_acl_default"
 _FATAL = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)
 
 
@@ -143,9 +144,12 @@ class _Extraction:
                 os.mkdir(name, 0o700, dir_fd=parent.descriptor)
         descriptor = os.open(name, _DIRECTORY, dir_fd=parent.descriptor)
         self._levels.append(_Level(node, descriptor, is_ours))
-        if self._force and not os.access(".", os.W_OK, dir_fd=descriptor):
-            with suppress(OSError):
-                os.chmod(descriptor, 0o700)  # its mode is set anew as we leave
+        if self._force:
+            with suppress(OSError):  # both are set anew as we leave
+                if not os.access(".", os.W_OK, dir_fd=descriptor):
+                    os.chmod(descriptor, 0o700)
+                if _DEFAULT_ACL in node.inode.xattrs:
+                    os.removexattr(descriptor, _DEFAULT_ACL)
         if len(self._levels) > _OPEN_LEVELS:
             parent.identity = os.stat(parent.descriptor)
             os.close(parent.descriptor)

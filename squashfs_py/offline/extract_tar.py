@@ -22,7 +22,10 @@ _HELD_IN_MEMORY = (
 )  # a member cannot be taken back, so a larger file is decoded twice: once to check it
 _HEADER = struct.Struct("100s8s8s8s12s12s8sc100s8s64x8s8s167x")
 _MAX_ID, _MAX_NUMBER, _MAX_NAME = 8**7 - 1, 8**11 - 1, 100
-_HARD_LINK, _PAX = b"1", b"x"
+_HARD_LINK, _PAX, _LONG_LINK = b"1", b"x", b"K"
+_ACLS = {b"system.posix_acl_access": b"SCHILY.acl.access", b"system.posix_acl_default": b"SCHILY.acl.default"}
+_ACL_ENTRY = struct.Struct("<HHI")
+_ACL_TAGS = {1: "user:", 2: "user:{}", 4: "group:", 8: "group:{}", 16: "mask:", 32: "other:"}
 _TYPES = {
     stat.S_IFREG: b"0",
     stat.S_IFLNK: b"2",
@@ -125,10 +128,7 @@ def _file(
 def _headers(
     path: bytes, inode: Inode, kind: bytes, size: int, link: bytes, extra: dict[bytes, bytes]
 ) -> bytes:
-    records = {}
-    for key, name in (b"path", path), (b"linkpath", link):
-        if len(name) > _MAX_NAME:
-            records[key] = name
+    records = {b"path": path} if len(path) > _MAX_NAME else {}
     numbers = []
     for key, number, limit in (
         (b"uid", inode.uid, _MAX_ID),
@@ -143,12 +143,14 @@ def _headers(
         records[b"mtime"] = b"%s%d.%09d" % (b"-" * (inode.mtime < 0), *divmod(abs(inode.mtime), 10**9))
     seconds = max(0, min(seconds, _MAX_NUMBER))
     header = _header(path, kind, [inode.mode & 0o7777, *numbers, seconds], link, inode.device)
-    if not records and not extra:
-        return header
+    if len(link) > _MAX_NAME:  # not as pax's `linkpath`, from which sqfstar strips a leading / or ../
+        header = _extension(_LONG_LINK, link + b"\0") + header
     text = b"".join(_pax_record(key, value) for key, value in (records | extra).items())
-    return (
-        _header(b"PaxHeader", _PAX, [0o644, 0, 0, len(text), 0]) + text + bytes(-len(text) % _BLOCK) + header
-    )
+    return _extension(_PAX, text) + header if text else header
+
+
+def _extension(kind: bytes, text: bytes) -> bytes:
+    return _header(b"././@Extension", kind, [0o644, 0, 0, len(text), 0]) + text + bytes(-len(text) % _BLOCK)
 
 
 def _header(path: bytes, kind: bytes, numbers: list[int], link: bytes = b"", device: int = 0) -> bytes:
@@ -170,7 +172,13 @@ def _pax_record(key: bytes, value: bytes) -> bytes:
 
 
 def _xattr_records(inode: Inode) -> dict[bytes, bytes]:
-    return {
-        b"SCHILY.xattr." + name.replace(b"%", b"%25").replace(b"=", b"%3D"): value
-        for name, value in kept_xattrs(inode).items()
-    }
+    """An access list is also given as text: without that, `tar --acls` would remove it again."""
+    records = {}
+    for name, value in kept_xattrs(inode).items():
+        records[b"SCHILY.xattr." + name.replace(b"%", b"%25").replace(b"=", b"%3D")] = value
+        if name in _ACLS and len(value) % _ACL_ENTRY.size == 4:  # a version, then the entries
+            records[_ACLS[name]] = ",".join(
+                f"{_ACL_TAGS.get(tag, '').format(who)}:{stat.filemode(permissions)[-3:]}"
+                for tag, permissions, who in _ACL_ENTRY.iter_unpack(value[4:])
+            ).encode()
+    return records

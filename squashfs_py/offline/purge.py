@@ -46,12 +46,13 @@ def finish_purge(store: WritableStore, rewrite: Rewrite) -> list[str]:
         f"{os.path.join(store.path, name)} is no part of the store and may hold deleted data; remove it yourself"
         for name in sorted(set(os.listdir(store.path)) - _OWN_FILES)
     ]
-    damage = f"damage keeps old data in place; run `sqstore repair {store.path}`, then purge again"
+    repair = f"run `sqstore repair {store.path}`, then purge again"
     if any(map(store.records.get, rewrite.stale)):
-        obstacles.append(damage)
+        obstacles.append(f"damage keeps old data in place; {repair}")
     elif _has_old_runs(store) or any(_holds_history(store, pack) for pack in compaction.pack_use(store)):
         reader = "another process is reading the store, so old data stays; purge again when it has finished"
-        obstacles.append(reader if has_readers(store) or not _has_damaged_packs(store) else damage)
+        stuck = f"a pack could not be emptied; free some room if the disk is full, or else {repair}"
+        obstacles.append(reader if has_readers(store) or not _has_stuck_packs(store) else stuck)
     return obstacles
 
 
@@ -78,8 +79,8 @@ def _holds_history(store: WritableStore, pack: compaction.PackUse) -> bool:
     return pack.live <= 0 or pack.dead > 0
 
 
-def _has_damaged_packs(store: WritableStore) -> bool:
-    """Compaction empties every pack with dead space in it, unless it cannot read what is alive there."""
+def _has_stuck_packs(store: WritableStore) -> bool:
+    """Compaction empties every pack with dead space in it, unless it cannot move what is alive there."""
     return any(pack.live and _holds_history(store, pack) for pack in compaction.pack_use(store))
 
 
