@@ -15,6 +15,7 @@ from .packs import JOURNAL, PACK_HEADER_SIZE, Found, PackFile, Packs
 from .record import COMMIT, PART, SNAPSHOT, Header, digest_of
 
 _PART_SIZE = 1 << 16
+_MAX_PIECES = _PART_SIZE // 2
 
 
 class Entry(NamedTuple):
@@ -74,17 +75,24 @@ def read_entry(packs: Packs, entry: Entry) -> tuple[State, list[Piece]]:
 
 def read_content(packs: Packs, found: Found) -> bytes:
     """Decode and check a record that has no context."""
-    return decode_record(*packs[found.pack].record(found.offset, found.length))
+    header, payload = packs[found.pack].record(found.offset, found.length)
+    if header.kind >= PART and (header.codec or header.filter):
+        raise DamagedError("a commit is encoded, which the format does not allow")
+    return decode_record(header, payload)
 
 
 def split_pieces(content: bytes) -> list[Piece]:
-    pieces = []
+    pieces: list[Piece] = []
     offset = 0
     while offset < len(content):
         try:
             (tag, length), offset = varint.unpack(content, offset, 2)
         except CorruptDataError:
             raise DamagedError("a commit is cut short") from None
+        if not 0 < length <= len(content) - offset or len(pieces) >= _MAX_PIECES:
+            raise DamagedError(
+                f"a commit has an empty or cut piece, or more than {_MAX_PIECES} in one record"
+            )
         pieces.append(Piece(tag >> 1, bool(tag & 1), content[offset : offset + length]))
         offset += length
     return pieces

@@ -10,7 +10,7 @@ from functools import partial
 from ..disk import Disk
 from ..errors import DamagedError, StoreError
 from ..index.manifest import Position
-from ..index.rows import STRAY, State
+from ..index.rows import MAX_NUMBER, STRAY, State
 from ..index.sorted_map import FrozenRun
 from ..index.tables import Checkpoint, changes_as_pieces
 from . import layout
@@ -20,7 +20,7 @@ from .journal import entry_records
 from .locks import ReaderLock, WriterLock
 from .packs import JOURNAL, PACK_HEADER_SIZE, Found, PackFile, seed_for
 from .record import COMMIT, MAX_HEADER, SNAPSHOT, Header, unpack_header
-from .space import LEAST_AT_REST, Space
+from .space import LEAST_AT_REST, Space, is_full
 from .store import DEFAULT_CACHE, Store
 
 _IDS_PER_PACK = 1 << 22  # more than one can hold
@@ -130,8 +130,7 @@ class WritableStore(Store):
             self.commit()
             with self._readers.alone() as alone:
                 for number in dead if alone else ():
-                    self.packs.forget(number)
-                    self.disk.remove(self.packs.path(number))
+                    self._remove_pack(number)
 
     def finish(self) -> None:
         """Commit, and mark the store as closed in order. Raises only if changes could not be saved."""
@@ -140,6 +139,10 @@ class WritableStore(Store):
         if not self.has_checkpoint:
             with suppress(OSError, StoreError):
                 self.commit(checkpoint=True)
+
+    def _remove_pack(self, number: int) -> None:
+        self.packs.forget(number)
+        self.disk.remove(self.packs.path(number))
 
     def _append_commit(self, freeze: bool) -> tuple[list[list[FrozenRun]] | None, list[Unsynced]]:
         with self.lock:
@@ -179,13 +182,22 @@ class WritableStore(Store):
     def _save(self, frozen: list[list[FrozenRun]], snapshot: bool) -> None:
         checkpoint = self.index.prepare(frozen)
         state = self.state._replace(snapshot_pack=self.index.saved_state.snapshot_pack)
+        position = self.position
         if snapshot:
             state = self._with_reserve(partial(self._append_snapshot, checkpoint))
-            self.state, self.position = state, Position(state.snapshot_pack + 1, 0)
+            position = Position(state.snapshot_pack + 1, 0)
         with self._readers.alone() as alone:
-            self._with_reserve(
-                lambda: self.index.save(checkpoint, state, self.position, has_readers=not alone)
-            )
+            try:
+                self._with_reserve(
+                    partial(self.index.save, checkpoint, state, position, has_readers=not alone)
+                )
+            except OSError as error:
+                # After any other failure the index may name the snapshot. This one needs its room back.
+                if snapshot and alone and is_full(error):
+                    self._remove_pack(state.snapshot_pack)
+                raise
+        if snapshot:
+            self.state, self.position = state, position
         with self.lock:
             self.index.mark_saved(checkpoint)
 
@@ -235,6 +247,11 @@ class WritableStore(Store):
         if self._owes_commit:
             # Records that no commit names may carry any id below this.
             self.records.next_id = max(self.records.next_id, next_pack * _IDS_PER_PACK)
+        if max(self.records.next_id, self.tree.next_inode, next_pack) > MAX_NUMBER // 2:
+            raise StoreError(
+                f"{self.path}: its packs, records or inodes are numbered too high to add more; "
+                "copy its files into a new store"
+            )
         if not self._are_leftovers(newer):
             for number in newer:
                 self.index.packs.put(number, STRAY)
@@ -248,9 +265,14 @@ class WritableStore(Store):
             layout.sync_name(self.path, self.disk)
 
     def _room_to_delete(self) -> int:
-        """A commit of deletions holds little but names. Freeing drafts also takes a snapshot and a checkpoint."""
+        """A commit of deletions holds little but names. Freeing drafts also takes a snapshot and a checkpoint.
+
+        This counts against the store's size, so the full amount is kept only where it is likely to be needed.
+        """
         with self.lock:
-            if self.index.unsettled.estimate_length():
+            has_drafts = self.index.unsettled.estimate_length()
+        with suppress(OSError):
+            if has_drafts or self.space.free() < 4 * self.space.reserve_size:
                 return LEAST_AT_REST + 3 * self.index.saved_bytes
         return max(LEAST_AT_REST, self.index.saved_bytes // 4)
 

@@ -7,7 +7,13 @@ from random import Random
 
 import pytest
 
+from squashfs_py.index.rows import ROOT
+from squashfs_py.store import layout
+from squashfs_py.store.writable import WritableStore
+from squashfs_py.vfs.filesystem import Vfs
 from tests.support import assert_one_line, run, store_size, wait_until
+from tools.powercut.user import CALLER, FILE
+from tools.powercut.verify import require_sound
 
 MB = 1 << 20
 OLD = Random(0).randbytes(300_000)
@@ -144,6 +150,28 @@ def test_unmounting_fails_while_it_cannot_save(cramped):
         run("chattr", "-i", cramped.store / "packs")
     cramped.stop()
     assert run("sqstore", "cat", cramped.store, "new").stdout == "not saved yet"
+
+
+@pytest.mark.parametrize("settle", [False, True], ids=["drafts", "settled"])
+def test_many_files_can_be_deleted_from_a_full_disk(small_disk, settle):
+    path, random = str(small_disk / "store"), Random(1)
+    names = [random.randbytes(12).hex().encode() for _ in range(6000)]
+    vfs = Vfs(WritableStore(path, create=True))
+    for count, name in enumerate(names):
+        number, _ = vfs.changes.namespace.create(ROOT, name, FILE, CALLER)
+        vfs.changes.writing.write(number, 0, random.randbytes(200))
+        if count % 500 == 0:
+            vfs.sync(ROOT)
+    vfs.close(settle=settle)
+    fill(small_disk)
+    vfs = Vfs(WritableStore(path))
+    for count, name in enumerate(names):
+        vfs.changes.namespace.remove(ROOT, name, is_directory=False)
+        if count % 2000 == 0:
+            vfs.changes.upkeep.make_room()
+    vfs.close()
+    assert require_sound(path) == {}
+    assert layout.size_on_disk(path) < 10_000
 
 
 class TestSqpack:

@@ -9,8 +9,10 @@ from random import Random
 import pytest
 
 from squashfs_py.disk import Disk
+from squashfs_py.errors import StoreError
 from squashfs_py.index.rows import ROOT, STRAY
-from squashfs_py.store import space
+from squashfs_py.store import layout, space
+from squashfs_py.store.packs import pack_name
 from squashfs_py.store.writable import WritableStore
 from tools.powercut.events import Fault, Trigger
 from tools.powercut.recorder import scratch_folder
@@ -157,3 +159,30 @@ def test_failed_tries_leave_no_packs_and_no_gaps(user):
     user.abandon()
     with WritableStore(user.path) as reopened:
         assert STRAY not in dict(reopened.index.packs.items()).values()
+
+
+def test_a_snapshot_whose_checkpoint_does_not_fit_gives_its_room_back(tmp_path, monkeypatch):
+    def full(*arguments):
+        raise OSError(errno.ENOSPC, "No space")
+
+    user = User(tmp_path)
+    user.mount()
+    user.create("file")
+    user.fsync()
+    store = user.vfs.changes.store
+    before = store.packs.numbers()
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
+        patch.setattr(store.index.database, "write", full)
+        store.commit(snapshot=True)
+    assert store.packs.numbers() == before
+    user.create("other")
+    user.unmount()
+    user.promise.require(require_sound(user.path))
+
+
+def test_a_store_whose_numbers_have_run_out_is_not_written(tmp_path):
+    path = str(tmp_path / "store")
+    WritableStore(path, create=True).close()
+    Path(path, layout.PACKS, pack_name(1 << 26)).touch()
+    with pytest.raises(StoreError, match="numbered too high"):
+        WritableStore(path)

@@ -13,14 +13,18 @@ from .recorder import Recorder, recording
 from .sweep import Sweep, record
 from .workloads import WORKLOADS, every_job, resuming
 
+_SLOW = ("sharing", "streaming")  # to examine, so only their first round has a cut at every point
+
 
 def run_round(recorder: Recorder, sweep: Sweep, seed: int) -> None:
     """One workload; then a new writer after a cut in it, and after a kill; then a workload on a failing disk."""
     random = Random(seed)
     name = list(WORKLOADS)[seed % len(WORKLOADS)]
     first, _ = record(recorder, WORKLOADS[name], seed)
-    sweep.run(name, first)
-    if name not in ("sharing", "streaming"):  # their states are slow to examine
+    if name in _SLOW:
+        sweep.run(name, first, None if seed < len(WORKLOADS) else set(random.sample(first.points, 30)))
+    else:
+        sweep.run(name, first)
         syncs = [point for point, event in enumerate(first.events) if event.kind == "sync"]
         starts = {
             "after a cut": first.after_cut(random.choice(syncs), random),
