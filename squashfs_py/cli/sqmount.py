@@ -97,7 +97,8 @@ def _unmount(point: str) -> int:
     except BusyError:
         pass  # whoever was quicker carries on with it
     except (OSError, StoreError) as error:
+        cause = error.strerror if isinstance(error, OSError) else error
         console.warn(
-            PROG, f"{path}: all is saved, but compressing it further must wait for the next mount: {error}"
+            PROG, f"{path}: all is saved, but compressing it further must wait for the next mount: {cause}"
         )
     return 0

@@ -11,7 +11,7 @@ from sqcodecs.encoded import method_name
 from sqcodecs.policy import Policy
 from sqcodecs.sketch import lowest
 
-_SAMPLE_BYTES = 6 << 20  # of the small chunks, and twice that of the large
+_SAMPLE_BYTES = 12 << 20  # of the small chunks, and again of the large
 _CHUNK_OVERHEAD = 512  # bounds the number of tiny chunks in a sample
 
 
@@ -47,6 +47,7 @@ class _Stratum:
             name = method_name(result.encoded.codec, result.encoded.filter)
             after = len(result.encoded.payload)
             if isinstance(result, NewDictionary):
+                # It is stored twice, and more data would get a larger one, though not in proportion.
                 yield name, 0, round(2 * after * scale_out**0.5)
             else:
                 yield name, round(len(blocks[result.position]) * scale_in), round(after * scale_out)
@@ -57,7 +58,7 @@ class Sample:
 
     def __init__(self) -> None:
         self._small = _Stratum(_SAMPLE_BYTES)
-        self._large = _Stratum(2 * _SAMPLE_BYTES)
+        self._large = _Stratum(_SAMPLE_BYTES)
 
     def add(self, content: bytes) -> None:
         (self._small if len(content) <= SMALL_BLOCK else self._large).add(content)

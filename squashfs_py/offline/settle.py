@@ -24,7 +24,9 @@ def settle(store: WritableStore, on_progress: Callable[[int], None] = lambda siz
         reencoder = Reencoder(store, pool, after_batch, advance)
         try:
             store.tree.remove_orphans()
-            reencoder.settle(number for number, _ in store.index.unsettled.items())
+            compaction.despite_full_disk(
+                store, lambda: reencoder.settle(number for number, _ in store.index.unsettled.items())
+            )
             reencoder.regroup()
         except KeyboardInterrupt:
             store.finish()
