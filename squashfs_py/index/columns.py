@@ -6,16 +6,17 @@ from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
 from sqcodecs import varint
-from sqcodecs.errors import CorruptDataError, UnavailableCodecError, UnknownCodecError
+from sqcodecs.errors import CorruptDataError
 from sqcodecs.registry import by_id, by_name
 
-from ..errors import DamagedError, UnsupportedError
+from ..errors import DamagedError
 
 PLAIN = 0  # numbers, as their distance from the smallest
 DELTA = 1  # numbers, as the step from the one before
 SPARSE = 2  # numbers that are often 0; the others as the step from the last one that was not
 BYTES = 3  # byte strings: their lengths, then their contents
 
+_CODECS = (by_name("raw").id, by_name("zstd").id)
 _WORTH_COMPRESSING = 256
 _MAX_WIDTH = 9
 
@@ -45,6 +46,8 @@ def unpack(layout: Sequence[Column], blob: bytes, max_rows: int) -> list[Sequenc
     """Decode what `pack` made. Raises DamagedError for anything else, values out of range included."""
     try:
         (codec, size), offset = varint.unpack(blob, 0, 2)
+        if codec not in _CODECS:
+            raise DamagedError("a run of the index is neither raw nor zstd")
         plain = by_id(codec).decode(blob[offset:], size)
         (count,), offset = varint.unpack(plain, 0, 1)
         if not 1 <= count <= max_rows:
@@ -62,8 +65,6 @@ def unpack(layout: Sequence[Column], blob: bytes, max_rows: int) -> list[Sequenc
                 columns.append([b""] * count)
     except CorruptDataError as error:
         raise DamagedError(f"the index is damaged: {error}") from None
-    except (UnknownCodecError, UnavailableCodecError) as error:
-        raise UnsupportedError(str(error)) from None
     if offset != size:
         raise DamagedError("a run of the index has the wrong length")
     return columns

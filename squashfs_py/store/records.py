@@ -5,6 +5,7 @@ from ..index.rows import STRAY, Record
 from ..index.tables import Index
 from .cache import ChunkCache
 from .grades import DRAFT
+from .hints import HASH_PREFIX
 from .packs import Found, Packs
 from .record import DICTIONARY, Header
 
@@ -32,6 +33,10 @@ class Records:
     def read(self, record_id: int) -> tuple[Header, bytes]:
         record = self.place(record_id)
         header, payload = self._packs[record.pack].record(record.offset, record.length)
+        # A pack from another copy of the store is sound in itself, and may have other content under this id.
+        hint = self._index.hints.get(record_id)
+        if hint and hint[:HASH_PREFIX] != header.digest[:HASH_PREFIX]:
+            raise DamagedError(f"record {record_id} is not the one that the index names")
         return _expect(header, record_id, record), payload
 
     def header(self, record_id: int) -> Header:
@@ -76,8 +81,8 @@ class Records:
                 continue
             if record.grade != DRAFT:
                 releasing += self.context_of(record_id)
-                self._index.hints.delete(record_id)
                 self._index.dictionaries.delete(record_id)
+            self._index.hints.delete(record_id)
             self._index.records.delete(record_id)
             self._count_live(record.pack, -record.length)
             self._cache.discard(record_id)

@@ -7,6 +7,7 @@ from contextlib import suppress
 from stat import S_ISREG
 
 from ..errors import StoreError
+from ..index.rows import Inode
 from ..store.decoder import Recipe
 from ..store.store import Store
 from .base import Patience, refusal
@@ -15,6 +16,7 @@ from .dirty import DirtyChunk, Overlay, compose
 QUICK_EFFORT = 3 << 19  # about a millisecond: less than it costs other callers if we hand the work over
 _LARGE = 1 << 19
 _AHEAD_BYTES = 6 << 20
+_MAX_AHEAD = 8  # chunks
 _MAX_STREAMS = 64
 
 
@@ -42,7 +44,7 @@ class Reading:
                 high = min(low + end - offset, 1 << shift)
                 record_id = store.tree.chunk(number, inode, position) if position else inode.head
                 if inode.size > 1 << shift:
-                    self._read_ahead(number, position, low, shift)
+                    self._read_ahead(number, inode, position, low)
                 overlays = []
                 if dirty := self._dirty.get((number, position)):
                     overlays = [layer.copy_of(low, high) for layer in dirty.layers]
@@ -106,14 +108,15 @@ class Reading:
             self._patience.before_waiting()
         return source
 
-    def _read_ahead(self, number: int, position: int, low: int, shift: int) -> None:
+    def _read_ahead(self, number: int, inode: Inode, position: int, low: int) -> None:
         last, asked = self._streams.get(number, (-2, 0))
         if position == last or (
             position == last - 1 and low
         ):  # the kernel's own requests may overtake each other
             return
         if position == last + 1:
-            ahead = max(1, min(_AHEAD_BYTES, self._store.decoder.cache.limit // 4) >> shift)
+            wanted = min(_AHEAD_BYTES, self._store.decoder.cache.limit // 4) >> inode.chunk_shift
+            ahead = min(max(1, wanted), _MAX_AHEAD, ((inode.size - 1) >> inode.chunk_shift) - position)
             for later in range(max(asked, position) + 1, position + ahead + 1):
                 self._pool.submit(self._decode, number, later)
             asked = position + ahead

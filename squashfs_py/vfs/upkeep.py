@@ -78,7 +78,7 @@ class Upkeep:
 
         with thread_pool("settle") as pool:
             reencoder = Reencoder(store, pool, after_batch, advance, self._memory)
-            reencoder.settle(self._resting_files())
+            compaction.despite_full_disk(store, lambda: reencoder.settle(self._resting_files()))
             reencoder.regroup()
 
     def make_room(self) -> None:

@@ -265,6 +265,7 @@ class Writeback:
                 with store.lock:
                     if self.chunks.get(job.key) is job.chunk:
                         store.records.add(found, 1)
+                        store.hints.add(found.header.id, built.digest, b"")
                         mark_unsettled(store, job.key[0], job.policy)
                         self._install(job, found.header.id)
                         if job.replaces:  # a chunk that was changed once is likely to be changed again

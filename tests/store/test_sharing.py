@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from sqcodecs.policy import Policy, parse_policy
+from squashfs_py.errors import DamagedError
 from squashfs_py.index.rows import ROOT
 from squashfs_py.store.store import Store
 from squashfs_py.store.writable import WritableStore
@@ -121,3 +122,12 @@ def test_a_store_that_grows_a_little_at_a_time_gets_a_dictionary(add, store):
         add({name: files[name] for name in names[start : start + 80]})
     assert sum(bool(header.dictionary) for header in headers(store).values()) > len(files) * 0.8
     assert all(content_of(store, name) == files[name] for name in names[::37])
+
+
+def test_a_pack_from_another_store_never_passes_for_ours(tmp_path):
+    ours, theirs = tmp_path / "ours", tmp_path / "theirs"
+    for seed, store in enumerate((ours, theirs)):
+        by_packing(store, {"f": random.Random(seed).randbytes(3000)}, Policy())
+    shutil.copy(theirs / "packs/000002.pack", ours / "packs")
+    with pytest.raises(DamagedError, match="not the one"):
+        content_of(ours, "f")
