@@ -1,4 +1,4 @@
-"""The portable driver: fusepy on libfuse 2, which speaks in paths. docs/mounting.md lists what that costs."""
+"""The portable driver: fusepy on libfuse 2, which speaks in paths. docs/posix.md lists what that costs."""
 
 import errno
 import os
@@ -91,7 +91,7 @@ def _stat(number: int, inode: Inode) -> dict[str, int]:
 
 
 class _Operations:
-    """A file handle is the inode's number, doubled, plus 1 for O_APPEND."""
+    """A file handle is the inode's number, doubled, plus 1 if it may write."""
 
     use_ns = True
     flag_nullpath_ok = 1
@@ -174,16 +174,16 @@ class _Operations:
 
     def write(self, path: str | None, data: bytes, offset: int, file: Any) -> int:
         # The kernel's idea of the end is stale after a write through another link.
-        appends = file.fh & 1 and not file.writepage and self._vfs.inode(file.fh >> 1).links > 1
+        appends = file.flags & os.O_APPEND and not file.writepage
         self._vfs.changes.writing.write(file.fh >> 1, None if appends else offset, data)
         return len(data)
 
     def flush(self, path: str | None, file: Any) -> None:
-        if file.fh >> 1 in self._vfs.writers:
+        if file.fh & 1:  # a reader must not use up the news of a failed write
             self._vfs.flush(file.fh >> 1)
 
     def release(self, path: str | None, file: Any) -> None:
-        if file.flags & os.O_ACCMODE != os.O_RDONLY:
+        if file.fh & 1:
             self._vfs.close_for_writing(file.fh >> 1)
         self._vfs.let_go(file.fh >> 1)
 
@@ -246,9 +246,9 @@ class _Operations:
 
     def _open(self, number: int, file: Any) -> None:
         self._vfs.hold(number)
-        if file.flags & os.O_ACCMODE != os.O_RDONLY:
+        if may_write := file.flags & os.O_ACCMODE != os.O_RDONLY:
             self._vfs.open_for_writing(number)
-        file.fh = number << 1 | bool(file.flags & os.O_APPEND)
+        file.fh = number << 1 | may_write
 
     def _number(self, path: str | None, file: Any = None) -> int:
         if file:

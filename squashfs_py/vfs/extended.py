@@ -21,6 +21,7 @@ from .admission import Admission
 from .base import Caller, policy_for, refusal
 
 _NAMESPACES = (b"user.", b"trusted.", b"security.")
+_LISTS = (acl.ACCESS, acl.DEFAULT)
 
 
 class ExtendedReading:
@@ -35,6 +36,7 @@ class ExtendedReading:
         if name == POLICY:
             return policy_name(inode) if inode.policy else None
         if name not in COMPUTED:
+            _require_known(name)
             return xattrs.unpack(inode.xattrs).get(name) if inode.xattrs else None
         if not S_ISREG(inode.mode):
             return None
@@ -62,12 +64,11 @@ class ExtendedWriting:
     ) -> None:
         if name in COMPUTED:
             return
-        if len(name) > MAX_NAME:
-            raise refusal(errno.ERANGE)
+        _require_known(name)
         self._admission.charge(len(name) + len(value))
         with self._store.lock:
             inode = self._store.tree.inode(number)
-            if flags and name not in (acl.ACCESS, acl.DEFAULT):
+            if flags and name not in _LISTS:
                 exists = name in kept_xattrs(inode)
                 if exists and flags & os.XATTR_CREATE:
                     raise refusal(errno.EEXIST)
@@ -75,12 +76,8 @@ class ExtendedWriting:
                     raise refusal(errno.ENODATA)
             if name == POLICY:
                 inode = self._with_policy(number, inode, value)
-            elif name in (acl.ACCESS, acl.DEFAULT):
+            elif name in _LISTS:
                 inode = _with_acl(inode, name, value, drop_setgid)
-            elif not name.startswith(_NAMESPACES):
-                raise refusal(errno.EOPNOTSUPP)
-            elif name in _NAMESPACES:
-                raise refusal(errno.EINVAL)
             else:
                 inode = _with(inode, name, value)
             self._store.tree.put(number, inode._replace(ctime=time_ns()))
@@ -88,6 +85,7 @@ class ExtendedWriting:
     def remove(self, number: int, name: bytes) -> None:
         if name in COMPUTED:
             return
+        _require_known(name)
         with self._store.lock:
             self._store.require_healthy()
             inode = self._store.tree.inode(number)
@@ -95,7 +93,7 @@ class ExtendedWriting:
                 inode = inode._replace(policy=0)
             elif name in xattrs.unpack(inode.xattrs):
                 inode = _with(inode, name, None)
-            elif name in (acl.ACCESS, acl.DEFAULT):
+            elif name in _LISTS:
                 return
             else:
                 raise refusal(errno.ENODATA)
@@ -114,6 +112,15 @@ class ExtendedWriting:
         elif S_ISREG(inode.mode):
             inode = inode._replace(chunk_shift=chunk_shift_for(grade_of(policy)))
         return inode
+
+
+def _require_known(name: bytes) -> None:
+    if len(name) > MAX_NAME:
+        raise refusal(errno.ERANGE)
+    if name in _NAMESPACES:
+        raise refusal(errno.EINVAL)
+    if not name.startswith(_NAMESPACES) and name not in _LISTS:
+        raise refusal(errno.EOPNOTSUPP)
 
 
 def _with(inode: Inode, name: bytes, value: bytes | None) -> Inode:

@@ -112,7 +112,8 @@ class Namespace:
 
     def rename(
         self, directory: int, name: bytes, new_directory: int, new_name: bytes, flags: int = 0
-    ) -> None:
+    ) -> list[int]:
+        """Returns the directories whose ".." has changed."""
         if flags not in (0, NOREPLACE, EXCHANGE):
             raise refusal(errno.EINVAL)
         with self._store.lock:
@@ -125,7 +126,7 @@ class Namespace:
             if other is not None and flags == NOREPLACE:
                 raise refusal(errno.EEXIST)
             if other == number:
-                return
+                return []
             moves_directory = S_ISDIR(inode.mode)
             if moves_directory and self._is_within(new_directory, number):
                 raise refusal(errno.EINVAL)
@@ -147,6 +148,10 @@ class Namespace:
                 self._moved(returning, directory, now)
             elif other is not None and replaced is not None:
                 self._drop_link(other, replaced, now)
+            if directory == new_directory:
+                return []
+            moved = [number] if moves_directory else []
+            return [*moved, returning] if returning and replaces_directory else moved
 
     def _require_directory(self, directory: int, name: bytes) -> Inode:
         if len(name) > MAX_NAME:

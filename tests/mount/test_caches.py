@@ -1,0 +1,126 @@
+"""The kernel caches names, attributes, listings and pages. Each test fills a cache, then changes what it holds."""
+
+import os
+import threading
+from pathlib import Path
+
+import pytest
+
+from tests.mount.calls import MIB, kernel_driver, next_entries, opened, refused
+from tools.syscalls import ACCESS_ACL, User, acl, acting_as
+
+USER = User(1001, 2001)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [os.mknod, os.mkdir, os.mkfifo]
+    + [lambda name, call=call: call("other", name) for call in (os.link, os.symlink, os.rename)],
+)
+def test_a_name_that_was_missing_appears_and_goes(here, make):
+    os.mknod("other")
+    assert not os.path.lexists("name") and os.listdir() == ["other"]
+    make("name")
+    assert os.path.lexists("name") and "name" in os.listdir()
+    os.rmdir("name") if make is os.mkdir else os.unlink("name")
+    assert not os.path.lexists("name") and "name" not in os.listdir()
+
+
+def test_a_listing_changes_even_if_the_time_is_put_back(here):
+    os.utime(".", (1, 1))
+    assert os.listdir() == os.listdir() == []
+    os.mknod("new")
+    os.utime(".", (1, 1))
+    assert os.listdir() == ["new"]
+
+
+def test_a_listing_shows_the_inode_and_type_that_replaced_a_name(here):
+    os.mknod("name")
+    os.symlink("anywhere", "link")
+    assert len(os.listdir()) == 2
+    os.rename("link", "name")
+    with os.scandir() as entries:
+        assert [(entry.inode(), entry.is_symlink()) for entry in entries] == [(os.lstat("name").st_ino, True)]
+
+
+def test_a_moved_directory_lists_its_new_parent(here):
+    def listed_parent(path):
+        with opened(path, os.O_RDONLY) as directory:
+            numbers = {name: number for name, number, _ in next_entries(directory)}
+            assert next_entries(directory) == []
+        return numbers[".."]
+
+    os.makedirs("old/moved")
+    assert listed_parent("old/moved") == listed_parent("old/moved") == os.stat("old").st_ino
+    os.rename("old/moved", "moved")
+    assert listed_parent("moved") == os.stat(".").st_ino
+
+
+def test_a_replaced_symlink_has_its_new_target(here):
+    for target in "first", "second and longer", "3":
+        os.symlink(target, "new")
+        os.rename("new", "link")
+        assert os.readlink("link") == target
+
+
+@pytest.mark.parametrize("size", [10, 5000, MIB + 10])
+def test_content_changes_even_if_size_and_time_do_not(here, size):
+    for letter in b"a", b"b", b"c":
+        with opened("file") as file:
+            os.write(file, letter * size)
+        os.utime("file", (1, 1))
+        assert Path("file").read_bytes() == letter * size
+    os.truncate("file", 3)
+    os.truncate("file", size)
+    assert Path("file").read_bytes() == b"ccc".ljust(size, b"\0")
+
+
+def test_a_write_that_keeps_the_size_updates_blocks_and_times(here):
+    with opened("file") as file:
+        os.ftruncate(file, MIB)
+        os.utime(file, (1, 1))
+        before = os.stat("file")
+        os.write(file, bytes(range(256)) * 16)
+        after = os.stat("file")
+    assert (before.st_blocks, after.st_blocks) == (0, 8)
+    assert after.st_mtime > 1 and after.st_ctime_ns > before.st_ctime_ns
+
+
+@kernel_driver
+def test_a_right_that_is_taken_away_is_gone_at_once(here):
+    Path("file").write_bytes(b"secret")
+    for take_away in (
+        lambda: os.chmod("file", 0o600),
+        lambda: os.removexattr("file", ACCESS_ACL),
+        lambda: os.setxattr("file", ACCESS_ACL, acl(0o600, [(USER.uid, 0)])),
+    ):
+        os.setxattr("file", ACCESS_ACL, acl(0o600, [(USER.uid, 4)]))
+        with acting_as(USER):
+            assert Path("file").read_bytes() == b"secret"
+        take_away()
+        with acting_as(USER), refused("EACCES"):
+            Path("file").read_bytes()
+
+
+def test_readers_and_listers_never_bring_back_what_a_writer_replaced(here):
+    stop = threading.Event()
+
+    def fill_caches():
+        while not stop.is_set():
+            Path("file").read_bytes()
+            os.listdir()
+
+    Path("file").touch()
+    filler = threading.Thread(target=fill_caches)
+    filler.start()
+    try:
+        for number in range(150):
+            content = b"%d " % number * (number * 37 % 3000)
+            Path("file").write_bytes(content)
+            os.mknod(f"{number}")
+            assert (os.stat("file").st_size, Path("file").read_bytes()) == (len(content), content)
+            assert sorted(os.listdir()) == [f"{number}", "file"]
+            os.unlink(f"{number}")
+    finally:
+        stop.set()
+        filler.join()
