@@ -1,0 +1,177 @@
+"""The samples use everything that the format has, so whatever is added to it needs a new sample."""
+
+import stat
+from contextlib import suppress
+from itertools import product
+from typing import NamedTuple
+
+import pytest
+
+from sqcodecs.frame.blocks import read_blob
+from sqcodecs.frame.header import read_header
+from sqcodecs.frame.wire import Reader
+from sqcodecs.registry import CODECS, by_name
+from squashfs_py.errors import DamagedError
+from squashfs_py.index import manifest
+from squashfs_py.index.database import FORMAT_VERSION, MANIFEST
+from squashfs_py.index.rows import STRAY
+from squashfs_py.index.tables import SCHEMAS
+from squashfs_py.store import grades, record
+from squashfs_py.store.decoder import MAX_DEPTH
+from squashfs_py.store.journal import find_entries, is_whole, read_entry
+from squashfs_py.store.store import Store
+from tests.frozen.samples import FILTERS, FROZEN, SQ_FILES, STORES, V1, copy_of, expected
+from tools import make_samples
+from tools.samples.expected import digest
+
+CODEC_IDS = {codec.id for codec in CODECS}
+CONTEXT_CODECS = [codec.id for codec in CODECS if codec.takes_context]
+
+
+class Live(NamedTuple):
+    header: record.Header
+    payload: bytes
+    depth: int
+
+
+@pytest.fixture(scope="module")
+def stores(tmp_path_factory):
+    opened = {name: Store(str(copy_of(name, tmp_path_factory.mktemp("frozen")))) for name in STORES}
+    yield opened
+    for store in opened.values():
+        store.close()
+
+
+@pytest.fixture(scope="module")
+def live(stores):
+    found = {}
+    for name, store in stores.items():
+        for record_id, _ in store.index.records.items():
+            header, payload = store.records.read(record_id)
+            depth = max((found[name, base].depth + 1 for base in header.bases), default=0)
+            found[name, record_id] = Live(header, payload, depth)
+    return list(found.values())
+
+
+def entries_of(store):
+    return [entry for number in store.packs.numbers() for entry in find_entries(store.packs[number])]
+
+
+@pytest.mark.parametrize("sums", sorted(FROZEN.glob("*/SHA256SUMS")), ids=lambda path: path.parent.name)
+def test_no_sample_has_changed(sums):
+    files = sorted(path for path in sums.parent.rglob("*") if path.is_file() and path != sums)
+    assert [f"{digest(path.read_bytes())}  {path.relative_to(sums.parent)}" for path in files] == (
+        sums.read_text().splitlines()
+    )
+
+
+def test_the_current_version_has_samples():
+    assert f"v{FORMAT_VERSION}/stores/tree" in STORES
+
+
+def test_samples_are_never_made_again(tmp_path, capsys):
+    assert make_samples.main([str(tmp_path)]) == 1
+    assert "exists" in capsys.readouterr().err
+    assert not list(tmp_path.iterdir())
+
+
+def test_the_tool_still_makes_samples(tmp_path):
+    assert make_samples.main([str(tmp_path / "next")]) == 0
+    assert [path.name for path in tmp_path.iterdir()] == ["next"]
+    made = {path.name for path in (tmp_path / "next/expected").iterdir()}
+    assert made >= {path.name for path in (V1 / "expected").iterdir()}
+
+
+def test_stores_use_every_codec_and_filter(live):
+    assert {each.header.codec for each in live} == CODEC_IDS
+    assert {each.header.filter for each in live} == {0, *FILTERS}
+
+
+def test_sq_files_use_every_codec_and_filter():
+    blocks = []
+    for path in SQ_FILES:
+        with path.open("rb") as file:
+            reader = Reader(file)
+            read_header(reader)
+            blocks += [block.encoded for block in read_blob(reader)]
+    assert {block.codec for block in blocks} == CODEC_IDS
+    assert {block.filter for block in blocks} == {0, *FILTERS}
+
+
+def test_stores_use_every_kind_of_context(live):
+    headers = [each.header for each in live]
+    shapes = {(header.codec, bool(header.dictionary), bool(header.bases)) for header in headers}
+    assert shapes >= set(product(CONTEXT_CODECS, (False, True), (False, True)))
+    assert {(header.codec, header.filter) for header in headers if header.bases} >= set(
+        product(CONTEXT_CODECS, FILTERS)
+    )
+    assert {each.header.codec for each in live if each.depth == MAX_DEPTH} == set(CONTEXT_CODECS)
+    assert {header.codec for header in headers if len(header.bases) == record.MAX_BASES} == set(
+        CONTEXT_CODECS
+    )
+
+
+@pytest.mark.parametrize(("codec", "modes"), [("cm", 4), ("fibonacci", 2)])
+def test_stores_use_every_mode_of(codec, modes, live):
+    plain = [each for each in live if (each.header.codec, each.header.filter) == (by_name(codec).id, 0)]
+    assert {each.payload[0] % 4 for each in plain} == set(range(modes))
+
+
+def test_stores_use_every_kind_of_record_lane_and_grade(stores):
+    packs = [store.packs[number] for store in stores.values() for number in store.packs.numbers()]
+    headers = [found.header for pack in packs for found in pack.scan()]
+    readable = set()
+    for kind in range(8):
+        with suppress(DamagedError):
+            record.unpack_header(record.pack_header(headers[0]._replace(kind=kind), 0))
+            readable.add(kind)
+    assert {header.kind for header in headers} == readable
+    assert {pack.lane for pack in packs} == {1, 2, 3}
+    assert {header.grade for header in headers} >= {
+        grades.DRAFT,
+        grades.FAST,
+        grades.DEFAULT,
+        grades.MAX,
+        grades.NAMED,
+    }
+    with_parts = {
+        entry.last.header.kind for store in stores.values() for entry in entries_of(store) if entry.parts
+    }
+    assert with_parts == {record.COMMIT, record.SNAPSHOT}
+
+
+def test_every_table_is_in_a_checkpoint_and_in_a_commit(stores):
+    runs = [manifest.unpack(store.index.database.read(MANIFEST), SCHEMAS).tables for store in stores.values()]
+    assert all(map(any, zip(*runs, strict=True)))
+    assert any(len(table) > 1 for tables in runs for table in tables)
+    pieces = {
+        (piece.table, piece.deletes)
+        for store in stores.values()
+        for entry in entries_of(store)
+        for piece in read_entry(store.packs, entry)[1]
+    }
+    assert {table for table, deletes in pieces if not deletes} == {schema.number for schema in SCHEMAS}
+    assert {table for table, deletes in pieces if deletes} >= {0, 1, 2, 3}
+
+
+def test_the_crashed_store_needs_every_rule_of_replay(stores):
+    store = stores["v1/stores/crashed"]
+    commits = [entry for entry in entries_of(store) if entry.last.header.kind == record.COMMIT]
+    torn = [entry.last.header.id for entry in commits if not is_whole(store.packs, entry)]
+    assert store.index.resume.offset > 0
+    assert store.index.saved_state.sequence < torn[0] < store.state.sequence == torn[1] - 1
+    assert store.index.orphans.page()
+    assert any(row.grade == grades.DRAFT for _, row in store.index.records.items())
+    assert STRAY in dict(stores["v1/stores/limits"].index.packs.items()).values()
+
+
+def test_the_tree_has_every_type_of_file_and_attribute():
+    lines = expected("v1/stores/tree")
+    assert {stat.filemode(line["mode"])[0] for line in lines} == set("-dlpscb")
+    assert {name.partition(".")[0] for line in lines for name in line["xattrs"]} == {
+        "user",
+        "trusted",
+        "system",
+    }
+    assert any(len(line["data"]) > 1 for line in lines)
+    assert any(len(line["names"]) > 1 for line in lines)

@@ -1,0 +1,485 @@
+"""Extracts a store by docs/format.md alone, to prove that the page is enough. It never writes to the store.
+
+    python tools/read_store.py STORE DEST [--from-packs] [--privileged]
+
+It shares no code with squashfs_py, and takes only the decoding of payloads from sqcodecs. It is written to be
+read beside that page: the whole index is held in memory, and nothing is tuned.
+"""
+
+import argparse
+import fcntl
+import os
+import re
+import shutil
+import sqlite3
+import stat
+import sys
+import tempfile
+import zlib
+from collections import namedtuple
+from collections.abc import Iterator
+from contextlib import closing, suppress
+from functools import lru_cache
+from hashlib import sha256
+from io import BytesIO
+from mmap import ACCESS_READ, mmap
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from sqcodecs.context import Context, Dictionary
+from sqcodecs.encoded import Encoded, decode
+from sqcodecs.errors import CodecError
+
+DATA, DICTIONARY, TWIN, PART, COMMIT, SNAPSHOT = range(1, 7)
+INODES, ENTRIES, CHUNKS, RECORDS, HINTS = range(5)
+# Each table's key columns and value columns, by the first letter of their coding.
+TABLES = [
+    *(("d", "pppppdddpspppspbb"), ("db", "d"), ("dd", "d"), ("d", "ddpppp"), ("d", "b")),
+    *(("d", "p"), ("d", "p"), ("d", "p"), ("d", "pp"), ("d", "p")),
+]
+CODECS = "raw zstd lz4 brotli lzma bzip2 deflate ppmd fibonacci golomb rice huffman sequitur lzw arith cm"
+POLICIES = dict(enumerate(["fast", "default", "max"], 1)) | dict(enumerate(CODECS.split(), 16))
+
+Inode = namedtuple(
+    "Inode",
+    "mode uid gid links size atime mtime ctime holes head tail_sum chunk_shift policy parent device target xattrs",
+)
+Row = tuple[Any, ...]
+
+
+class Unreadable(Exception):
+    pass
+
+
+def require(condition: object, complaint: str) -> None:
+    if not condition:
+        raise Unreadable(complaint)
+
+
+def unzigzag(code: int) -> int:
+    return -(code + 1) // 2 if code % 2 else code // 2
+
+
+class Cursor(BytesIO):
+    def take(self, count: int) -> bytes:
+        data = self.read(count) if 0 <= count < 1 << 32 else None
+        if data is None or len(data) != count:
+            raise Unreadable("a field is cut short")
+        return data
+
+    def fixed(self, width: int) -> int:
+        return int.from_bytes(self.take(width), "little")
+
+    def number(self) -> int:
+        value = 0
+        for shift in range(0, 70, 7):
+            byte = self.fixed(1)
+            value += byte % 128 << shift
+            if byte < 128:
+                return value
+        raise Unreadable("a number has more than 10 bytes")
+
+    def numbers(self, count: int) -> list[int]:
+        return [self.number() for _ in range(count)]
+
+
+def read_column(plain: Cursor, coding: str, rows: int) -> list[Any]:
+    base, width = unzigzag(plain.number()), plain.number()
+    require(width <= 9, "a column is wider than 9 bytes")
+    planes = plain.take(width * rows)
+    values = []
+    for row in range(rows):
+        code = int.from_bytes(planes[row::rows], "little")
+        if width == 0 or coding in "pb":
+            values.append(base + code)
+        elif coding == "s" and code == 0:
+            values.append(0)
+        else:
+            base += unzigzag(code - 1 if coding == "s" else code)
+            values.append(base)
+    return [plain.take(length) for length in values] if coding == "b" else values
+
+
+def read_block(block: bytes, codings: str, most_rows: int = 512) -> list[Row]:
+    cursor = Cursor(block)
+    codec, size = cursor.numbers(2)
+    require(codec <= 1 and size <= 1 << 26, "a block has the wrong codec, or is too large")
+    plain = Cursor(decode(Encoded(codec, 0, cursor.read()), size))
+    rows = plain.number()
+    require(1 <= rows <= most_rows, f"a block has {rows} rows")
+    columns = [read_column(plain, coding, rows) for coding in codings]
+    require(not plain.read(), "a block is longer than its columns")
+    return list(zip(*columns, strict=True))
+
+
+class Record(NamedTuple):
+    pack: "Pack"
+    offset: int
+    end: int
+    kind: int
+    id: int
+    codec: int
+    filter: int
+    size: int
+    stored: int
+    dictionary: int | None
+    bases: list[int]
+    hash: bytes
+    salt: int  # under which its checksum holds
+
+    def content(self, context: Context = Context()) -> bytes:  # noqa: B008
+        payload = self.pack.data[self.end - self.stored : self.end]
+        content = decode(Encoded(self.codec, self.filter, payload), self.size, context)
+        require(sha256(content).digest()[:16] == self.hash, f"record {self.id} does not match its hash")
+        return content
+
+
+class Pack:
+    def __init__(self, path: Path) -> None:
+        self.number = int(path.stem)
+        self.data: bytes | mmap = b""
+        if path.stat().st_size:
+            with path.open("rb") as file:
+                self.data = mmap(file.fileno(), 0, access=ACCESS_READ)
+        self.lane = self.salt = 0
+        head = self.data[:20]
+        if head.startswith(b"sqpypack") and head[16:] == zlib.crc32(head[:16]).to_bytes(4, "little"):
+            version, self.lane, self.salt = map(Cursor(head[8:]).fixed, (2, 2, 4))
+            require(version == 1, f"{path.name} has format version {version}")
+        else:
+            with suppress(Unreadable):
+                self.salt = self._parse(20).salt
+
+    def record(self, offset: int) -> Record:
+        record = self._parse(offset)
+        require(record.salt == self.salt, f"pack {self.number} is damaged at byte {offset}")
+        return record
+
+    def scan(self, offset: int = 20) -> Iterator[Record]:
+        while offset < len(self.data) and (offset := self.data.find(b"\xd5", offset)) >= 0:
+            try:
+                record = self.record(offset)
+            except Unreadable:
+                offset += 1
+                continue
+            if record.end <= len(self.data):
+                yield record
+            offset = record.end
+
+    def _parse(self, offset: int) -> Record:
+        head = Cursor(self.data[offset : offset + 128])
+        marker, shape, _grade, codec, filter_id = head.take(5)
+        kind = shape // 32
+        record_id, size, stored = head.numbers(3)
+        dictionary = head.number() if shape & 16 else None
+        bases = [record_id - distance for distance in head.numbers(shape % 16)]
+        content_hash = head.take(16)
+        seed = zlib.crc32(head.getvalue()[: head.tell()]) ^ head.fixed(4)
+        context = bases if dictionary is None else [dictionary, *bases]
+        require(
+            marker == 0xD5
+            and DATA <= kind <= SNAPSHOT
+            and len(bases) <= 8
+            and max(size, stored) <= 80 << 20
+            and (kind <= TWIN or codec == filter_id == 0)
+            and all(kind == DATA and 0 < other < record_id for other in context),
+            f"pack {self.number} has no record at byte {offset}",
+        )
+        return Record(
+            *(self, offset, offset + head.tell() + stored, kind, record_id, codec, filter_id, size, stored),
+            *(dictionary, bases, content_hash, seed ^ (self.number * 0x9E3779B1 + offset) % 2**32),
+        )
+
+
+class Stretch(NamedTuple):
+    """A COMMIT or SNAPSHOT record, and those since the previous one."""
+
+    last: Record
+    others: list[Record]
+    gapless: bool
+
+    def pieces(self) -> Iterator[tuple[int, bytes]]:
+        parts = [other for other in self.others if (other.kind, other.id) == (PART, self.last.id)]
+        ending = Cursor(self.last.content())
+        sequence, *_, part_count = ending.numbers(7)
+        require((sequence, part_count) == (self.last.id, len(parts)), f"commit {self.last.id} lacks a part")
+        for body in [*(part.content() for part in parts), ending.read()]:
+            cursor = Cursor(body)
+            while cursor.tell() < len(body):
+                yield cursor.number(), cursor.take(cursor.number())
+
+    def is_whole(self) -> bool:
+        try:
+            list(self.pieces())
+            for other in self.others:
+                other.content()
+        except (Unreadable, CodecError):
+            return False
+        return self.gapless
+
+
+def stretches(pack: Pack, start: int = 20) -> Iterator[Stretch]:
+    others: list[Record] = []
+    gapless = pack.lane != 0
+    for record in pack.scan(start):
+        gapless &= record.offset == start
+        start = record.end
+        if record.kind in (COMMIT, SNAPSHOT):
+            yield Stretch(record, others, gapless)
+            others, gapless = [], True
+        else:
+            others.append(record)
+
+
+def read_runs(path: Path) -> dict[int, bytes]:
+    def read(uri: str) -> dict[int, bytes]:
+        with closing(sqlite3.connect(uri, uri=True)) as database:
+            ask = database.execute
+            require(ask("PRAGMA application_id").fetchone() == (0x73717079,), "index.db is not a store's")
+            (version,) = ask("PRAGMA user_version").fetchone()
+            require(version == 1, f"index.db has format version {version}")
+            schema = "CREATE TABLE runs (number INTEGER PRIMARY KEY, data BLOB NOT NULL)"
+            require(
+                ask("SELECT sql FROM sqlite_master").fetchall() == [(schema,)], "index.db has other tables"
+            )
+            return dict(ask("SELECT number, data FROM runs WHERE typeof(data) = 'blob'"))
+
+    require(path.is_file(), "index.db is missing; try --from-packs")
+    try:
+        return read(f"{path.absolute().as_uri()}?mode=ro")
+    except sqlite3.OperationalError:
+        with tempfile.TemporaryDirectory() as folder:  # SQLite has a crashed transaction to roll back
+            shutil.copyfile(f"{path}-journal", f"{folder}/index.db-journal")
+            return read(shutil.copyfile(path, Path(folder, "index.db")).as_uri())
+
+
+class Store:
+    """Hold a shared `flock` on its folder `packs`, if a writer may be about."""
+
+    def __init__(self, path: Path, from_packs: bool = False) -> None:
+        files = [file for file in (path / "packs").iterdir() if file.is_file() and not file.is_symlink()]
+        packs = [Pack(file) for file in files if re.fullmatch(r"([0-9]{6}|[1-9][0-9]{6,})\.pack", file.name)]
+        self.packs = {pack.number: pack for pack in sorted(packs, key=lambda pack: pack.number)}
+        self.tables: list[dict[Row, Row]] = [{} for _ in TABLES]
+        self._journals = [pack for pack in self.packs.values() if pack.lane in (0, 1)]
+        self._replay(*(self._load_snapshot() if from_packs else self._load_checkpoint(path / "index.db")))
+        if from_packs:
+            found = (record for pack in self.packs.values() for record in pack.scan() if record.kind <= TWIN)
+            self.tables[RECORDS] = {(record.id,): (record.pack.number, record.offset) for record in found}
+        self._entries, self._chunks = self._by_first_key(ENTRIES), self._by_first_key(CHUNKS)
+        self._dictionary = lru_cache(4)(self._load_dictionary)
+
+    def walk(self) -> Iterator[tuple[bytes, int, Inode]]:
+        """Each path with its inode, a directory before its contents. The root's path is empty."""
+        waiting = [(b"", 1, 1)]
+        directories = set()
+        while waiting:
+            path, number, parent = waiting.pop()
+            require((number,) in self.tables[INODES], f"inode {number} is missing")
+            inode = Inode(*self.tables[INODES][number,])
+            if stat.S_ISDIR(inode.mode) or number == 1:
+                is_sound = stat.S_ISDIR(inode.mode) and inode.parent == parent and number not in directories
+                require(is_sound and len(path) <= 65536, f"directory {number} is out of place")
+                directories.add(number)
+                for name, child in reversed(self._entries.get(number, [])):
+                    is_name = re.fullmatch(rb"[^/\0]{1,255}", name) and name not in (b".", b"..")
+                    require(is_name, f"directory {number} holds a forbidden name")
+                    waiting.append((os.path.join(path, name), child, number))
+            yield path, number, inode
+
+    def extents(self, number: int, inode: Inode) -> Iterator[tuple[int, bytes]]:
+        """A file's data, as offsets and contents."""
+        tail = self._chunks.get(number, [])
+        require(12 <= inode.chunk_shift <= 24 and 0 <= inode.size <= 1 << 50, "its inode is out of range")
+        require(sum(record for _, record in tail) % 2**32 == inode.tail_sum, "a chunk is missing")
+        held = 0
+        for position, record_id in [(0, inode.head)] * bool(inode.head) + tail:
+            content, start = self._content(record_id, 0, {}, [0]), position << inode.chunk_shift
+            require(len(content) <= min(1 << inode.chunk_shift, inode.size - start), "a chunk is too long")
+            held += len(content)
+            yield start, content
+        require(held == inode.size - inode.holes, "a chunk is missing")
+
+    def _load_checkpoint(self, path: Path) -> tuple[int, int, int]:
+        runs = read_runs(path)
+        manifest = Cursor(runs.get(0, b""))
+        require(manifest.fixed(4) == zlib.crc32(runs[0][4:]), "the manifest fails its checksum")
+        sequence, *_, resume_pack, resume_offset, _next_run = manifest.numbers(9)
+        for table, (key_codings, _) in enumerate(TABLES):
+            block = manifest.take(manifest.number())
+            for *_, number, checksum, _ in read_block(block, key_codings + "dpp", 1 << 20) if block else ():
+                require(number in runs and zlib.crc32(runs[number]) == checksum, f"run {number} is damaged")
+                self._apply(2 * table, runs[number])
+        return sequence, resume_pack, resume_offset
+
+    def _load_snapshot(self) -> tuple[int, int, int]:
+        for pack in reversed(self._journals):
+            for stretch in stretches(pack):
+                if stretch.last.kind == SNAPSHOT and stretch.is_whole():
+                    for piece in stretch.pieces():
+                        self._apply(*piece)
+                    return stretch.last.id, pack.number + 1, 0
+        raise Unreadable("the packs hold no whole snapshot")
+
+    def _replay(self, checkpoint: int, resume_pack: int, resume_offset: int) -> None:
+        found = [
+            stretch
+            for pack in self._journals
+            if pack.number >= resume_pack
+            for stretch in stretches(pack, max(resume_offset, 20) if pack.number == resume_pack else 20)
+        ]
+        commits = {stretch.last.id: stretch for stretch in found if stretch.last.kind == COMMIT}
+        newest = max([checkpoint, *(stretch.last.id - (stretch.last.kind == COMMIT) for stretch in found)])
+        newest += newest + 1 in commits and commits[newest + 1].is_whole()
+        for sequence in range(checkpoint + 1, newest + 1):
+            require(sequence in commits, f"commit {sequence} is missing")
+            for piece in commits[sequence].pieces():
+                self._apply(*piece)
+
+    def _apply(self, tag: int, block: bytes) -> None:
+        require(tag // 2 < len(TABLES), "a piece names an unknown table")
+        table, (key, value) = self.tables[tag // 2], TABLES[tag // 2]
+        for row in read_block(block, key if tag % 2 else key + value):
+            if tag % 2:
+                table.pop(row, None)
+            else:
+                table[row[: len(key)]] = row[len(key) :]
+
+    def _by_first_key(self, table: int) -> dict[int, list[Row]]:
+        groups: dict[int, list[Row]] = {}
+        for (first, second), (value,) in sorted(self.tables[table].items()):
+            groups.setdefault(first, []).append((second, value))
+        return groups
+
+    def _record(self, record_id: int, kind: int) -> Record:
+        pack, offset, *_ = self.tables[RECORDS].get((record_id,), (None, None))
+        require(pack in self.packs, f"record {record_id} is lost")
+        record = self.packs[pack].record(offset)
+        require((record.id, record.kind) == (record_id, kind), f"record {record_id} is not in its place")
+        (hint,) = self.tables[HINTS].get((record_id,), (b"",))
+        require(record.hash.startswith(hint[:4]), f"record {record_id} is from another store")
+        require(record.size <= 1 << 24, f"record {record_id} is too large")
+        return record
+
+    def _load_dictionary(self, record_id: int) -> Dictionary:
+        try:
+            return Dictionary(self._record(record_id, DICTIONARY).content())
+        except (Unreadable, CodecError):
+            return Dictionary(self._record(record_id + 1, TWIN).content())
+
+    def _content(self, record_id: int, depth: int, decoded: dict[int, bytes], loads: list[int]) -> bytes:
+        if record_id not in decoded:
+            record = self._record(record_id, DATA)
+            loads.append(loads[-1] + max(record.size, record.stored))
+            require(depth <= 8 and len(loads) <= 8193 and loads[-1] <= 1 << 27, "its context is too large")
+            dictionary = self._dictionary(record.dictionary) if record.dictionary else None
+            bases = tuple(self._content(base, depth + 1, decoded, loads) for base in record.bases)
+            decoded[record_id] = record.content(Context(dictionary, bases))
+        return decoded[record_id]
+
+
+def extended_attributes(inode: Inode) -> dict[bytes, bytes]:
+    cursor, attributes = Cursor(inode.xattrs), {}
+    while cursor.tell() < len(inode.xattrs):
+        name, value = map(cursor.take, cursor.numbers(2))
+        attributes[name] = value
+    if inode.policy - 256 in POLICIES:
+        attributes[b"user.sq.policy"] = POLICIES[inode.policy - 256].encode()
+    return attributes
+
+
+def create(store: Store, path: bytes, number: int, inode: Inode, privileged: bool) -> None:
+    """Fails if the name exists, so nothing is ever written through a link."""
+    kind = stat.S_IFMT(inode.mode)
+    if kind == stat.S_IFDIR:
+        os.mkdir(path, 0o700)
+    elif kind == stat.S_IFLNK:
+        os.symlink(inode.target, path)
+    elif kind == stat.S_IFREG:
+        with open(path, "xb") as file:
+            try:
+                for offset, content in store.extents(number, inode):
+                    file.seek(offset)
+                    file.write(content)
+                file.truncate(inode.size)
+            except BaseException:
+                os.unlink(path)
+                raise
+    else:
+        require(privileged or kind in (stat.S_IFIFO, stat.S_IFSOCK), "a device needs --privileged")
+        major, minor = inode.device >> 8 & 0xFFF, inode.device >> 20 << 8 | inode.device & 0xFF
+        os.mknod(path, kind | 0o600, os.makedev(major, minor))
+
+
+def set_attributes(path: bytes, inode: Inode, privileged: bool) -> None:
+    if privileged:  # first, since it clears setuid bits and capabilities
+        os.chown(path, inode.uid, inode.gid, follow_symlinks=False)
+    try:
+        # An access list can take away the right to set the others, and sorts before them.
+        for name, value in sorted(extended_attributes(inode).items(), reverse=True):
+            if privileged or name.startswith((b"user.", b"system.posix_acl_")):
+                os.setxattr(path, name, value, follow_symlinks=False)
+    finally:
+        if not stat.S_ISLNK(inode.mode):
+            os.chmod(path, inode.mode & (0o7777 if privileged else 0o1777))
+        os.utime(path, ns=(inode.atime, inode.mtime), follow_symlinks=False)
+
+
+def extract(store: Store, destination: bytes, privileged: bool) -> list[str]:
+    """Returns a line for each failure. `destination` must be new, and stays private until the very end."""
+    failures = []
+    made: dict[int, tuple[bytes, Inode]] = {}
+    directories = {b""}  # those that we made: a failed one's name could be a link, on a disk that folds case
+    errors = OSError, ValueError, OverflowError, Unreadable, CodecError
+    for name, number, inode in list(store.walk()):
+        path = os.path.join(destination, name)
+        try:
+            require(os.path.dirname(name) in directories, "its directory could not be made")
+            if number in made:
+                os.link(made[number][0], path, follow_symlinks=False)
+                continue
+            create(store, path, number, inode, privileged)
+        except errors as error:
+            if number == 1:
+                raise
+            failures.append(f"{os.fsdecode(path)!r}: {getattr(error, 'strerror', error)}")
+            continue
+        made[number] = path, inode
+        if stat.S_ISDIR(inode.mode):
+            directories.add(name)
+    for path, inode in reversed(made.values()):
+        try:
+            set_attributes(path, inode, privileged)
+        except errors as error:
+            failures.append(f"{os.fsdecode(path)!r}: attributes: {getattr(error, 'strerror', error)}")
+    return failures
+
+
+def main(arguments: list[str] | None = None) -> int:
+    parser = argparse.ArgumentParser(description="Extract a store. Exits with 3 if anything was left out.")
+    parser.add_argument("store", type=Path)
+    parser.add_argument("destination", type=os.fsencode, help="a folder that does not exist yet")
+    parser.add_argument("--from-packs", action="store_true", help="do without index.db")
+    parser.add_argument(
+        "--privileged",
+        action="store_true",
+        help="trust the store with owners, devices, setuid bits and all extended attributes; needs root",
+    )
+    args = parser.parse_args(arguments)
+    try:
+        lock = os.open(args.store / "packs", os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            fcntl.flock(lock, fcntl.LOCK_SH)
+            failures = extract(Store(args.store, args.from_packs), args.destination, args.privileged)
+        finally:
+            os.close(lock)
+    except (OSError, Unreadable, CodecError, sqlite3.Error, UnicodeDecodeError) as error:
+        print(f"read_store: {args.store}: {error}", file=sys.stderr)
+        return 1
+    for failure in failures:
+        print(f"read_store: {failure}", file=sys.stderr)
+    return 3 if failures else 0
+
+
+if __name__ == "__main__":
+    sys.exit(main())

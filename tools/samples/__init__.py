@@ -1,0 +1,1 @@
+"""The frozen samples of the formats, for tools/make_samples.py."""
