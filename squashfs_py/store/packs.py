@@ -6,10 +6,12 @@ import stat
 import struct
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 from ..errors import DamagedError, UnsupportedError
 from ..index.database import FORMAT_VERSION
+from ..index.rows import MAX_NUMBER
 from .record import MARKER, MAX_HEADER, Header, unpack_header
 
 # A pack's lane says what is appended to it.
@@ -22,6 +24,8 @@ _PACK_HEADER = struct.Struct("<8sHHI")
 PACK_HEADER_SIZE = _PACK_HEADER.size + 4
 _MAX_OPEN = 128
 _SCAN_WINDOW = 1 << 16
+_SECTOR = 4096
+_MAX_SALTS = 1 << 16
 
 
 class Found(NamedTuple):
@@ -48,10 +52,11 @@ def seed_for(number: int, offset: int, salt: int) -> int:
 
 def list_packs(folder: str) -> list[int]:
     stems = [name.removesuffix(".pack") for name in os.listdir(folder) if name.endswith(".pack")]
+    numbers = {stem: int(stem) for stem in stems if stem.isascii() and stem.isdigit()}
     return sorted(
-        int(stem)
-        for stem in stems
-        if stem.isascii() and stem.isdigit() and pack_name(int(stem)) == f"{stem}.pack"
+        number
+        for stem, number in numbers.items()
+        if 0 < number <= MAX_NUMBER and pack_name(number) == f"{stem}.pack"
     )
 
 
@@ -72,7 +77,7 @@ class PackFile:
             raise DamagedError(f"{self.name} is missing") from None
         if not stat.S_ISREG(os.fstat(self._descriptor).st_mode):
             raise DamagedError(f"{self.name} is not a regular file")
-        start = self.read(0, PACK_HEADER_SIZE)
+        start = self._read_around_bad_sectors(0, PACK_HEADER_SIZE)
         self.lane = 0  # unknown: the pack's header is damaged
         if len(start) == PACK_HEADER_SIZE and zlib.crc32(start[:-4]) == int.from_bytes(start[-4:], "little"):
             magic, version, lane, self.salt = _PACK_HEADER.unpack_from(start)
@@ -133,15 +138,12 @@ class PackFile:
     def _candidates(self, offset: int, salt: int | None) -> Iterator[tuple[int, Header, int, int]]:
         """Whatever parses as a header, with the salt that it implies. Skips the payloads of those under `salt`."""
         while True:
-            try:
-                window = self.read(offset, _SCAN_WINDOW + MAX_HEADER)
-            except DamagedError:
-                offset += 4096  # a bad sector
-                if offset >= self.size:
-                    return
-                continue
+            window = self._read_around_bad_sectors(offset, _SCAN_WINDOW + MAX_HEADER)
             if not window:
                 return
+            if MARKER not in window:
+                offset = self._skip_hole(offset + len(window))
+                continue
             start = 0
             while start < _SCAN_WINDOW:
                 start = window.find(MARKER, start, _SCAN_WINDOW)
@@ -158,6 +160,27 @@ class PackFile:
                 start += length + header.stored if implied == salt else 1
             offset += start
 
+    def _read_around_bad_sectors(self, offset: int, length: int) -> bytes:
+        """Sectors that the disk refuses read as zeros."""
+        with suppress(DamagedError):
+            return self.read(offset, length)
+        data, end = bytearray(), min(offset + length, self.size)
+        while offset < end:
+            step = min(end - offset, _SECTOR - offset % _SECTOR)
+            try:
+                data += self.read(offset, step)
+            except DamagedError:
+                data += bytes(step)
+            offset += step
+        return bytes(data)
+
+    def _skip_hole(self, offset: int) -> int:
+        """A stranger's pack may be a terabyte of nothing."""
+        try:
+            return os.lseek(self._descriptor, offset, os.SEEK_DATA)
+        except OSError as error:
+            return max(offset, self.size) if error.errno == errno.ENXIO else offset
+
     def _infer_salt(self) -> int:
         """With the pack's header lost, take the salt that two records agree on, or else the first record's."""
         seen: set[int] = set()
@@ -165,7 +188,8 @@ class PackFile:
         for position, _, _, salt in self._candidates(PACK_HEADER_SIZE, None):
             if salt == 0 or salt in seen:
                 return salt
-            seen.add(salt)
+            if len(seen) < _MAX_SALTS:
+                seen.add(salt)
             first = salt if position == PACK_HEADER_SIZE else first
         return first
 

@@ -70,7 +70,12 @@ def unpack_header(data: bytes, start: int = 0) -> tuple[Header, int, int]:
         raise DamagedError("a record's header is cut short") from None
     record_id, size, stored = numbers[:3]
     end = offset + DIGEST_SIZE + 4
-    if end > len(data) or not DATA <= kind <= SNAPSHOT or base_count > MAX_BASES or record_id > MAX_NUMBER:
+    if (
+        end > min(len(data), start + MAX_HEADER)
+        or not DATA <= kind <= SNAPSHOT
+        or base_count > MAX_BASES
+        or record_id > MAX_NUMBER
+    ):
         raise DamagedError("a record's header is malformed")
     if size > MAX_CONTENT or stored > MAX_CONTENT:
         raise DamagedError(f"a record declares {max(size, stored)} bytes; the limit is {MAX_CONTENT}")

@@ -6,6 +6,7 @@ from concurrent.futures import Executor
 
 from ...errors import DamagedError
 from ...index.rows import STRAY
+from ...store.hints import HASH_PREFIX
 from ...store.record import DATA, DICTIONARY, TWIN, Header
 from ...store.store import Store
 from .decoding import Verifier, fault_of
@@ -78,6 +79,10 @@ class RecordCheck:
                 self.references.add(record_id + 1)
             try:
                 header = store.records.header(record_id)
+                if not header.digest.startswith((store.index.hints.get(record_id) or b"")[:HASH_PREFIX]):
+                    raise DamagedError(
+                        f"record {record_id} has other content; its pack may be another store's"
+                    )
             except DamagedError as error:
                 self.faults[record_id] = fault_of(error)
                 self._all_headers_read = False

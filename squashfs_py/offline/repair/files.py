@@ -96,10 +96,8 @@ class FileRepair:
         return place.size if place else span(inode, position)
 
     def _lacks_data(self, inode: Inode, chunks: Chunks) -> bool:
-        """Sums of ids can agree by chance. With the history whole, the rows are right and `held` is what is off."""
-        return bool(self._history.doubt) and inode.held > sum(
-            self._length(inode, *each) for each in chunks.items()
-        )
+        """Sums of ids can agree by chance. Too low a `held` is harmless: writing over a lost chunk can leave one."""
+        return inode.held > sum(self._length(inode, *chunk) for chunk in chunks.items())
 
     def _certain(self, number: int, inode: Inode, chunks: Chunks, trusted: bool) -> Chunks | None:
         """The chunks that surely belong to this version, with all other places marked as lost."""

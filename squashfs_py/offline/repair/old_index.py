@@ -13,10 +13,12 @@ from ...disk import Disk
 from ...errors import DamagedError, UnsupportedError
 from ...index import manifest
 from ...index.database import MANIFEST
-from ...index.schemas import RECORDS, TREE_SCHEMAS
+from ...index.schemas import INODES, RECORDS, TREE_SCHEMAS
 from ...index.sorted_map import Saved
 from ...index.tables import SCHEMAS, Index
 from ...store import layout
+from ...store.packs import Packs
+from .layers import Remains
 from .ranges import Segment
 from .survey import Survey
 
@@ -72,8 +74,16 @@ class OldIndex:
             return record_id < self.state.next_record and self._index.records.get(record_id) is None
         return False
 
-    def is_foreign(self, survey: Survey) -> bool:
-        """An id stands for one content for ever, so a different size betrays the index of another store."""
+    def is_foreign(self, packs: Packs, survey: Survey) -> bool:
+        """Whether it belongs to another store: it shares no inode with any snapshot, and contradicts the packs."""
+        snapshots = [layer for layer in survey.layers if layer.is_snapshot]
+        for layer in snapshots:
+            for segment in filter(None, Remains(packs, layer).segments()):
+                rows = (
+                    zip(segment.keys, segment.values, strict=True) if segment.table == INODES.number else ()
+                )
+                if any(self.get(INODES.number, number) == inode for number, inode in rows):
+                    return False
         for record_id, record in self.rows(RECORDS.number):
             if (place := survey.places.get(record_id)) and place.size != record.size:
                 return True

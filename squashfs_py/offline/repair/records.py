@@ -49,7 +49,8 @@ class RecordRepair:
         for old in remembered:
             if isinstance(old, Record) and old.pack in self._survey.unreadable:
                 with suppress(DamagedError):
-                    if old.offset < self._packs[old.pack].size and not self._has_header(old):
+                    if self._may_lie_at(record_id, old):
+                        self.faults[record_id] = Fault(f"record {record_id} is damaged or cut short")
                         return old
         return None
 
@@ -58,7 +59,7 @@ class RecordRepair:
         return not self._is_dictionary(record_id) and (place is None or place.size <= room)
 
     def header(self, record_id: int) -> Header | None:
-        place = self._places.get(record_id)
+        place = self.place(record_id)
         with suppress(DamagedError):
             return place and self._packs[place.pack].header(place.offset)
         return None
@@ -69,11 +70,10 @@ class RecordRepair:
                 yield header
 
     def hint(self, record_id: int) -> bytes | None:
-        remembered = self._history.index.hints.get(record_id) or self._remembered(HINTS.number, record_id)
-        return self.hints.get(record_id) or (remembered if isinstance(remembered, bytes) else None)
+        return self.hints.get(record_id) or self._remembered_hint(record_id)
 
     def decode(self, advance: Callable[[int], None]) -> None:
-        for header, fault, features in self._verifier.verdicts(self.headers(), signature):
+        for header, fault, features in self._verifier.verdicts(self._own_headers(), signature):
             if fault:
                 self.faults[header.id] = fault
             if header.kind != DATA:
@@ -141,6 +141,20 @@ class RecordRepair:
             lane = SPARE if header.kind == TWIN else DATA_LANE
             self._places.put(record_id, place_of(appender.append(lane, [(header, payload)])[0]))
 
+    def _own_headers(self) -> Iterator[Header]:
+        """Leaves out records that came in a pack of another store, as far as a remembered hash tells."""
+        for header in self.headers():
+            hint = self._remembered_hint(header.id)
+            if not hint or header.digest.startswith(hint[:HASH_PREFIX]):
+                yield header
+            elif place := self._places.get(header.id):
+                self._survey.unreadable.add(place.pack)
+                self._places.delete(header.id)
+
+    def _remembered_hint(self, record_id: int) -> bytes | None:
+        hint = self._history.index.hints.get(record_id) or self._remembered(HINTS.number, record_id)
+        return hint if isinstance(hint, bytes) else None
+
     def _is_dictionary(self, record_id: int) -> bool:
         return record_id in self.dictionaries or record_id - 1 in self.dictionaries
 
@@ -192,12 +206,15 @@ class RecordRepair:
             raise DamagedError(f"record {record_id} is lost")
         return self._packs[place.pack].record(place.offset, place.length)
 
-    def _has_header(self, place: Record) -> bool:
-        """Whether a whole record lies there, which must then be another."""
+    def _may_lie_at(self, record_id: int, place: Record) -> bool:
+        """Whether what lies there has lost its header, or is this chunk cut short."""
         pack = self._packs[place.pack]
-        with suppress(DamagedError):
-            return place.offset + place.length <= pack.size and bool(pack.header(place.offset))
-        return False
+        try:
+            header = pack.header(place.offset)
+        except DamagedError:
+            return place.offset < pack.size
+        is_cut = place.offset + place.length > pack.size
+        return is_cut and (header.kind, header.id, header.size) == (DATA, record_id, place.size)
 
     def _remembered(self, table: int, record_id: int) -> object:
         return self._old and self._old.get(table, record_id)

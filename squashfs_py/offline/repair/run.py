@@ -64,7 +64,7 @@ def _rebuild(
         survey = Survey(packs)
         if old := OldIndex.open(path):
             resources.callback(old.close)
-            old = None if old.is_foreign(survey) else old
+            old = None if old.is_foreign(packs, survey) else old
         history = History(packs, survey, old)
         counters = Counters(history, survey)
         records = RecordRepair(

@@ -1,0 +1,108 @@
+"""What survives damage, found by comparing bytes with the undamaged store. It asks neither check nor repair."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+from squashfs_py.store.packs import JOURNAL, pack_name
+from squashfs_py.store.record import COMMIT, DATA, SNAPSHOT
+from squashfs_py.store.store import Store
+from tools.damage_stores import Specimen
+
+
+class Span(NamedTuple):
+    file: str
+    start: int
+    stop: int
+
+
+class Survivors(NamedTuple):
+    names: bool  # whether one whole copy of the tree is left, in index.db or in the packs
+    chunks: dict[bytes, dict[int, bool]]  # by path and offset
+
+
+def read_files(store: Path) -> dict[str, bytes]:
+    paths = [store / "index.db", *(store / "packs").iterdir()]
+    return {str(path.relative_to(store)): path.read_bytes() for path in paths if path.exists()}
+
+
+class Oracle:
+    def __init__(self, specimen: Specimen) -> None:
+        self.pristine = read_files(specimen.path)
+        self.chunks: dict[bytes, dict[int, int]] = {}  # path: offset: record
+        self.sizes: dict[int, int] = {}
+        self._spans: dict[int, Span] = {}
+        self._leans_on: dict[int, tuple[int, tuple[int, ...]]] = {}
+        self._history: list[Span] = []  # the snapshot, and the commits since
+        self._recent: list[Span] = []  # what index.db does not hold
+        with Store(str(specimen.path)) as store:
+            for name in specimen.files:
+                _, number, inode = store.tree.resolve(name)
+                chunks = store.tree.chunks(number, inode)
+                self.chunks[name] = {
+                    position << inode.chunk_shift: record_id for position, record_id in chunks
+                }
+            for record_id, record in store.index.records.items():
+                header = store.records.header(record_id)
+                self._spans[record_id] = _span(record.pack, record.offset, record.length)
+                self._leans_on[record_id] = header.dictionary, header.bases
+                self.sizes[record_id] = record.size
+            self._find_history(store)
+
+    @property
+    def features(self) -> list[str]:
+        has = {
+            "a dictionary": any(dictionary for dictionary, _ in self._leans_on.values()),
+            "bases": any(bases for _, bases in self._leans_on.values()),
+            "commits that index.db does not hold": bool(self._recent),
+        }
+        return list(filter(has.__getitem__, has))
+
+    def survivors(self, store: Path) -> Survivors:
+        now = read_files(store)
+
+        def same(span: Span) -> bool:
+            return (
+                now.get(span.file, b"")[span.start : span.stop]
+                == self.pristine[span.file][span.start : span.stop]
+            )
+
+        def survives(record_id: int) -> bool:
+            dictionary, bases = self._leans_on[record_id]
+            has_dictionary = (
+                not dictionary or same(self._spans[dictionary]) or same(self._spans[dictionary + 1])
+            )
+            return same(self._spans[record_id]) and has_dictionary and all(map(survives, bases))
+
+        has_index = now.get("index.db") == self.pristine["index.db"]
+        needed = self._recent if has_index else self._history + self._recent + self._last_drafts
+        return Survivors(
+            all(map(same, needed)),
+            {
+                name: {offset: survives(record_id) for offset, record_id in chunks.items()}
+                for name, chunks in self.chunks.items()
+            },
+        )
+
+    def _find_history(self, store: Store) -> None:
+        """The last commit stands or falls with the drafts that shared its sync, unless index.db vouches for it."""
+        self._last_drafts: list[Span] = []
+        for number in store.packs.numbers():
+            if number < store.state.snapshot_pack or store.packs[number].lane != JOURNAL:
+                continue
+            drafts = []
+            for _, offset, length, header in store.packs[number].scan():
+                span = _span(number, offset, length)
+                if header.kind == DATA:
+                    drafts.append(span)
+                    continue
+                self._history.append(span)
+                if header.id > store.index.saved_state.sequence:
+                    self._recent.append(span)
+                if header.kind in (COMMIT, SNAPSHOT):
+                    self._last_drafts, drafts = drafts, []
+        if self._recent:
+            self._recent += self._last_drafts
+
+
+def _span(pack: int, offset: int, length: int) -> Span:
+    return Span(f"packs/{pack_name(pack)}", offset, offset + length)
