@@ -10,7 +10,8 @@ from ..offline.purge import has_readers
 from ..offline.recompress import Rewrite
 from ..store import layout
 from ..store.writable import WritableStore
-from .sqstore import warn
+from .slow_path import warn_if_slow
+from .sqstore import PROG, warn
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,6 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run_rewrite(store: WritableStore, rewrite: Rewrite, description: str, jobs: int | None) -> list[bytes]:
     """Returns the paths of the files that are damaged."""
+    warn_if_slow(PROG)
     with console.progress(description, rewrite.total_bytes() if sys.stderr.isatty() else None) as advance:
         unreadable = rewrite.run(jobs, advance)
     damaged = [node.path for node in store.tree.walk() if node.number in unreadable] if unreadable else []

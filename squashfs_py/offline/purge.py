@@ -1,6 +1,7 @@
 """Removing every trace of deleted files from a store's own files."""
 
 import os
+import re
 
 from sqcodecs.policy import Policy
 
@@ -12,10 +13,11 @@ from ..store import compaction, layout
 from ..store.grades import DRAFT, policy_of
 from ..store.locks import ReaderLock
 from ..store.writable import WritableStore
-from .recompress import Rewrite, stale_records
+from .recompress import BOOKMARK, Rewrite, stale_records
 from .record_set import RecordSet, file_chunks
 
-_OWN_FILES = {layout.INDEX, layout.PACKS, "lock", "lost+found", "recompress.resume"}
+_OLD_INDEX = re.compile(r"index\.(old\d*|new)(-journal)?")  # what a repair leaves
+_OWN_FILES = {layout.INDEX, layout.PACKS, "lock", "lost+found", BOOKMARK}
 
 
 def plan_purge(store: WritableStore) -> Rewrite:
@@ -36,7 +38,11 @@ def plan_purge(store: WritableStore) -> Rewrite:
 
 def finish_purge(store: WritableStore, rewrite: Rewrite) -> list[str]:
     """Drop all history and dead space. Returns why something of a deleted file may remain, if so."""
-    _release_stray_packs(store)
+    is_damaged = any(map(store.records.get, rewrite.stale))
+    if not is_damaged:  # or else a repair may still need them
+        _release_stray_packs(store)
+        for name in filter(_OLD_INDEX.fullmatch, os.listdir(store.path)):
+            store.disk.remove(os.path.join(store.path, name))
     store.closing = True
     compaction.compact(store, compaction.COMPLETE)
     store.commit(snapshot=True)  # the last one still has the names
@@ -45,9 +51,10 @@ def finish_purge(store: WritableStore, rewrite: Rewrite) -> list[str]:
     obstacles = [
         f"{os.path.join(store.path, name)} is no part of the store and may hold deleted data; remove it yourself"
         for name in sorted(set(os.listdir(store.path)) - _OWN_FILES)
+        if not _OLD_INDEX.fullmatch(name)
     ]
     repair = f"run `sqstore repair {store.path}`, then purge again"
-    if any(map(store.records.get, rewrite.stale)):
+    if is_damaged:
         obstacles.append(f"damage keeps old data in place; {repair}")
     elif _has_old_runs(store) or any(_holds_history(store, pack) for pack in compaction.pack_use(store)):
         reader = "another process is reading the store, so old data stays; purge again when it has finished"

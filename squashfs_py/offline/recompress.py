@@ -12,12 +12,13 @@ from ..store import compaction
 from ..store.grades import DRAFT, EXPLICIT, effort_of, grade_of, policy_of
 from ..store.parallel import thread_pool
 from ..store.reencode import Advance, Judge, Reencoder, note_loose
+from ..store.space import is_full
 from ..store.writable import WritableStore
 from .interrupt import deferred_interrupt
 from .record_set import RecordSet, file_chunks
 
 # Between an interrupted `--force` and its end, this file holds the first record that it made.
-_BOOKMARK = "recompress.resume"
+BOOKMARK = "recompress.resume"
 _MAX_LOOSE = 65536
 
 
@@ -50,14 +51,18 @@ class Rewrite:
                 store.index.loose.delete(number)
             return policy
 
-        with _reencoder(store, jobs, on_progress) as reencoder:
+        def one_pass() -> None:
+            changed.clear()
             small_bytes = reencoder.run(
                 (number for number, inode in store.index.inodes.items(lock=store.lock) if inode.held),
                 judge,
                 usable=lambda record_id: record_id not in self.stale,
                 done=store.index.unsettled.delete,
             )
-        note_loose(store, changed.items(), small_bytes)
+            note_loose(store, changed.items(), small_bytes)
+
+        with _reencoder(store, jobs, on_progress) as reencoder:
+            compaction.despite_full_disk(store, one_pass)
         return reencoder.unreadable
 
 
@@ -99,12 +104,12 @@ def plan_recompression(store: WritableStore, policy: Policy, *, force: bool = Fa
 def finish_recompression(store: WritableStore) -> None:
     compaction.finish(store, compaction.COMPLETE)
     with suppress(FileNotFoundError):
-        os.remove(os.path.join(store.path, _BOOKMARK))
+        os.remove(os.path.join(store.path, BOOKMARK))
 
 
 def _bookmark(store: WritableStore, policy: Policy) -> int:
     """Only advice: if it is lost, a forced run starts from the top."""
-    path = os.path.join(store.path, _BOOKMARK)
+    path = os.path.join(store.path, BOOKMARK)
     prefix = f"{policy.name} {policy.profile} ".encode()
     with suppress(OSError, ValueError):
         with open(os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb") as file:
@@ -135,3 +140,9 @@ def _reencoder(store: WritableStore, jobs: int | None, on_progress: Advance) -> 
         except KeyboardInterrupt:
             store.finish()
             raise
+        except OSError as error:
+            if not is_full(error):
+                raise
+            compaction.finish(store, compaction.URGENT)
+            advice = "the disk is full; free some room, and run this again to go on"
+            raise OSError(error.errno, advice, store.path) from None

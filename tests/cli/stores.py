@@ -12,11 +12,12 @@ from tests.support import run
 ODD_NAMES = [b"new\nline", b"\xff\xfe", b"-rf", b"<img src=x onerror=alert(1)>\"'&", b"\x1b[31m", b"n" * 255]
 
 
+_PHRASES = [random.Random(seed).randbytes(15).hex(" ", 3) for seed in range(1500)]
+
+
 def prose(seed, size):
     """Text from one vocabulary, so that a dictionary pays."""
-    words = random.Random(0)
-    phrases = [" ".join(words.randbytes(3).hex() for _ in range(5)) for _ in range(400)]
-    return "\n".join(random.Random(seed).choices(phrases, k=size // 30)).encode()[:size]
+    return "\n".join(random.Random(seed).choices(_PHRASES, k=size // 30)).encode()[:size]
 
 
 def packed(folder, files, *options):

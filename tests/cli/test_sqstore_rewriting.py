@@ -161,13 +161,13 @@ def where(store, secret):
 def with_secrets(tmp_path):
     """Deleted files that live on as a base, in a dictionary, in old commits and old runs, and in a stray pack."""
     noise = random.Random(7).randbytes(80_000)
-    kept = {f"{seed}.txt": prose(seed, 9000) for seed in range(150)}
+    kept = {f"{seed}.txt": prose(seed, 2500) for seed in range(400)}
     secret = {
-        f"SECRET-NAME-{seed}": (b"SECRET-TEXT of the ledger " * 3 + prose(-seed, 600)) * 2
-        + prose(1000 + seed, 6000)
-        for seed in range(150)
+        f"SECRET-NAME-{seed}": prose(1000 + seed, 2500).replace(b"0\n", b" SECRET-TEXT\n")
+        for seed in range(400)
     }
     store = packed(tmp_path, kept | secret | {"SECRET-NAME": noise + b"SECRET-TEXT"})
+    shutil.copy(store / "index.db", store / "index.old")
     with Store(str(store)):
         with open_store(store, "w") as opened:
             opened.write_bytes("heir", noise)
@@ -186,6 +186,7 @@ def test_purge_leaves_nothing_of_a_deleted_file(with_secrets):
     assert where(store, b"SECRET-TEXT") >= {"data", "dictionary", "raw"}
     run("sqstore", "compact", store, "--purge")
     assert where(store, b"SECRET") == set()
+    assert sorted(os.listdir(store)) == ["index.db", "lock", "packs"]
     assert "dead" not in remains(store) and not (store / "packs/000900.pack").exists()
     assert where(store, b"149.txt") >= {"journal", "index"}  # so the search does see names
     assert_holds(store, kept)
@@ -205,6 +206,7 @@ def test_purge_says_when_damage_prevents_it(with_secrets):
     damage(store, "heir")
     done = run("sqstore", "compact", store, "--purge", status=3)
     assert "heir" in done.stderr and "not fully purged: damage" in done.stderr
+    assert (store / "packs/000900.pack").exists() and (store / "index.old").exists()
 
 
 def test_purge_names_foreign_files(tmp_path):
