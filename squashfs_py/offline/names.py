@@ -67,7 +67,7 @@ class Names(ABC):
         number = self.tree.new_number()
         above = self.tree.inode(parent)
         policy = inode.policy or above.policy & ~EXPLICIT
-        self.tree.put(number, Inode(*inode[:3], 2, 0, *inode[5:12], policy, parent, *inode[14:]))
+        self.tree.put(number, Inode._make((*inode[:3], 2, 0, *inode[5:12], policy, parent, *inode[14:])))
         self._name((parent, name), number)
         self.tree.put(parent, Inode(*above[:3], above.links + 1, *above[4:]))
         self._count_entry()
