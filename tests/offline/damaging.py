@@ -7,6 +7,8 @@ from contextlib import closing
 from functools import cache
 from stat import S_IFREG
 
+import pytest
+
 from squashfs_py.index import manifest
 from squashfs_py.index.database import MANIFEST, Database
 from squashfs_py.index.rows import ROOT
@@ -41,10 +43,16 @@ def _packed(folder):
     return source, folder / "store"
 
 
+@pytest.fixture
 def packed(tmp_path, tmp_path_factory):
     """A source, and a fresh copy of its store, which has a dictionary, a base, a duplicate and a hard link."""
     source, store = _packed(tmp_path_factory.getbasetemp() / "damaging")
     return source, shutil.copytree(store, tmp_path / "store")
+
+
+@pytest.fixture
+def store(packed):
+    return packed[1]
 
 
 def contents(store):

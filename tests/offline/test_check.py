@@ -19,15 +19,7 @@ from tools.fuzz_mutations import rewrite_record
 
 SHARERS = {"shared", "copy", "link"}
 
-
-@pytest.fixture
-def packed(tmp_path, tmp_path_factory):
-    return damaging.packed(tmp_path, tmp_path_factory)
-
-
-@pytest.fixture
-def store(packed):
-    return packed[1]
+packed, store = damaging.packed, damaging.store  # fixtures
 
 
 def damaged(store):

@@ -36,15 +36,7 @@ from tests.offline.damaging import (
 from tests.support import assert_one_line, describe_tree, run
 from tools.damage import read_all
 
-
-@pytest.fixture
-def packed(tmp_path, tmp_path_factory):
-    return damaging.packed(tmp_path, tmp_path_factory)
-
-
-@pytest.fixture
-def store(packed):
-    return packed[1]
+packed, store = damaging.packed, damaging.store  # fixtures
 
 
 @pytest.fixture
@@ -288,6 +280,22 @@ def test_the_whole_files_of_a_torn_commit_are_found(empty):
     writer.crash()
     spoil(empty, record_of(empty, "torn"))
     assert repaired(empty).notes and contents(empty) == {f"lost+found/inode-{number}-whole": noise(2, 3)}
+
+
+def test_data_in_a_pack_that_a_writer_could_not_account_for_is_found(empty):
+    with Writer(empty) as writer:
+        writer.create("old", noise(1))
+    writer = Writer(empty)
+    writer.create("new", noise(2))
+    writer.vfs.changes.upkeep.settle_file(writer.number("new"))
+    writer.commit()
+    writer.crash()
+    pack_path(empty, of_kind(empty, COMMIT)[-1].pack).unlink()
+    with Writer(empty) as writer:
+        assert STRAY in dict(writer.store.index.packs.items()).values()
+        writer.create("later", noise(3))
+    assert len(repaired(empty).found) == 1 and noise(2) in contents(empty).values()
+    assert not repaired(empty).found
 
 
 def test_ids_of_lost_records_are_never_given_again(store):

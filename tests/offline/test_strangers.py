@@ -5,6 +5,7 @@ import os
 import resource
 import sqlite3
 import stat
+import struct
 from contextlib import closing
 
 import pytest
@@ -222,3 +223,15 @@ def deep_directories(store):
 def test_paths_past_the_limit_stop_a_walk_but_not_check_or_repair(store, tmp_path):
     deep_directories(store)
     assert sqstore("stats", store) and sqstore("check", store) == sqstore("repair", store) == 0
+    assert "only a mount" in check(str(store)).notes[0]
+
+
+def test_a_journal_cannot_have_sqlite_delete_a_file_outside_the_store(store, tmp_path):
+    outside = tmp_path / "outside"
+    outside.write_bytes(b"precious")
+    magic, name = bytes.fromhex("d9d505f920a163d7"), os.fsencode(outside)
+    header = magic + struct.pack(">5I", 0, 0, index(store).stat().st_size // 512, 512, 512)
+    super_journal = bytes(4) + name + struct.pack(">2I", len(name), sum(name)) + magic
+    (store / "index.db-journal").write_bytes(header.ljust(512, b"\0") + super_journal)
+    sqstore("ls", store)
+    assert sqstore("repair", store) == 0 and outside.exists()

@@ -6,6 +6,7 @@ from ...errors import DamagedError
 from ...index import xattrs
 from ...index.rows import ROOT, TAIL_MASK, Inode
 from ...store.store import Store
+from ...store.tree import MAX_PATH
 from .records import RecordCheck
 from .report import CheckReport, Fault
 from .tally import Tally
@@ -104,6 +105,8 @@ class TreeCheck:
                     report.problem(fault.reason)
             if fault:
                 report.unreadable(walk.path(name), fault)
+        if walk.longest_path > MAX_PATH:
+            report.notes.append(f"only a mount reaches the paths that are longer than {MAX_PATH:,} bytes")
         if extra := sum(1 for _ in self._index.entries.items()) - report.files - report.directories:
             report.problem(f"{extra:,} names cannot be reached from the root")
 

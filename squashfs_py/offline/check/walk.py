@@ -15,6 +15,7 @@ class Walk:
 
     def __init__(self, index: Index) -> None:
         self.entered = Tally()
+        self.longest_path = 0
         self._index = index
         self._names: list[bytes] = []
 
@@ -23,16 +24,18 @@ class Walk:
         entries, inodes = self._index.entries, self._index.inodes
         self.entered.add(top)
         self._names = []
-        stack = [(top, entries.items((top, b""), (top + 1, b"")))]
+        stack = [(top, 0, entries.items((top, b""), (top + 1, b"")))]
         while stack:
-            directory, rows = stack[-1]
+            directory, prefix, rows = stack[-1]
             for (_, name), number in rows:
                 inode = inodes.get(number)
+                length = prefix + len(name)
+                self.longest_path = max(self.longest_path, length)
                 yield directory, name, number, inode
                 if inode and S_ISDIR(inode.mode) and inode.parent == directory and not self.entered[number]:
                     self.entered.add(number)
                     self._names.append(name)
-                    stack.append((number, entries.items((number, b""), (number + 1, b""))))
+                    stack.append((number, length + 1, entries.items((number, b""), (number + 1, b""))))
                     break
             else:
                 stack.pop()

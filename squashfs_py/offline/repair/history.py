@@ -5,7 +5,7 @@ from itertools import groupby
 from typing import Any
 
 from ...errors import DamagedError
-from ...index.rows import MAX_NUMBER, State
+from ...index.rows import MAX_NUMBER, STRAY, State
 from ...index.schemas import INODES, LOOSE, PACKS, RECORDS, TREE_SCHEMAS, UNSETTLED
 from ...index.tables import Piece
 from ...store.packs import Packs
@@ -82,6 +82,9 @@ class History:
                 else:
                     self._take_commit(source, commits.get(sequence - 1))
         self._skip_to(newest - 1)
+        for number, live in old.rows(PACKS.number) if old else ():
+            if live == STRAY:  # no snapshot lists these
+                self.index.packs.put(number, STRAY)
 
     def _skip_to(self, sequence: int) -> None:
         first = self.state.sequence + 1
@@ -157,7 +160,7 @@ class History:
     def _take_index(self, old: OldIndex) -> None:
         if self.doubt:
             self._take_image(old.segments())
-        for schema in PACKS, UNSETTLED, LOOSE:
+        for schema in UNSETTLED, LOOSE:
             for key, value in old.rows(schema.number):
                 self.index.tables[schema.number].put(key, value)
         self._reach(old.state)

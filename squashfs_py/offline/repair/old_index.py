@@ -99,11 +99,12 @@ class OldIndex:
 
 
 def set_aside(path: str, disk: Disk) -> list[str]:
-    """Give index.db and its journal second names, which are returned. The index stays in place meanwhile."""
+    """Returns the new names of index.db and of what SQLite keeps beside it. The index keeps its old name too."""
     names = (f"index.old{number or ''}" for number in count())
-    name = next(name for name in names if not os.path.lexists(os.path.join(path, name)))
+    taken = {name.partition("-")[0] for name in os.listdir(path)}
+    name = next(name for name in names if name not in taken)
     kept = []
-    for suffix in "", "-journal":
+    for suffix in "", "-journal", "-wal", "-shm":
         source, target = os.path.join(path, layout.INDEX + suffix), os.path.join(path, name + suffix)
         if not os.path.lexists(source):
             continue

@@ -10,7 +10,7 @@ from ...store.appender import Appender
 from ...store.locks import WriterLock
 from ...store.packs import Packs, pack_name
 from ...store.parallel import thread_pool
-from ...store.space import MAX_PACK_SIZE
+from ...store.space import MAX_PACK_SIZE, Space
 from ..check.report import Fault
 from ..check.run import Progress, check, no_progress
 from ..check.scratch import RUN_CACHE
@@ -38,7 +38,7 @@ def repair(
             _refuse_the_future(path, packs)
             lock = resources.enter_context(closing(WriterLock(path, "sqstore repair")))
             faults = _rebuild(path, packs, disk or Disk(), progress, jobs, report)
-            lock.clear()
+            Space(path, lock).close()  # leaves the lock file as any writer does, with its last resort
             report.after = check(path, known_faults=faults)
     except (DamagedError, UnsupportedError) as error:
         raise type(error)(f"{path}: {error}") from None
