@@ -28,3 +28,15 @@ def deferred_interrupt() -> Iterator[Callable[[], None]]:
     finally:
         for number, handler in previous.items():
             signal.signal(number, handler)
+
+
+@contextmanager
+def interruptible(on_progress: Callable[[int], None]) -> Iterator[Callable[[int], None]]:
+    """Yields a function that passes progress on, and is where Ctrl-C takes effect."""
+    with deferred_interrupt() as check:
+
+        def advance(size: int) -> None:
+            on_progress(size)
+            check()
+
+        yield advance

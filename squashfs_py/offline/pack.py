@@ -20,7 +20,7 @@ from .archives.member import ArchiveError, TruncatedError
 from .builder import Builder
 from .excludes import Excludes
 from .folder_source import FolderSource
-from .interrupt import deferred_interrupt
+from .interrupt import interruptible
 from .names import Names
 from .report import PackReport
 from .source import Job, Source
@@ -81,24 +81,19 @@ def pack(
     with (
         WritableStore(path, create=True, program="sqpack", disk=disk) as store,
         thread_pool("pack", options.jobs) as pool,
-        deferred_interrupt() as check_interrupt,
+        interruptible(on_progress) as advance,
     ):
-
-        def advance(size: int) -> None:
-            on_progress(size)
-            check_interrupt()
-
         builder = Builder(store, options.policy, pool, advance, may_delete=options.delete)
         with _saving_what_was_done(store):
             try:
                 source.pack(options.job(builder, report, advance))
             except TruncatedError:
-                check_interrupt()  # Ctrl-C ends the other side of a pipe too
+                advance(0)  # Ctrl-C ends the other side of a pipe too
                 builder.commit()
                 store.finish()
                 raise
             builder.finish()
-            Reencoder(store, pool, store.commit, lambda size: check_interrupt()).regroup()
+            Reencoder(store, pool, store.commit, lambda size: advance(0)).regroup()
         compaction.finish(store)
     report.bytes_out = layout.size_on_disk(path)
     for ingest in builder.ingests.values():

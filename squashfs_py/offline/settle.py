@@ -6,16 +6,12 @@ from ..store import compaction
 from ..store.parallel import thread_pool
 from ..store.reencode import Reencoder
 from ..store.writable import WritableStore
-from .interrupt import deferred_interrupt
+from .interrupt import interruptible
 
 
 def settle(store: WritableStore, on_progress: Callable[[int], None] = lambda size: None) -> None:
     """Safe to interrupt: what was done is kept. Leaves the store finished."""
-    with thread_pool("settle") as pool, deferred_interrupt() as check_interrupt:
-
-        def advance(size: int) -> None:
-            on_progress(size)
-            check_interrupt()
+    with thread_pool("settle") as pool, interruptible(on_progress) as advance:
 
         def after_batch() -> None:
             store.commit()

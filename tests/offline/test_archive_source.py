@@ -218,7 +218,8 @@ def test_an_archive_past_a_limit_is_refused(pack_bytes):
     huge = tarfile.TarInfo("x")
     huge.type, huge.size = tarfile.XHDTYPE, 1 << 32
     for data, words in [
-        (huge.tobuf(), "limit of 16 MiB"),
+        (huge.tobuf(), "limit of 8 MiB"),
+        (tarfile.TarInfo.create_pax_global_header({"comment": "x" * 5000}), "global headers"),
         (b"\x28\xb5\x2f\xfd\0\xa8\1\0\0", "limit of 1 GiB"),
         (
             tar_of(("f", {"pax_headers": {"GNU.sparse.size": "9", "GNU.sparse.map": "5,0,1,0"}})),

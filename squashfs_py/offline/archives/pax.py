@@ -9,6 +9,8 @@ from collections.abc import Mapping
 from os import fsdecode
 from urllib.parse import unquote_to_bytes
 
+from ...index.rows import MAX_XATTRS
+
 SPARSE_PAIR = (b"GNU.sparse.offset", b"GNU.sparse.numbytes")
 
 _TIME = re.compile(rb"(-?)([0-9]{1,30})(?:\.([0-9]*))?")
@@ -59,6 +61,8 @@ def xattrs(records: Mapping[bytes, bytes]) -> dict[bytes, bytes]:
             found.setdefault(b"security.selinux", value + b"\0")
     for key, name in _ACLS.items():
         if records.get(key) and name not in found:
+            if len(records[key]) > MAX_XATTRS:
+                raise ValueError("its access list is too long")
             entries = sorted(map(_acl_entry, re.split(rb"[,\n]", records[key].strip())))
             if len(entries) > 3 or key.endswith(b"default"):  # else it only repeats the mode
                 found[name] = struct.pack("<I", 2) + b"".join(

@@ -14,12 +14,12 @@ from . import pax
 from .member import ArchiveError, Member, Read, cut_chunks, exactly
 
 BLOCK = 512
-MAX_HEADERS = 16 << 20  # bytes that describe one member, its map of holes included
+MAX_HEADERS = 8 << 20  # bytes that describe one member, its map of holes included
 
 _HEADER = struct.Struct("100s8s8s8s12s12s8sc100s8s64x8s8s155s12x")
 _ZEROS = bytes(BLOCK)
 _SKIP_STEP = 1 << 20
-_MAX_GLOBAL_RECORDS = 64
+_MAX_GLOBAL = 4096  # bytes; every later member repeats the work
 _KINDS = {
     **dict.fromkeys((b"0", b"\0", b"1", b"7", b"S"), stat.S_IFREG),
     **dict.fromkeys((b"5", b"D"), stat.S_IFDIR),
@@ -59,8 +59,8 @@ class TarReader:
                     records += pax.parse_records(self._extension(block))
                 elif kind == b"g":
                     defaults.update(pax.parse_records(self._extension(block)))
-                    if len(defaults) > _MAX_GLOBAL_RECORDS:
-                        raise ArchiveError(f"it is past the limit of {_MAX_GLOBAL_RECORDS} global headers")
+                    if sum(map(len, chain(*defaults.items()))) > _MAX_GLOBAL:
+                        raise ArchiveError(f"its global headers are past the limit of {_MAX_GLOBAL} bytes")
                 member = None if kind in b"LKxXg" else self._member(block, [*defaults.items(), *records])
             except (ValueError, IndexError):
                 raise ArchiveError("a header is damaged") from None
@@ -73,11 +73,9 @@ class TarReader:
             block = exactly(self._read, BLOCK)
         if records:
             raise ArchiveError("a header describes a file that is not there")
-        has_more = False
         while rest := self._read(_SKIP_STEP):
-            has_more = has_more or rest.count(0) != len(rest)
-        if has_more:
-            raise ArchiveError("more data follows its end, so it is damaged or several archives in a row")
+            if rest.count(0) != len(rest):
+                raise ArchiveError("more data follows its end, so it is damaged or several archives in a row")
 
     def _data(self, size: int) -> bytes:
         self._unread -= size
