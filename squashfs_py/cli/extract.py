@@ -2,6 +2,7 @@
 
 import argparse
 import os
+import signal
 import sys
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -47,6 +48,7 @@ def run(args: argparse.Namespace) -> int:
         warn(f"{os.fsdecode(path) or '.'}: {reason}")
 
     tune_process()
+    signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it too leaves no partial file
     paths = list(map(os.fsencode, args.paths))
     with Store(args.store) as store:
         nodes = select(store, paths)

@@ -14,7 +14,7 @@ from ..store.parallel import thread_pool
 from ..store.reencode import Advance, Judge, Reencoder, note_loose
 from ..store.space import is_full
 from ..store.writable import WritableStore
-from .interrupt import deferred_interrupt
+from .interrupt import interruptible
 from .record_set import RecordSet, file_chunks
 
 # Between an interrupted `--force` and its end, this file holds the first record that it made.
@@ -125,11 +125,7 @@ def _bookmark(store: WritableStore, policy: Policy) -> int:
 
 @contextmanager
 def _reencoder(store: WritableStore, jobs: int | None, on_progress: Advance) -> Iterator[Reencoder]:
-    with thread_pool("recompress", jobs) as pool, deferred_interrupt() as check_interrupt:
-
-        def advance(size: int) -> None:
-            on_progress(size)
-            check_interrupt()
+    with thread_pool("recompress", jobs) as pool, interruptible(on_progress) as advance:
 
         def after_batch() -> None:
             store.commit()
