@@ -24,6 +24,7 @@ from .space import LEAST_AT_REST, Space, is_full
 from .store import DEFAULT_CACHE, Store
 
 _IDS_PER_PACK = 1 << 22  # more than one can hold
+_BULK = 4 << 20
 _MAX_UNSAVED_ROWS = 150_000
 _MAX_UNSAVED_COMMITS = 2000
 
@@ -90,6 +91,10 @@ class WritableStore(Store):
                 self.index.unsaved_rows > _MAX_UNSAVED_ROWS
                 or self.state.sequence - self.index.saved_state.sequence > _MAX_UNSAVED_COMMITS
             )
+            with self.appending:
+                work = self.appender.unsynced()
+            # Writers wait while the barrier is up, so the bulk goes first.
+            self._sync([each for each in work if each.size - each.pack.synced > _BULK])
             with self.barrier(), self.appending:
                 frozen, work = self._with_reserve(partial(self._append_commit, wanted or due))
             self._sync(work)

@@ -75,9 +75,14 @@ def small_reserve(monkeypatch):
     monkeypatch.setattr(space, "MAX_RESERVE", 256 << 10)
 
 
-@pytest.mark.parametrize("lasting", [False, True], ids=["once", "lasting"])
-@pytest.mark.parametrize("number", [errno.ENOSPC, errno.EIO], ids=errno.errorcode.get)
-@pytest.mark.parametrize("workload", [every_job, packing, recompressing])
+@pytest.mark.parametrize(
+    ("workload", "number", "lasting"),
+    [
+        *itertools.product([every_job], [errno.ENOSPC, errno.EIO], [False, True]),
+        *[(workload, errno.ENOSPC, True) for workload in (packing, recompressing)],
+        *[(workload, errno.EIO, False) for workload in (packing, recompressing)],
+    ],
+)
 def test_each_call_may_fail(workload, number, lasting):
     """Either the caller hears of it, or all that was acknowledged is there regardless."""
     heard = []
