@@ -49,7 +49,9 @@ def describe_tree(top):
     top = os.fsencode(top)
     described = {}
     first_names = {}
-    paths = [os.path.join(folder, name) for folder, folders, files in os.walk(top) for name in folders + files]
+    paths = [
+        os.path.join(folder, name) for folder, folders, files in os.walk(top) for name in folders + files
+    ]
     for path in sorted(paths):
         status = os.lstat(path)
         name = os.path.relpath(path, top)

@@ -9,7 +9,7 @@ import sqlite3
 import stat
 import threading
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from ..disk import hand_to_owner
 from ..errors import BusyError, DamagedError, UnsupportedError
@@ -22,6 +22,7 @@ SYNCHRONOUS = "EXTRA"  # FULL, and the folder is synced once the journal is gone
 _TABLE = "CREATE TABLE runs (number INTEGER PRIMARY KEY, data BLOB NOT NULL)"
 _MAX_RUN_BYTES = 80 << 20
 _BUSY_SECONDS = 60
+_NAMES_A_FILE = bytes.fromhex("d9d505f920a163d7")  # ends a journal that points to a "super-journal"
 
 
 class Database:
@@ -32,6 +33,7 @@ class Database:
         self._mutex = threading.Lock()
         if not stat.S_ISREG(os.lstat(path).st_mode):
             raise DamagedError("index.db is not a regular file")
+        _refuse_strange_companions(path)
         with self._guarded():
             self._connection = _connect(path)
             try:
@@ -132,11 +134,28 @@ def _translated(path: str) -> Iterator[None]:
         raise DamagedError(f"index.db is damaged ({error})") from None
 
 
+def _refuse_strange_companions(path: str) -> None:
+    """SQLite would wait on a FIFO, obey a log that we never write, and delete any file that a journal names."""
+    if os.path.lexists(path + "-wal"):
+        raise DamagedError("index.db has a write-ahead log, which no store has")
+    with suppress(FileNotFoundError):
+        if not stat.S_ISREG(os.lstat(path + "-journal").st_mode):
+            raise DamagedError("index.db-journal is not a regular file")
+        with open(path + "-journal", "rb") as journal:
+            size = journal.seek(0, os.SEEK_END)
+            if size >= 16 and os.pread(journal.fileno(), 8, size - 8) == _NAMES_A_FILE:
+                raise DamagedError("index.db-journal names another file")
+
+
 def _connect(path: str) -> sqlite3.Connection:
     escaped = "".join(f"%{byte:02x}" for byte in os.fsencode(os.path.abspath(path)))
     # "rw" never creates the file, and falls back to reading where writing is not allowed.
     connection = sqlite3.connect(
-        f"file:{escaped}?mode=rw", _BUSY_SECONDS, isolation_level=None, check_same_thread=False, uri=True
+        f"file:{escaped}?mode=rw",
+        timeout=_BUSY_SECONDS,
+        isolation_level=None,
+        check_same_thread=False,
+        uri=True,
     )
     connection.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, _MAX_RUN_BYTES)
     return connection

@@ -168,14 +168,12 @@ class Handlers:
 
     def rename(self, node: int, request: memoryview) -> Reply:
         name, new_name = _two_names(request, BODY + p.RENAME_IN.size)[:2]
-        self._vfs.changes.namespace.rename(node, name, p.RENAME_IN.unpack_from(request, BODY)[0], new_name)
-        return b""
+        return self._rename(node, name, p.RENAME_IN.unpack_from(request, BODY)[0], new_name, 0)
 
     def rename2(self, node: int, request: memoryview) -> Reply:
         new_directory, flags = p.RENAME2_IN.unpack_from(request, BODY)
         name, new_name = _two_names(request, BODY + p.RENAME2_IN.size)[:2]
-        self._vfs.changes.namespace.rename(node, name, new_directory, new_name, flags)
-        return b""
+        return self._rename(node, name, new_directory, new_name, flags)
 
     def link(self, node: int, request: memoryview) -> Reply:
         (number,) = p.LINK_IN.unpack_from(request, BODY)
@@ -307,6 +305,12 @@ class Handlers:
                 dirent = p.DIRENT.pack(number, offset, len(name), kind)
                 parts += entry if plus else b"", dirent, name, _PADDING[len(name) & 7]
         return b"".join(parts)
+
+    def _rename(self, directory: int, name: bytes, new_directory: int, new_name: bytes, flags: int) -> bytes:
+        for moved in self._vfs.changes.namespace.rename(directory, name, new_directory, new_name, flags):
+            # The kernel would keep its listing, with the old "..".
+            self._notify(p.FUSE_NOTIFY_INVAL_INODE, p.NOTIFY_INVAL_INODE_OUT.pack(moved, 0, 0))
+        return b""
 
     def _create(self, directory: int, name: bytes | None, request: memoryview) -> bytes:
         flags, mode, umask, _ = p.CREATE_IN.unpack_from(request, BODY)

@@ -8,7 +8,7 @@ from stat import S_ISREG
 from sqcodecs.parallel import ordered_map
 
 from ..errors import StoreError
-from ..store.decoder import Decoder, Recipe
+from ..store.decoder import Recipe
 from ..store.store import Store
 from ..store.tree import Node
 
@@ -106,16 +106,7 @@ def _decode(store: Store, task: list[_Step]) -> list[_Step]:
     for position, (node, offset, source, more) in enumerate(task):
         if isinstance(source, Recipe):
             try:
-                task[position] = node, offset, _content(store.decoder, source), more
+                task[position] = node, offset, store.decoder.finish(source), more
             except StoreError as error:
                 task[position] = node, offset, error, more
     return task
-
-
-def _content(decoder: Decoder, recipe: Recipe) -> bytes:
-    """The recipe was gathered ahead of time, so it or its bases may have been decoded since."""
-    content = recipe.content or decoder.cache.get(recipe.header.id)
-    if content is None:
-        recipe.bases = [base if isinstance(base, bytes) else _content(decoder, base) for base in recipe.bases]
-        content = decoder.finish(recipe)
-    return content

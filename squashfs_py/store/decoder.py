@@ -72,6 +72,8 @@ class Decoder:
         """Decode what `fetch` returned. Needs no lock."""
         if isinstance(source, bytes):
             return source
+        if source.content is None:  # it may have been decoded for someone else since it was gathered
+            source.content = self.cache.get(source.header.id)
         if source.content is None:
             source.content = (
                 self._decode(source) if source.effort < _SHARED_DECODE else self._decode_once(source)

@@ -13,6 +13,7 @@ from sqcodecs.encoded import Encoded
 from sqcodecs.policy import Policy
 
 from ..errors import StoreError
+from ..index.rows import ROOT
 from ..store.decoder import Recipe
 from ..store.grades import DRAFT
 from ..store.ingest import Ingest
@@ -26,6 +27,7 @@ from .dirty import DirtyChunk, Layer, Overlay, compose
 
 _GROUP_BYTES = 12 << 20
 _GROUP_CHUNKS = 2048
+_LEAST_LIMIT = 5 << 18  # holds a whole chunk
 _CHUNK_COST = 600
 _MAX_SPAN = 256 << 20  # a small patch can mean encoding a whole chunk, and a commit must stay quick
 _RAW_BELOW = 4096  # such a draft is not worth compressing for the seconds that it lives
@@ -59,7 +61,7 @@ class Writeback:
         self.files: dict[int, set[int]] = {}  # the positions in `chunks`, by inode
         self.memory = 0
         self.span = 0  # the lengths of the dirty chunks: the most that they can take on the disk
-        self.limit = max(1 << 20, min(store.cache_limit // 4, store.space.reserve_size // 2))
+        self.limit = max(_LEAST_LIMIT, min(store.cache_limit // 4, store.space.reserve_size // 2))
         self.failure: OSError | None = None  # of the last flush; its chunks are still here
         self.lost: set[int] = (
             set()
@@ -71,6 +73,7 @@ class Writeback:
         self._patience = patience
         self._flushing = threading.Lock()
         self._ingest: Ingest | None = None  # it trusts its own records, so it lasts only until a commit
+        self._loss_is_news = False
         self._gate_closed = False
         self._changed = threading.Condition(store.lock)
         store.barrier = self._barrier
@@ -124,6 +127,9 @@ class Writeback:
         if number in self.lost:
             self.lost.discard(number)
             raise refusal(errno.EIO)
+        if number == ROOT and self.lost and self._loss_is_news:  # how `sqmount -u` asks after the whole store
+            self._loss_is_news = False
+            raise refusal(errno.EIO)
         if self.failure and number in self.files:
             raise refusal(self.failure.errno or errno.EIO)
 
@@ -132,7 +138,8 @@ class Writeback:
         if self.memory > self.limit // 4 or self.span > _MAX_SPAN // 2:
             with self._store.lock:
                 keys = list(self.chunks)
-            self.flush(keys[:-1] or keys)  # the newest is likely still filling
+            is_full = self.memory > self.limit or self.span > _MAX_SPAN
+            self.flush(keys[:-1] or (keys if is_full else []))  # the newest is likely still filling
 
     def flush(self, keys: list[Key]) -> None:
         """Write those chunks to a pack and enter them in the index. If that fails, they stay dirty."""
@@ -292,3 +299,4 @@ class Writeback:
         tree.put(key[0], inode._replace(held=min(held, inode.size)))
         self.discard(*key)
         self.lost.add(key[0])
+        self._loss_is_news = True
