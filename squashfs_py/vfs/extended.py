@@ -22,6 +22,9 @@ from .base import Caller, policy_for, refusal
 
 _NAMESPACES = (b"user.", b"trusted.", b"security.")
 _LISTS = (acl.ACCESS, acl.DEFAULT)
+_MAX_NAMES = (
+    63 << 10
+)  # Linux cannot list more than 64 KiB of them, ours included, and then no tool can copy the file
 
 
 class ExtendedReading:
@@ -131,6 +134,8 @@ def _with(inode: Inode, name: bytes, value: bytes | None) -> Inode:
         attributes.pop(name, None)
     else:
         attributes[name] = value
+        if sum(map(len, attributes)) + len(attributes) > _MAX_NAMES:
+            raise refusal(errno.ENOSPC)
     return inode._replace(xattrs=xattrs.pack(attributes))
 
 

@@ -163,7 +163,7 @@ def test_seeking_finds_holes_and_data(here):
 
 
 @kernel_driver
-def test_data_written_through_a_mapping_is_no_hole(here):
+def test_data_written_through_a_mapping_is_no_hole_after_msync(here):
     with opened("file") as file:
         os.ftruncate(file, 3 * MIB)
         with mmap.mmap(file, 0) as mapped:

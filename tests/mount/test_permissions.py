@@ -2,6 +2,7 @@
 
 import os
 import stat
+import struct
 import time
 from pathlib import Path
 
@@ -34,7 +35,7 @@ def test_modes_are_enforced_for_owner_group_and_others(here):
         Path("file").read_bytes()
 
 
-def test_without_allow_other_nobody_else_gets_in(mount, monkeypatch):
+def test_without_allow_other_nobody_else_gets_in(mount):
     mount.path.chmod(0o777)
     with opened(mount.path, os.O_PATH) as top, acting_as(STRANGER), refused("EACCES"):
         os.mkdir("new", dir_fd=top)
@@ -103,6 +104,16 @@ def test_a_write_keeps_a_setgid_bit_that_grants_nothing(here):
     with acting_as(STRANGER), opened("file") as file:
         write(file)
     assert mode_of("file") == 0o2666
+
+
+@kernel_driver
+def test_a_write_by_root_that_drops_capabilities_drops_setuid_too(here):
+    os.mknod("file")
+    os.chmod("file", 0o4755)
+    os.setxattr("file", "security.capability", struct.pack("<5I", 2 << 24, 1 << 13, 0, 0, 0))
+    with opened("file") as file:
+        write(file)
+    assert (mode_of("file"), os.listxattr("file")) == (0o755, [])
 
 
 def test_one_time_can_be_set_without_the_other(here):

@@ -71,6 +71,14 @@ def test_a_refused_attribute_changes_nothing(fs, name, value, flags, error):
     assert fs.vfs.inode(number) == before
 
 
+def test_a_file_never_has_more_names_of_attributes_than_linux_can_list(fs):
+    number = fs.file()
+    with refused("ENOSPC"):
+        for count in range(300):
+            fs.extended.set(number, b"user.%0250d" % count, b"")
+    assert 60_000 < len(b"\0".join(fs.vfs.extended.names(number, CALLER))) < 65_000
+
+
 def test_only_root_sees_trusted_attributes_listed(fs):
     fs.extended.set(ROOT, b"trusted.a", b"")
     assert fs.vfs.extended.names(ROOT, Caller(0, 0)) == [b"trusted.a"]

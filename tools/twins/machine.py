@@ -187,8 +187,9 @@ class Twins(RuleBasedStateMachine):
 
         self._both(kinds, user)
 
-    @rule(pick=PICKS, name=XATTRS, value=st.binary(max_size=9), flags=st.integers(0, 2), user=USERS)
-    def setxattr(self, pick: int, name: str, value: bytes, flags: int, user: User) -> None:
+    @rule(pick=PICKS, name=XATTRS, flags=st.integers(0, 2), user=USERS)
+    def setxattr(self, pick: int, name: str, flags: int, user: User) -> None:
+        value = b"\0%d" % self._steps  # always new: ext4 keeps the ctime if it is not
         self._both(lambda _: os.setxattr(self._pick(pick), name, value, flags, follow_symlinks=False), user)
 
     @rule(pick=PICKS, name=XATTRS, call=st.sampled_from([os.getxattr, os.removexattr]), user=USERS)
