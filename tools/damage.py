@@ -6,11 +6,14 @@ and after a repair. docs/repair.md says what is demanded.
 
 import argparse
 import random
+import re
 import shutil
 import sys
 import tempfile
 from collections import Counter
+from collections.abc import Iterable
 from contextlib import closing
+from itertools import groupby
 from pathlib import Path
 from stat import S_ISREG
 from typing import NamedTuple
@@ -146,14 +149,17 @@ class Trial:
         versions = self._specimen.versions
         for name, file in files.items():
             self._counts["chunks read"] += len(file.chunks)
-            if name.startswith(b"lost+found") and (
-                b"/record-" in name or b"chunk-" in name or b"-" in name[17:]
-            ):
+            if re.fullmatch(rb"lost\+found/(record-|inode-\d+\.chunk-)\d+", name):
                 content = file.content
                 everything = (version for each in versions.values() for version in each)
                 is_true = content is not None and any(content in version for version in everything)
             else:
-                is_true = any(map(file.is_part_of, versions.get(file.number, ())))
+                origin = re.fullmatch(
+                    rb"lost\+found/inode-(\d+)[^/]*", name
+                )  # a torn commit's files get new numbers
+                is_true = any(
+                    map(file.is_part_of, versions.get(int(origin[1]) if origin else file.number, ()))
+                )
             require(is_true, f"WRONG BYTES in {name!r}")
 
     def _names_the_unreadable(self, report: CheckReport, files: dict[bytes, File]) -> None:
@@ -201,17 +207,17 @@ class Trial:
 
 
 def run(
-    cases: int, seed: int, folder: Path, cases_for_a_store: int = _CASES_FOR_A_STORE
+    cases: Iterable[int], seed: int, folder: Path, cases_for_a_store: int = _CASES_FOR_A_STORE
 ) -> tuple[Counter[str], list[str]]:
     """Returns what happened how often, and the failures."""
     counts: Counter[str] = Counter()
     failures = []
-    for batch, first in enumerate(range(0, cases, cases_for_a_store)):
+    for batch, group in groupby(cases, lambda case: case // cases_for_a_store):
         kind = KINDS[batch % len(KINDS)]
         specimen = damage_stores.make(kind, folder / str(batch), seed + batch)
         oracle = Oracle(specimen)
         counts.update(["stores", *(f"stores with {feature}" for feature in oracle.features)])
-        for case in range(first, min(cases, first + cases_for_a_store)):
+        for case in group:
             rng = random.Random(f"{seed} {case}")
             store = Path(shutil.copytree(specimen.path, folder / "damaged"))
             harms = []
@@ -232,9 +238,12 @@ def main() -> int:
     parser.add_argument("--cases", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--cases-for-a-store", type=int, default=_CASES_FOR_A_STORE)
+    parser.add_argument("--only", type=int, nargs="+", metavar="CASE", help="run just these, in rising order")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
-        counts, failures = run(args.cases, args.seed, Path(folder), args.cases_for_a_store)
+        counts, failures = run(
+            args.only or range(args.cases), args.seed, Path(folder), args.cases_for_a_store
+        )
     for what, count in sorted(counts.items()):
         print(f"{count:9,}  {what}")
     print(*failures, f"{len(failures):9,}  failures", sep="\n")

@@ -249,6 +249,13 @@ def test_a_dictionary_is_restored_from_its_other_copy(store, kind, part):
     assert contents(store) == expected
 
 
+def test_a_dictionary_is_restored_for_data_that_has_lost_its_names(store):
+    for kind in SNAPSHOT, TWIN:
+        pack_path(store, of_kind(store, kind)[-1].pack).unlink()
+    (store / "index.db").unlink()
+    assert repaired(store).restored_records == 1
+
+
 def test_a_damaged_record_is_restored_from_its_draft(empty):
     writer = Writer(empty)
     writer.vfs.changes.upkeep.settle_file(writer.create("file", noise(1)))

@@ -83,6 +83,8 @@ def _rebuild(
         appender = resources.enter_context(closing(Appender(packs, disk, counters.next_pack, MAX_PACK_SIZE)))
         records.restore(records.references(), appender)
         salvage.loose_records(files.adrift)
+        if names.found:  # they may be the only users of a dictionary
+            records.restore(records.references(), appender)
         report.gone = names.count_links(files.stripped)
 
         index = layout.new_index(path, disk, RUN_CACHE)
