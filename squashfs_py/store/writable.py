@@ -53,6 +53,7 @@ class WritableStore(Store):
         self.barrier: Callable[[], AbstractContextManager[None]] = nullcontext
         self.failed = False  # a sync failed: nothing is written, or acknowledged, until the store is reopened
         self.closing = False  # no new record follows, and commits say so
+        self._owes_commit = False  # even if nothing has changed
         self._create = create
         self._program = program
         super().__init__(path, cache_limit)

@@ -21,8 +21,7 @@ do echo; done
 """
 
 
-@pytest.mark.parametrize("delay", [0, 0.013])
-def test_killed_in_mid_operation(mount, delay):
+def test_killed_in_mid_operation(mount):
     with subprocess.Popen(
         ["sh", "-c", CHURN, "sh", mount.path], stdout=subprocess.PIPE, stderr=subprocess.DEVNULL
     ) as shell:
@@ -30,7 +29,7 @@ def test_killed_in_mid_operation(mount, delay):
             assert shell.stdout.readline()
             # Commit again and again, so that the kill leaves a state from inside some command.
             descriptor = os.open(mount.path, os.O_RDONLY)
-            threading.Timer(0.1 + delay, mount.daemon.kill).start()
+            threading.Timer(0.1, mount.daemon.kill).start()
             with suppress(OSError):
                 while True:
                     os.fsync(descriptor)

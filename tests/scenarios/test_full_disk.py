@@ -185,6 +185,11 @@ class TestSqpack:
         for number in range(count):
             (source / f"{prefix}{number}").write_bytes(noise(1, seed=f"{prefix}{number}"))
 
+    def packed(self, disk, source, count):
+        self.add(source, "a", count)
+        run("sqpack", source, disk / "store")
+        return disk / "store"
+
     def clear(self, source, prefix):
         for path in source.glob(f"{prefix}*"):
             path.unlink()
@@ -196,8 +201,7 @@ class TestSqpack:
         run("sqstore", "check", store)
 
     def test_a_source_that_does_not_fit(self, small_disk, source):
-        store = small_disk / "store"
-        run("sqpack", source, store)
+        store = self.packed(small_disk, source, 0)
         self.add(source, "a", 30)
         assert_one_line(run("sqpack", source, store, status=1), store, "full")
         run("sqstore", "check", store)
@@ -205,17 +209,13 @@ class TestSqpack:
         self.assert_emptied(source, store)
 
     def test_a_disk_that_someone_else_filled(self, small_disk, source):
-        store = small_disk / "store"
-        self.add(source, "a", 10)
-        run("sqpack", source, store)
+        store = self.packed(small_disk, source, 10)
         fill(small_disk)
         self.clear(source, "a")
         self.assert_emptied(source, store)
 
     def test_an_update_that_fits_only_once_the_old_files_are_gone(self, small_disk, source):
-        store = small_disk / "store"
-        self.add(source, "a", 12)
-        run("sqpack", source, store)
+        store = self.packed(small_disk, source, 12)
         self.clear(source, "a")
         self.add(source, "b", 12)
         run("sqpack", source, store, "--delete", status=None)

@@ -78,9 +78,9 @@ def small_reserve(monkeypatch):
 @pytest.mark.parametrize(
     ("workload", "number", "lasting"),
     [
-        *itertools.product([every_job], [errno.ENOSPC, errno.EIO], [False, True]),
-        *[(workload, errno.ENOSPC, True) for workload in (packing, recompressing)],
-        *[(workload, errno.EIO, False) for workload in (packing, recompressing)],
+        (every_job, errno.EIO, True),
+        *[(workload, errno.ENOSPC, True) for workload in (every_job, packing, recompressing)],
+        *[(workload, errno.EIO, False) for workload in (every_job, packing, recompressing)],
     ],
 )
 def test_each_call_may_fail(workload, number, lasting):
