@@ -69,7 +69,7 @@ class Names(ABC):
         policy = inode.policy or above.policy & ~EXPLICIT
         self.tree.put(number, Inode._make((*inode[:3], 2, 0, *inode[5:12], policy, parent, *inode[14:])))
         self._name((parent, name), number)
-        self.tree.put(parent, Inode(*above[:3], above.links + 1, *above[4:]))
+        self.tree.put(parent, above._replace(links=above.links + 1))
         self._count_entry()
         return number
 
