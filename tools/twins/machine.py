@@ -112,10 +112,13 @@ class Twins(RuleBasedStateMachine):
         self._scratch.cleanup()
         run("rm", "-rf", self.ours.top)
 
-    @initialize(modes=st.tuples(MODES, MODES, MODES), user=USERS)
-    def furnish(self, modes: tuple[int, int, int], user: User) -> None:
+    @initialize(modes=st.tuples(MODES, MODES, MODES), default_acl=st.none() | ACLS, user=USERS)
+    def furnish(self, modes: tuple[int, int, int], default_acl: bytes | None, user: User) -> None:
         def furnish(side: Side) -> None:
-            os.makedirs("a/a")
+            os.mkdir("a")
+            if default_acl and self.stage.driver == "kernel":
+                os.setxattr("a", syscalls.DEFAULT_ACL, default_acl)
+            os.mkdir("a/a")
             for path in "b", "a/b":
                 Path(path).write_bytes(_data(0, 5000))
             for path, mode in zip(("a", "b", "a/b"), modes, strict=True):
@@ -153,6 +156,11 @@ class Twins(RuleBasedStateMachine):
     def rename(self, old: int, place: tuple[int, str], flags: int, user: User) -> None:
         flags = flags if self.stage.driver == "kernel" else 0
         self._both(lambda _: syscalls.renameat2(self._pick(old), self._place(place), flags), user)
+
+    @only_kernel_driver
+    @rule(one=PICKS, other=PICKS, user=USERS)
+    def exchange(self, one: int, other: int, user: User) -> None:
+        self._both(lambda _: syscalls.renameat2(self._pick(one), self._pick(other), syscalls.EXCHANGE), user)
 
     @rule(pick=PICKS, mode=MODES, user=USERS)
     def chmod(self, pick: int, mode: int, user: User) -> None:
