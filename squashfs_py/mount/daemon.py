@@ -126,6 +126,8 @@ def _serve(path: str, point: str, options: MountOptions, log: Log, on_ready: Cal
     finally:
         for number in kernel.STOP_SIGNALS:
             signal.signal(number, signal.SIG_IGN)  # a second Ctrl-C must not cut the save short
+        if vfs.writable:
+            vfs.changes.store.writer_lock.announce_saving()
         vfs.close()
     if options.log:
         log("saved and unmounted")

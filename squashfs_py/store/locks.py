@@ -14,7 +14,9 @@ from .mount_table import FILESYSTEM_TYPE, mount_at
 
 _POLL_SECONDS = 0.005
 _PATIENCE_SECONDS = 0.3  # outlasts a reader's glance at the lock, and a holder that is just exiting
+_NOTICE_SECONDS = 3.0  # for a daemon to notice that it was unmounted; it may still be serving open files
 _NOTE_SIZE = 8192
+_SAVING = "saving"  # in place of the program's name
 
 
 class Holder(NamedTuple):
@@ -24,8 +26,8 @@ class Holder(NamedTuple):
     namespace: str  # of its process number
 
     @property
-    def is_leaving(self) -> bool:
-        """Whether this is a daemon that has been unmounted, and is saving."""
+    def is_detached(self) -> bool:
+        """Whether this is a daemon whose mount point is gone."""
         if not self.mount_point:
             return False
         try:
@@ -36,7 +38,15 @@ class Holder(NamedTuple):
             return False
         return mount is None or mount.type != FILESYSTEM_TYPE
 
+    def is_worth_waiting_for(self, waited: float) -> bool:
+        return self.program == _SAVING or (waited < _NOTICE_SECONDS and self.is_detached)
+
     def __str__(self) -> str:
+        if self.is_detached:
+            return (
+                f"process {self.process} still serves it, through a bind mount or files left open in "
+                f"{self.mount_point}; unmount or close those, or end that process with `kill {self.process}`"
+            )
         if self.mount_point:
             return (
                 f"mounted on {self.mount_point} by process {self.process}; "
@@ -54,10 +64,11 @@ class WriterLock:
         self.descriptor = _open_lock(store, os.O_RDWR | os.O_CREAT)
         try:
             hand_to_owner(self.descriptor, store)
-            deadline = time.monotonic() + _PATIENCE_SECONDS
+            started = time.monotonic()
+            deadline = started + _PATIENCE_SECONDS
             while not _try_lock(self.descriptor, fcntl.LOCK_EX):
                 holder = _read_holder(self.descriptor)
-                if holder and holder.is_leaving:
+                if holder and holder.is_worth_waiting_for(time.monotonic() - started):
                     deadline = time.monotonic() + _PATIENCE_SECONDS
                 elif time.monotonic() > deadline:
                     raise BusyError(
@@ -76,6 +87,11 @@ class WriterLock:
                 f"{'!' if self._unsaved else ' '}{os.getpid()}\0{self._program}\0{mount_point}\0{namespace}\0"
             )
             os.pwrite(self.descriptor, note, 0)
+
+    def announce_saving(self) -> None:
+        """Others then wait for the lock, for as long as that takes."""
+        self._program = _SAVING
+        self.announce("")
 
     def mark_unsaved(self, unsaved: bool) -> None:
         """The mark outlives a killed process, and so tells `sqmount -u` whether anything was lost."""
@@ -108,14 +124,16 @@ def wait_for_recent_writes(store: str) -> None:
         descriptor = _open_lock(store, os.O_RDONLY)
     except (OSError, DamagedError):
         return  # nobody can be writing, or we could not tell
+    started = time.monotonic()
     try:
         while not _try_lock(descriptor, fcntl.LOCK_SH):
             holder = _read_holder(descriptor)
-            if holder is None or not holder.mount_point:
+            if holder is None:
                 return
-            if not holder.is_leaving:
-                with suppress(OSError):  # we then read its last commit
-                    sync_mount(holder.mount_point)
+            if not holder.is_worth_waiting_for(time.monotonic() - started):
+                if holder.mount_point and not holder.is_detached:
+                    with suppress(OSError):  # we then read its last commit
+                        sync_mount(holder.mount_point)
                 return
             time.sleep(_POLL_SECONDS)
     finally:
