@@ -8,6 +8,7 @@ import os
 import sys
 import tempfile
 from pathlib import Path
+from typing import Any
 
 from hypothesis import HealthCheck, Phase, seed, settings
 from hypothesis.stateful import run_state_machine_as_test
@@ -39,8 +40,8 @@ def main() -> int:
         tempfile.TemporaryDirectory() as folder,
         Stage(Path(folder), arguments.driver, arguments.remount_every) as stage,
     ):
-        machine = seed(arguments.seed)(lambda: Twins(stage))
-        run_state_machine_as_test(machine, settings=how)  # type: ignore[no-untyped-call]
+        machine: Any = seed(arguments.seed)(lambda: Twins(stage))  # a factory does as well as a class
+        run_state_machine_as_test(machine, settings=how)
     print(f"{stage.steps} operations agreed, {stage.refusals} of them refused; {stage.remounts} remounts")
     return 0
 

@@ -177,7 +177,8 @@ class Twins(RuleBasedStateMachine):
     def utime(self, pick: int, times: tuple[int, int] | None, user: User) -> None:
         def utime(side: Side) -> object:
             if times is None:
-                return os.utime(self._pick(pick), follow_symlinks=False)
+                os.utime(self._pick(pick), follow_symlinks=False)
+                return None
             os.utime(self._pick(pick), ns=times, follow_symlinks=False)
             return os.lstat(self._pick(pick)).st_atime_ns
 
