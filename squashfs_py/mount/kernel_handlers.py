@@ -227,6 +227,10 @@ class Handlers:
         return b""
 
     def lseek(self, node: int, request: memoryview) -> Reply:
+        if node in self._vfs.writers and (inode := self._vfs.inode(node)).held < inode.size:
+            # A hole may have been filled through a mapping. Dropping the pages makes the kernel write them first.
+            self._vfs.patience.before_waiting()
+            self._notify(p.FUSE_NOTIFY_INVAL_INODE, p.NOTIFY_INVAL_INODE_OUT.pack(node, 0, 0))
         return p.LSEEK_OUT.pack(self._vfs.reading.seek(node, *p.LSEEK_IN.unpack_from(request, BODY)))
 
     def copy_file_range(self, node: int, request: memoryview) -> Reply:

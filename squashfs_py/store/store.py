@@ -2,6 +2,7 @@
 
 import os
 import threading
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Self
@@ -64,17 +65,18 @@ class Store:
 
     def blob_info(self, number: int) -> tuple[str, int]:
         """A file's algorithm (the one under most of its bytes) and the bytes that its records take."""
-        shares: dict[tuple[int, int], int] = {}
+        shares: Counter[tuple[int, int]] = Counter()
         stored = 0
         with self.lock:
-            for record_id in dict.fromkeys(
-                found for _, found in self.tree.chunks(number, self.tree.inode(number))
-            ):
+            inode = self.tree.inode(number)
+            ids = dict.fromkeys(found for _, found in self.tree.chunks(number, inode))
+        for record_id in ids:
+            with self.lock:  # for one header at a time: a huge file has many
+                if not self.records.get(record_id) and self.index.inodes.get(number) != inode:
+                    continue  # overwritten meanwhile
                 header = self.records.header(record_id)
-                shares[header.codec, header.filter] = (
-                    shares.get((header.codec, header.filter), 0) + header.size
-                )
                 stored += self.records.place(record_id).length
+            shares[header.codec, header.filter] += header.size
         try:
             return method_name(*max(shares, key=shares.__getitem__, default=(0, 0))), stored
         except UnknownCodecError as error:

@@ -26,6 +26,7 @@ from .writeback import Writeback
 from .writing import Writing
 
 BLOCK_SIZE = 4096
+_QUICK_TO_DESCRIBE = 64 << 20
 
 
 class Usage(NamedTuple):
@@ -178,6 +179,9 @@ class Vfs:
             compaction.finish(changes.store, compaction.BUSY if has_drafts else compaction.CLOSING)
 
     def _settle(self, number: int) -> None:
+        """Ahead of a question about how the file is stored."""
+        if self.inode(number).held > _QUICK_TO_DESCRIBE:
+            self.patience.before_waiting()
         if self._changes:
             with self.lock:
                 due = number in self._changes.writeback.files or self.store.index.unsettled.get(number)

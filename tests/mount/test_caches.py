@@ -1,5 +1,6 @@
 """The kernel caches names, attributes, listings and pages. Each test fills a cache, then changes what it holds."""
 
+import mmap
 import os
 import threading
 from pathlib import Path
@@ -124,3 +125,11 @@ def test_readers_and_listers_never_bring_back_what_a_writer_replaced(here):
     finally:
         stop.set()
         filler.join()
+
+
+def test_a_hole_that_was_filled_through_a_mapping_is_data(here):
+    with open("file", "w+b") as file:
+        file.truncate(8 << 20)
+        with mmap.mmap(file.fileno(), 0) as mapped:
+            mapped[5 << 20 : (5 << 20) + 4] = b"data"
+            assert os.lseek(file.fileno(), 0, os.SEEK_DATA) <= 5 << 20
