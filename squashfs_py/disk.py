@@ -45,6 +45,36 @@ class Disk:
         os.unlink(path)
 
 
+class Folder:
+    """Follows a folder through renames. By its old path we could write into whichever store has it now."""
+
+    _descriptor = -1
+
+    def __init__(self, path: str) -> None:
+        self._path = path
+        self._descriptor = os.open(path or ".", os.O_RDONLY | os.O_DIRECTORY)
+        self._identity = os.fstat(self._descriptor)
+
+    @property
+    def path(self) -> str:
+        """Where it is now. If it was deleted, a path that leads nowhere."""
+        with suppress(OSError):
+            if self._descriptor < 0 or os.path.samestat(os.stat(self._path or "."), self._identity):
+                return self._path
+        return os.readlink(f"/proc/self/fd/{self._descriptor}")
+
+    @property
+    def is_deleted(self) -> bool:
+        return os.fstat(self._descriptor).st_nlink == 0
+
+    def close(self) -> None:
+        descriptor, self._descriptor = self._descriptor, -1
+        if descriptor >= 0:
+            os.close(descriptor)
+
+    __del__ = close
+
+
 def hand_to_owner(descriptor: int, folder: str) -> None:
     """Root working on someone's store must not leave files that the owner cannot open."""
     if os.geteuid() == 0 and (owner := os.stat(folder)).st_uid != 0:

@@ -10,6 +10,7 @@ from contextlib import contextmanager, suppress
 from .api import OpenStore, open_store
 from .errors import BusyError
 from .store import layout
+from .store.packs import PACKS
 
 _WRITER_PATIENCE = 120.0  # seconds
 _IDLE_SECONDS = 3.0  # an open reader keeps writers from returning dead space
@@ -88,7 +89,7 @@ class Lender:
 
     def _current_reader(self) -> OpenStore:
         version = []
-        for name in layout.INDEX, layout.PACKS, "lock":  # a writer marks the last at each change and commit
+        for name in layout.INDEX, PACKS, "lock":  # a writer marks the last at each change and commit
             with suppress(FileNotFoundError):
                 version.append(os.stat(os.path.join(self._path, name)).st_mtime_ns)
         if self._reader is None or version != self._version:

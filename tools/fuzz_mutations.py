@@ -9,6 +9,7 @@ from typing import Any
 
 from sqcodecs import varint
 from sqcodecs.registry import by_id
+from squashfs_py.disk import Folder
 from squashfs_py.index import manifest
 from squashfs_py.index.database import MANIFEST, Database
 from squashfs_py.index.rows import MAX_NUMBER, State
@@ -25,7 +26,7 @@ _NAMES = (b"", b".", b"..", b"../x", b"a/b", b"/", b"\0", b"x" * 255, b"x" * 256
 
 def rewrite_record(store: Path, found: Found, header: Header, payload: bytes = b"") -> None:
     """Overwrite a record's header, under a valid checksum, and as much of its payload as is given."""
-    packs = Packs(str(store / "packs"))
+    packs = Packs(Folder(str(store)))
     head = pack_header(header, seed_for(found.pack, found.offset, packs[found.pack].salt))
     with open(packs.path(found.pack), "r+b") as file:
         file.seek(found.offset)
@@ -33,7 +34,7 @@ def rewrite_record(store: Path, found: Found, header: Header, payload: bytes = b
 
 
 def all_records(store: Path) -> list[Found]:
-    packs = Packs(str(store / "packs"))
+    packs = Packs(Folder(str(store)))
     return [found for number in packs.numbers() for found in packs[number].scan()]
 
 
@@ -117,7 +118,7 @@ def record(store: Path, rng: random.Random) -> None:
     )
     header = found.header
     if header.kind >= PART and rng.random() < 0.6:
-        payload = Packs(str(store / "packs"))[found.pack].record(found.offset, found.length)[1]
+        payload = Packs(Folder(str(store)))[found.pack].record(found.offset, found.length)[1]
         payload = _bytes(rng, payload)[: len(payload)].ljust(len(payload), b"\0")
         rewrite_record(store, found, header._replace(digest=digest_of(payload)), payload)
         return

@@ -11,7 +11,7 @@ import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 
-from ..disk import hand_to_owner
+from ..disk import Folder, hand_to_owner
 from ..errors import BusyError, DamagedError, UnsupportedError
 
 FORMAT_VERSION = 1
@@ -30,6 +30,9 @@ class Database:
 
     def __init__(self, path: str) -> None:
         self._path = path
+        self._folder = Folder(os.path.dirname(path))
+        self._opened_in = self._folder.path
+        self._in_memory = False
         self._mutex = threading.Lock()
         if not stat.S_ISREG(os.lstat(path).st_mode):
             raise DamagedError("index.db is not a regular file")
@@ -43,9 +46,11 @@ class Database:
                 if not os.path.exists(path + "-journal") or os.access(path, os.W_OK):
                     raise
                 self._connection = _recover_in_memory(path)
+                self._in_memory = True
                 self._check_format()
             except BaseException:
                 self._connection.close()
+                self._folder.close()
                 raise
 
     @classmethod
@@ -95,6 +100,7 @@ class Database:
     def close(self) -> None:
         with self._mutex:
             self._connection.close()
+            self._folder.close()
 
     def _check_format(self) -> None:
         execute = self._connection.execute
@@ -113,6 +119,13 @@ class Database:
     @contextmanager
     def _guarded(self) -> Iterator[None]:
         with self._mutex, _translated(self._path):
+            # SQLite finds its journal by path, and the old one may be another store's by now.
+            if (folder := self._folder.path) != self._opened_in and not self._in_memory:
+                path = os.path.join(folder, os.path.basename(self._path))
+                moved = _connect(path)
+                self._connection.close()
+                self._connection, self._path, self._opened_in = moved, path, folder
+                self._check_format()
             yield
 
 

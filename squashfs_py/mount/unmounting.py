@@ -4,7 +4,7 @@ import errno
 import os
 from shlex import quote
 
-from ..store.locks import left_unsaved, sync_mount, wait_for_recent_writes
+from ..store.locks import left_unsaved, noted_mount_point, sync_mount, wait_for_recent_writes
 from ..store.mount_table import FILESYSTEM_TYPE, mount_at, mounts
 from . import fusermount, mount_point
 from .fusermount import MountError
@@ -15,14 +15,19 @@ def unmount(point: str) -> str | None:
     point = mount_point.resolve(point)
     mount = mount_at(point)
     if mount is None or mount.type != FILESYSTEM_TYPE:
+        if there := [
+            other.point for other in mounts() if (other.type, other.source) == (FILESYSTEM_TYPE, point)
+        ]:
+            raise MountError(f"{point}: is the store; name its mount point: `sqmount -u {quote(there[0])}`")
         raise MountError(
             f"{point}: no store is mounted there; `findmnt -t {FILESYSTEM_TYPE}` lists those that are"
         )
     dead = mount_point.is_dead(point)
     if not dead and not mount.read_only:
         _save(point)
+    is_our_store = bool(noted_mount_point(mount.source))  # not if it was renamed after it was mounted
     fusermount.unmount(point, lazily=dead)
-    if mount.read_only or not os.path.isdir(mount.source):
+    if mount.read_only or not (is_our_store or (dead and os.path.isdir(mount.source))):
         return None
     if not dead and any(other.device == mount.device for other in mounts()):
         return None  # a bind mount keeps the daemon at work
@@ -41,9 +46,9 @@ def _save(point: str) -> None:
     except OSError as error:
         if error.errno == errno.EACCES:
             return  # someone else's mount, which root may still take down; its daemon then saves
-        way_out = (
-            "delete something in it or beside its store" if error.errno == errno.ENOSPC else "mend the disk"
-        )
+        way_out = "check the disk, run `sqstore check` on the store,"
+        if error.errno == errno.ENOSPC:
+            way_out = "delete something in it or beside its store"
         raise MountError(
             f"{point}: could not save ({error.strerror}), so it is still mounted; "
             f"{way_out} and retry, or copy the newest files out and run `fusermount3 -u {quote(point)}`"

@@ -8,6 +8,7 @@ from typing import cast
 
 from sqcodecs.policy import Policy
 
+from ..disk import Folder
 from ..index.database import Database
 from ..index.rows import ROOT, Inode
 from ..index.tables import Index
@@ -120,7 +121,7 @@ class _Rehearsal(Names):
 def _empty_tree(path: str) -> tuple[Index, Tree]:
     index = Index(cast(Database, None), 0, empty=True)  # it has no runs to load, and is never saved
     index.inodes.put(ROOT, plain_directory(0)._replace(parent=ROOT))
-    records = Records(index, Packs(os.path.join(path, layout.PACKS)), ChunkCache(0), 1)
+    records = Records(index, Packs(Folder(os.curdir)), ChunkCache(0), 1)
     return index, Tree(index, records, ROOT + 1)
 
 

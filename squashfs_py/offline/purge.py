@@ -12,12 +12,13 @@ from ..index.tables import SCHEMAS
 from ..store import compaction, layout
 from ..store.grades import DRAFT, policy_of
 from ..store.locks import ReaderLock
+from ..store.packs import PACKS
 from ..store.writable import WritableStore
 from .recompress import BOOKMARK, Rewrite, stale_records
 from .record_set import RecordSet, file_chunks
 
 _OLD_INDEX = re.compile(r"index\.(old\d*|new)(-journal)?")  # what a repair leaves
-_OWN_FILES = {layout.INDEX, layout.PACKS, "lock", "lost+found", BOOKMARK}
+_OWN_FILES = {layout.INDEX, PACKS, "lock", "lost+found", BOOKMARK}
 
 
 def plan_purge(store: WritableStore) -> Rewrite:

@@ -155,6 +155,7 @@ class Ingest:
             return
         blocks = [chunk.content for chunk in chunks]
         sizes = list(map(len, blocks))
+        self._require_room(min(sum(sizes) // 16, _GROUP_BYTES))  # rather than find out after minutes of work
         self.small_bytes += sum([size for size in sizes if size <= SMALL_BLOCK])
         signatures = list(map_in_groups(self._pool, signature, blocks, [size // 16 for size in sizes]))
         known = self._reuse.bases(signatures, replaced)
@@ -211,8 +212,7 @@ class Ingest:
         if self._verify:
             weights = [ready.header.size * (1 if ready.header.codec <= 2 else 16) for ready in group]
             group = list(map_in_groups(self._pool, _verified, group, weights))
-        if store.space.room() < sum([ready.header.stored for ready in group]):
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), store.path)
+        self._require_room(sum([ready.header.stored for ready in group]))
         left_out: list[_Ready] = []
         with store.appending:
             pinned = self._write_dictionaries({ready.header.dictionary for ready in group})
@@ -236,6 +236,10 @@ class Ingest:
                         store.records.release(record_id)
         if left_out:  # a file that they were to lean on was deleted meanwhile
             self._write([self._without_context(ready) for ready in left_out])
+
+    def _require_room(self, size: int) -> None:
+        if self._store.space.room() < size:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), self._store.path)
 
     def _write_dictionaries(self, ids: Iterable[int]) -> Sequence[int]:
         """Store those that are new, with a reference for the caller to release."""

@@ -5,7 +5,7 @@ import stat
 import time
 from contextlib import suppress
 
-from ..disk import Disk
+from ..disk import Disk, Folder
 from ..errors import DamagedError, StoreError
 from ..index.database import Database
 from ..index.manifest import Position
@@ -13,11 +13,10 @@ from ..index.rows import ROOT, Inode, State
 from ..index.tables import Index
 from .appender import Appender
 from .journal import entry_records
-from .packs import JOURNAL, Packs, list_packs, pack_name
+from .packs import JOURNAL, PACKS, Packs, list_packs, pack_name
 from .record import SNAPSHOT
 
 INDEX = "index.db"
-PACKS = "packs"
 _NEW_INDEX = "index.new"
 _SCRAPS = {"lock", PACKS, _NEW_INDEX, f"{_NEW_INDEX}-journal", "lost+found"}  # the last is ext4's own
 
@@ -36,7 +35,7 @@ def is_vacant(path: str) -> bool:
     return PACKS not in names or set(os.listdir(os.path.join(path, PACKS))) <= {pack_name(1)}
 
 
-def require_store(path: str) -> None:
+def require_store(path: str, *, may_create: bool = False) -> None:
     """Raise unless this looks like a store; its index may be missing."""
     if not os.path.lexists(path):
         raise StoreError(f"{path}: no such store; check the path, or make one with sqpack or sqmount")
@@ -45,9 +44,8 @@ def require_store(path: str) -> None:
         packs = os.path.join(path, PACKS)
         if os.path.isdir(packs) and (os.path.lexists(os.path.join(path, INDEX)) or list_packs(packs)):
             return
-    raise StoreError(
-        f"{path}: not a store; name one made by sqpack or sqmount, or for a new one an empty folder"
-    )
+    for_a_new_one = ", or for a new one an empty folder" if may_create else ""
+    raise StoreError(f"{path}: not a store; name one made by sqpack or sqmount{for_a_new_one}")
 
 
 def size_on_disk(path: str) -> int:
@@ -81,7 +79,7 @@ def make_folder(path: str) -> None:
 
 def create(path: str, disk: Disk) -> None:
     """Make an empty store in a vacant folder, under the writer's lock. It exists once its index has its name."""
-    packs = Packs(os.path.join(path, PACKS))
+    packs = Packs(Folder(path))
     os.makedirs(packs.folder, 0o700, exist_ok=True)
     if os.geteuid() == 0:
         owner = os.stat(path)

@@ -109,6 +109,19 @@ class WriterLock:
         os.close(self.descriptor)
 
 
+def noted_mount_point(store: str) -> str:
+    """Where the store's last writer said that it had mounted it."""
+    try:
+        descriptor = _open_lock(store, os.O_RDONLY)
+    except (OSError, DamagedError):
+        return ""
+    try:
+        holder = _read_holder(descriptor)
+    finally:
+        os.close(descriptor)
+    return holder.mount_point if holder else ""
+
+
 def left_unsaved(store: str) -> bool:
     """Whether the last writer ended with changes that it had not committed."""
     descriptor = _open_lock(store, os.O_RDONLY)

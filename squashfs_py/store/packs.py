@@ -9,6 +9,7 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import NamedTuple
 
+from ..disk import Folder
 from ..errors import DamagedError, UnsupportedError
 from ..index.database import FORMAT_VERSION
 from ..index.rows import MAX_NUMBER
@@ -19,6 +20,7 @@ JOURNAL = 1  # commits, and the drafts that they name, so that one sync covers b
 DATA_LANE = 2
 SPARE = 3  # second copies of dictionaries, apart from the first
 
+PACKS = "packs"  # the folder
 MAGIC = b"sqpypack"
 _PACK_HEADER = struct.Struct("<8sHHI")
 PACK_HEADER_SIZE = _PACK_HEADER.size + 4
@@ -197,9 +199,13 @@ class PackFile:
 class Packs:
     """The packs of a store, opened as they are needed. Safe to call from several threads."""
 
-    def __init__(self, folder: str) -> None:
-        self.folder = folder
+    def __init__(self, store: Folder) -> None:
+        self._store = store
         self._open: dict[int, PackFile] = {}
+
+    @property
+    def folder(self) -> str:
+        return os.path.join(self._store.path, PACKS)
 
     def __getitem__(self, number: int) -> PackFile:
         pack = self._open.get(number)

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import TypeVar
 
+from ..disk import Folder
 from .locks import WriterLock
 
 T = TypeVar("T")
@@ -33,10 +34,10 @@ class Space:
     that someone else has filled.
     """
 
-    def __init__(self, folder: str, lock: WriterLock) -> None:
+    def __init__(self, folder: Folder, lock: WriterLock) -> None:
         self._folder = folder
         self._lock = lock
-        disk = os.statvfs(folder)
+        disk = os.fstatvfs(lock.descriptor)
         self.reserve_size = min(MAX_RESERVE, (disk.f_blocks * disk.f_frsize or _UNKNOWN_SIZE) // 8)
         self.pack_limit = min(MAX_PACK_SIZE, self.reserve_size // 4)
         self.shortages = 0  # how often the disk has turned out to be full
@@ -49,7 +50,7 @@ class Space:
         self._keep_at_rest(LEAST_AT_REST)
 
     def free(self) -> int:
-        disk = os.statvfs(self._folder)
+        disk = os.fstatvfs(self._lock.descriptor)
         return disk.f_bavail * disk.f_frsize if disk.f_blocks else _UNKNOWN_SIZE
 
     def room(self) -> int:
@@ -88,7 +89,7 @@ class Space:
             if self.free() < size:
                 return
             try:
-                self._held[at] = _unnamed_file(self._folder, size)
+                self._held[at] = _unnamed_file(self._folder.path, size)
             except OSError as error:
                 self._can_allocate = is_full(error) or error.errno in (errno.EINTR, errno.EMFILE)
                 return

@@ -10,6 +10,7 @@ from typing import Self
 from sqcodecs.encoded import method_name
 from sqcodecs.errors import UnknownCodecError
 
+from ..disk import Folder
 from ..errors import DamagedError, UnsupportedError
 from ..index.rows import ROOT, Inode
 from . import layout
@@ -17,7 +18,7 @@ from .cache import ChunkCache
 from .decoder import Decoder
 from .journal import replay
 from .locks import ReaderLock, wait_for_recent_writes
-from .packs import Packs
+from .packs import PACKS, Packs
 from .records import Records
 from .tree import Tree
 
@@ -32,12 +33,15 @@ class Store:
     """
 
     def __init__(self, path: str, cache_limit: int = DEFAULT_CACHE) -> None:
-        self.path = path
+        self._folder: Folder | None = None
+        self._given_path = path
         self.cache_limit = cache_limit
         self.lock = threading.RLock()
         with ExitStack() as self._resources, _naming(path):
             self._claim()
-            self.packs = Packs(os.path.join(path, layout.PACKS))
+            self.folder = self._folder = Folder(path)
+            self._resources.callback(self.folder.close)
+            self.packs = Packs(self.folder)
             self._resources.callback(self.packs.close)
             self.index = layout.open_index(path, cache_limit // 4)
             self._resources.callback(self.index.database.close)
@@ -50,6 +54,11 @@ class Store:
             self._prepare()
             opened = self._resources.pop_all()
         self._resources = opened
+
+    @property
+    def path(self) -> str:
+        """Where the store is now."""
+        return self._folder.path if self._folder else self._given_path
 
     def content(self, record_id: int) -> bytes:
         with self.lock:
@@ -95,7 +104,7 @@ class Store:
         """Take the locks, before anything is read."""
         layout.require_store(self.path)
         wait_for_recent_writes(self.path)
-        readers = ReaderLock(os.path.join(self.path, layout.PACKS))
+        readers = ReaderLock(os.path.join(self.path, PACKS))
         self._resources.callback(readers.close)
         readers.share()
 

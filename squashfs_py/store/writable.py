@@ -18,7 +18,7 @@ from .appender import Appender, Unsynced
 from .hints import Hints
 from .journal import entry_records
 from .locks import ReaderLock, WriterLock
-from .packs import JOURNAL, PACK_HEADER_SIZE, Found, PackFile, seed_for
+from .packs import JOURNAL, PACK_HEADER_SIZE, PACKS, Found, PackFile, seed_for
 from .record import COMMIT, MAX_HEADER, SNAPSHOT, Header, unpack_header
 from .space import LEAST_AT_REST, Space, is_full
 from .store import DEFAULT_CACHE, Store
@@ -87,6 +87,8 @@ class WritableStore(Store):
         """
         with self.committing:
             self.require_healthy()
+            if self.folder.is_deleted:
+                raise OSError(errno.EIO, "the store has been deleted", self._given_path)
             wanted = checkpoint or snapshot
             due = (
                 self.index.unsaved_rows > _MAX_UNSAVED_ROWS
@@ -227,16 +229,16 @@ class WritableStore(Store):
         if creating:
             layout.make_folder(self.path)
         else:
-            layout.require_store(self.path)
+            layout.require_store(self.path, may_create=self._create)
         self.writer_lock = WriterLock(self.path, self._program)
         self._resources.callback(self.writer_lock.close)
         if creating and layout.is_vacant(self.path):
             layout.create(self.path, self.disk)
-        self._readers = ReaderLock(os.path.join(self.path, layout.PACKS))
+        self._readers = ReaderLock(os.path.join(self.path, PACKS))
         self._resources.callback(self._readers.close)
 
     def _prepare(self) -> None:
-        self.space = Space(self.path, self.writer_lock)
+        self.space = Space(self.folder, self.writer_lock)
         self._with_reserve = partial(self.space.with_reserve, commits=True)
         self._resources.callback(lambda: self.space.close(self._room_to_delete()))
         # Every change that a user makes touches an inode.

@@ -17,7 +17,8 @@ from .writeback import Writeback
 
 KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE = 1, 2, 16  # fallocate's modes
 _RECORD_OVERHEAD = 256
-_MAX_SHARED = 1024  # chunks for one call; copy_file_range may stop short
+_LARGE_PIECE = 64 << 10
+_MAX_SHARED = 64  # chunks for one call; copy_file_range may stop short
 
 
 class Writing:
@@ -42,7 +43,7 @@ class Writing:
         if not data:
             return
         self._admission.charge(len(data) + _RECORD_OVERHEAD)
-        self._load_slow_edges(number, offset, len(data))
+        self._load_edges(number, offset, len(data))
         with self._store.lock:
             self._writeback.wait_for_room()
             inode = self._tree.inode(number)
@@ -62,7 +63,7 @@ class Writing:
         if size > MAX_FILE_SIZE:
             raise refusal(errno.EFBIG)
         if size:
-            self._load_slow_edges(number, size, 0)
+            self._load_edges(number, size, 0)
 
     def truncate(self, number: int, size: int) -> None:
         """Call under the store's lock, first in the call: it may wait. Leaves the times alone."""
@@ -87,7 +88,7 @@ class Writing:
         if end > MAX_FILE_SIZE and not mode & PUNCH_HOLE:
             raise refusal(errno.EFBIG)
         if mode & (PUNCH_HOLE | ZERO_RANGE):
-            self._load_slow_edges(number, offset, length)
+            self._load_edges(number, offset, length)
         else:
             self._admission.charge(length)
         with self._store.lock:
@@ -103,6 +104,7 @@ class Writing:
     def copy(self, source: int, source_offset: int, target: int, target_offset: int, length: int) -> int:
         """copy_file_range: whole chunks are shared, the rest is copied. Returns how much was done."""
         self._admission.charge(_RECORD_OVERHEAD)
+        length = self._verify(source, source_offset, length)
         with self._store.lock:
             self._writeback.wait_for_room()
             inode = self._tree.inode(source)
@@ -137,33 +139,40 @@ class Writing:
             done += len(part)
         return growth
 
-    def _load_slow_edges(self, number: int, offset: int | None, length: int) -> None:
-        """Decode now what a change will lie over, if that is slow: a commit cannot wait for it."""
-        store = self._store
-        with store.lock:
+    def _load_edges(self, number: int, offset: int | None, length: int) -> None:
+        """Decode now the stored chunks that a change covers in part.
+
+        The caller then hears of any damage at once, and no commit has to wait for a slow decoder.
+        """
+        needed = []
+        with self._store.lock:
             inode = self._tree.inode(number)
             if not inode.held:
                 return
             offset = inode.size if offset is None else offset
-            shift = inode.chunk_shift
-            edges = {
-                edge >> shift for edge in (offset, offset + length) if edge & ((1 << shift) - 1) or length
-            }
-            slow = []
-            for position in edges:
-                if (number, position) not in self._writeback.chunks and position << shift < offset + max(
-                    length, 1
-                ):
-                    record = store.records.get(self._tree.chunk(number, inode, position))
-                    start = position << shift
-                    if (
-                        record
-                        and record.grade > DEFAULT
-                        and (offset > start or offset + length < start + record.size)
-                    ):
-                        slow.append((start, record.size))
-        for start, size in slow:
-            self._reading.read(number, start, size)  # leaves it in the cache
+            end, shift = offset + length, inode.chunk_shift
+            for position in {offset >> shift, max(offset, end - 1) >> shift}:
+                start = position << shift
+                if (number, position) in self._writeback.chunks or start >= end:
+                    continue
+                record = self._store.records.get(self._tree.chunk(number, inode, position))
+                if record is None or (offset <= start and end >= start + record.size):
+                    continue
+                # A file that is being rewritten in large pieces will soon cover the rest, and so heals damage.
+                if offset > start or length < _LARGE_PIECE or record.grade > DEFAULT:
+                    needed.append(start)
+        for start in needed:
+            self._reading.read(number, start, 1)  # leaves the chunk in the cache
+
+    def _verify(self, number: int, offset: int, length: int) -> int:
+        """Read the chunks that a copy is about to share, or it would hand damage on. Returns how far it got."""
+        with self._store.lock:
+            inode = self._tree.inode(number)
+        span = 1 << inode.chunk_shift
+        length = min(length, inode.size - offset, span if offset % span else _MAX_SHARED * span)
+        for start in range(offset, offset + length, span):
+            self._reading.read(number, start, 1)
+        return length
 
     def _drop(self, number: int, first: int, stop: int) -> int:
         """Make holes of the chunks in a range of positions. Returns the data that they held."""
@@ -207,7 +216,7 @@ class Writing:
             return 0
         policy = policy_for(inode, self._policy)
         done = growth = 0
-        while done < length and done >> shift < _MAX_SHARED:
+        while done < length:
             step = min(1 << shift, length - done)
             position, place = (source_offset + done) >> shift, (target_offset + done) >> shift
             ends_both = (

@@ -11,8 +11,8 @@ import pytest
 from squashfs_py.disk import Disk
 from squashfs_py.errors import StoreError
 from squashfs_py.index.rows import ROOT, STRAY
-from squashfs_py.store import layout, space
-from squashfs_py.store.packs import pack_name
+from squashfs_py.store import space
+from squashfs_py.store.packs import PACKS, pack_name
 from squashfs_py.store.writable import WritableStore
 from tools.powercut.events import Fault, Trigger
 from tools.powercut.recorder import scratch_folder
@@ -188,6 +188,6 @@ def test_a_snapshot_whose_checkpoint_does_not_fit_gives_its_room_back(tmp_path, 
 def test_a_store_whose_numbers_have_run_out_is_not_written(tmp_path):
     path = str(tmp_path / "store")
     WritableStore(path, create=True).close()
-    Path(path, layout.PACKS, pack_name(1 << 26)).touch()
+    Path(path, PACKS, pack_name(1 << 26)).touch()
     with pytest.raises(StoreError, match="numbered too high"):
         WritableStore(path)

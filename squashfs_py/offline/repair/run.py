@@ -3,12 +3,12 @@
 import os
 from contextlib import ExitStack, closing, suppress
 
-from ...disk import Disk
+from ...disk import Disk, Folder
 from ...errors import DamagedError, UnsupportedError
 from ...store import layout
 from ...store.appender import Appender
 from ...store.locks import WriterLock
-from ...store.packs import Packs, pack_name
+from ...store.packs import PACKS, Packs, pack_name
 from ...store.parallel import thread_pool
 from ...store.space import MAX_PACK_SIZE, Space
 from ..check.report import Fault
@@ -34,11 +34,11 @@ def repair(
     report = RepairReport()
     try:
         with ExitStack() as resources:
-            packs = resources.enter_context(closing(Packs(os.path.join(path, layout.PACKS))))
+            packs = resources.enter_context(closing(Packs(Folder(path))))
             _refuse_the_future(path, packs)
             lock = resources.enter_context(closing(WriterLock(path, "sqstore repair")))
             faults = _rebuild(path, packs, disk or Disk(), progress, jobs, report)
-            Space(path, lock).close()  # leaves the lock file as any writer does, with its last resort
+            Space(Folder(path), lock).close()  # leaves the lock file as any writer does, with its last resort
             report.after = check(path, known_faults=faults)
     except (DamagedError, UnsupportedError) as error:
         raise type(error)(f"{path}: {error}") from None
@@ -96,7 +96,7 @@ def _rebuild(
         layout.publish_index(path, disk, index, appender, state)
 
     report.found, report.restored_records = names.found, records.restored
-    report.kept = aside + [f"{layout.PACKS}/{pack_name(number)}" for number in sorted(survey.unreadable)]
+    report.kept = aside + [f"{PACKS}/{pack_name(number)}" for number in sorted(survey.unreadable)]
     if history.torn:
         report.notes.append(
             "the last commit is torn or damaged, and was dropped; its whole files are in lost+found"
