@@ -7,7 +7,7 @@ import posixpath
 import shutil
 import stat
 import threading
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import UTC, datetime
 from typing import Any, BinaryIO
@@ -16,6 +16,7 @@ from fsspec import AbstractFileSystem
 from fsspec.utils import stringify_path
 
 from .api import OpenStore
+from .embedded.moving import move_all
 from .lender import Lender, lender_for
 
 __all__ = ["SqFileSystem"]
@@ -124,30 +125,66 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
                 else:
                     store.remove(each)
 
-    def cp_file(self, path1: str, path2: str, **_: Any) -> None:
-        with self._writing():
-            if self.isdir(path1):
+    def cp_file(self, path1: str, path2: str, followed: Container[str] | None = None, **_: Any) -> None:
+        """With `followed`, any other link is copied as a link."""
+        path1, path2 = self._strip_protocol([path1, path2])
+        with self._writing() as store:
+            if followed is not None and path1 not in followed and self.info(path1)["islink"]:
+                destination = store.readlink(path1)
+                store.mkdir(self._parent(path2), parents=True, exist_ok=True)
+                if self.exists(path2):
+                    self._refuse_same(path1, path2, unless_link=True)
+                    store.remove(path2)
+                store.symlink(destination, path2)
+            elif self.isdir(path1):
                 self.makedirs(path2, exist_ok=True)
-            elif self.exists(path2) and self.info(path1)["ino"] == self.info(path2)["ino"]:
-                raise OSError(errno.EINVAL, "a file cannot be copied onto itself", path2)
             else:
+                self._refuse_same(path1, path2)
                 with self._open(path1) as source, self._open(path2, "wb") as target:
                     shutil.copyfileobj(source, target, _COPY_SIZE)
 
     def mv(
-        self, path1: Any, path2: Any, recursive: bool = False, maxdepth: int | None = None, **options: Any
+        self, path1: Any, path2: Any, recursive: bool = False, maxdepth: int | None = None, **_: Any
     ) -> None:
+        """Always by renaming, so a folder moves whole. `recursive` and `maxdepth` only bear on a glob."""
         with self._writing() as store:
-            is_plain = isinstance(path1, str) and isinstance(path2, str) and not path2.endswith("/")
-            if is_plain and maxdepth is None and self.exists(path1) and not self.isdir(path2):
-                store.mkdir(self._parent(path2), parents=True, exist_ok=True)
-                store.rename(self._strip_protocol(path1), self._strip_protocol(path2))
+            if isinstance(path2, list):
+                sources = path1 if isinstance(path1, list) else self.expand_path(path1)
+                moves = list(zip(self._strip_protocol(sources), self._strip_protocol(path2), strict=True))
             else:
-                super().mv(path1, path2, recursive=recursive, maxdepth=maxdepth, **options)
+                moves = self._moves(path1, stringify_path(path2), recursive, maxdepth)
+            move_all(store, moves)
 
-    def copy(self, *args: Any, **options: Any) -> None:
+    def copy(self, path1: Any, path2: Any, recursive: bool = False, *args: Any, **options: Any) -> None:
         with self._writing():
-            super().copy(*args, **options)
+            if not isinstance(path1, list) and not isinstance(path2, list):
+                self._refuse_same(path1, path2)
+            followed = self._followed(path1) if recursive else None
+            super().copy(path1, path2, recursive, *args, followed=followed, **options)
+
+    def get(self, rpath: Any, lpath: Any, recursive: bool = False, *args: Any, **options: Any) -> None:
+        followed = self._followed(rpath) if recursive else None
+        super().get(rpath, lpath, recursive, *args, followed=followed, **options)
+
+    def get_file(
+        self,
+        rpath: str,
+        lpath: Any = None,
+        *args: Any,
+        followed: Container[str] | None = None,
+        **options: Any,
+    ) -> None:
+        """With `followed`, any other link arrives as a link."""
+        if followed is not None and self._strip_protocol(rpath) not in followed:
+            destination = self.info(rpath).get("destination")
+            # Nothing is written through a link that an earlier call brought.
+            if os.path.islink(lpath) or (destination and os.path.isfile(lpath)):
+                os.unlink(lpath)
+            if destination:
+                os.makedirs(os.path.dirname(lpath) or ".", exist_ok=True)
+                os.symlink(destination, lpath)
+                return
+        super().get_file(rpath, lpath, *args, **options)
 
     def put(self, *args: Any, **options: Any) -> None:
         with self._writing():
@@ -158,8 +195,68 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
             super().pipe(*args, **options)
 
     def pipe_file(self, path: str, value: bytes, mode: str = "overwrite", **_: Any) -> None:
+        content = memoryview(value).cast("B")  # what is not bytes must fail before the file is emptied
         with self.open(path, "xb" if mode == "create" else "wb") as file:
-            file.write(value)
+            file.write(content)
+
+    def write_text(
+        self,
+        path: str,
+        value: str,
+        encoding: str | None = None,
+        errors: str | None = None,
+        newline: str | None = None,
+        **_: Any,
+    ) -> int:
+        """Encodes first, so that a failure leaves the file as it was."""
+        buffer = io.BytesIO()
+        with io.TextIOWrapper(buffer, encoding, errors, newline, write_through=True) as text:
+            count = text.write(value)
+            self.pipe_file(path, buffer.getvalue())
+        return count
+
+    def _moves(self, path1: Any, path2: str, recursive: bool, maxdepth: int | None) -> list[tuple[str, str]]:
+        """Where fsspec's `copy` would put each source."""
+        target = self._strip_protocol(path2)
+        if isinstance(path1, list):
+            sources = [each for path in path1 for each in self._matches(path, recursive, maxdepth)]
+            return [(each, posixpath.join(target, posixpath.basename(each))) for each in _outermost(sources)]
+        source = self._strip_protocol(path1)
+        if not self.exists(source):
+            sources = _outermost(self._matches(source, recursive, maxdepth))
+            base = posixpath.commonpath([posixpath.dirname(each) for each in sources] or ["/"])
+            return [(each, posixpath.join(target, posixpath.relpath(each, base))) for each in sources]
+        info = self.info(source)
+        is_folder = info["type"] == "directory" and not info["islink"]
+        if source == target or (is_folder and self._is_same(source, target)):
+            return []
+        means_contents = is_folder and stringify_path(path1).endswith("/")
+        if not means_contents and (path2.endswith("/") or self.isdir(target)):
+            target = posixpath.join(target, posixpath.basename(source))
+        return [(source, target)]
+
+    def _matches(self, path: Any, recursive: bool, maxdepth: int | None) -> list[str]:
+        """A name that exists is not taken for a glob."""
+        path = self._strip_protocol(path)
+        if self.exists(path):
+            return [path]
+        found = self.glob(path + "/*" if path.endswith("/**") else path, maxdepth=maxdepth, detail=True)
+        if not found:
+            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), path)
+        return [name for name, info in found.items() if recursive or info["type"] != "directory"]
+
+    def _followed(self, path: Any) -> set[str]:
+        """A recursive copy follows only the links that it was given, if they lead somewhere."""
+        return {each for each in self.expand_path(path) if self.isdir(each) or self.isfile(each)}
+
+    def _is_same(self, path1: str, path2: str) -> bool:
+        return (
+            self.exists(path1) and self.exists(path2) and self.info(path1)["ino"] == self.info(path2)["ino"]
+        )
+
+    def _refuse_same(self, path1: str, path2: str, *, unless_link: bool = False) -> None:
+        if self._is_same(path1, path2) and not (unless_link and self.info(path2)["islink"]):
+            raise OSError(errno.EINVAL, "it cannot be copied onto itself", path2)
 
     def _open(self, path: str, mode: str = "rb", autocommit: bool = True, **_: Any) -> "_File":
         path = self._strip_protocol(path)
@@ -261,6 +358,15 @@ class _File(io.BufferedIOBase):
 
 def _restore(kind: type[SqFileSystem], store: str, profile: str, codec: str | None) -> SqFileSystem:
     return kind(store, profile=profile, codec=codec)
+
+
+def _outermost(paths: list[str]) -> list[str]:
+    """Without those that move with a folder above them."""
+    kept: list[str] = []
+    for path in sorted(set(paths), key=lambda each: each.split("/")):
+        if not (kept and path.startswith(kept[-1] + "/")):
+            kept.append(path)
+    return kept
 
 
 def _describe(store: OpenStore, path: str, *, listed: bool = False) -> dict[str, Any]:

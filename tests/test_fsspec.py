@@ -1,4 +1,5 @@
 import multiprocessing
+import os
 import pickle
 import tomllib
 from concurrent.futures import ProcessPoolExecutor
@@ -118,3 +119,71 @@ def test_several_processes_read_and_write_at_once(fs, tmp_path, start):
         assert [write.result() for write in writes] == [None] * 4
     assert fs.cat("/out/in/*") == {f"/out{name}": files[name] for name in list(files)[:4]}
     run("sqstore", "check", tmp_path / "store")
+
+
+@pytest.fixture
+def linked(fs, tmp_path):
+    fs.pipe({"d/a": b"a", "d/sub/b": b"b", "e/kept": b"kept"})
+    with open_store(tmp_path / "store", "w") as store:
+        for name, target in LINKS.items():
+            store.symlink(target, f"d/{name}")
+    return fs
+
+
+LINKS = {"to_file": "a", "to_folder": "sub", "dangling": "nowhere"}
+
+
+def assert_whole(fs, top):
+    assert fs.cat([f"{top}/a", f"{top}/sub/b"]) == {f"/{top}/a": b"a", f"/{top}/sub/b": b"b"}
+    assert {name: fs.info(f"{top}/{name}")["destination"] for name in LINKS} == LINKS
+
+
+def test_moving_or_copying_onto_itself_changes_nothing(linked):
+    before = linked.find("/", withdirs=True, detail=True)
+    for target in "d", "/d", "d/", "sq://d", "./d", "e/../d", "/":
+        linked.mv("d", target, recursive=True)
+        with pytest.raises(OSError, match="onto itself"):
+            linked.cp("d", target, recursive=True)
+    for source, target in ("d/", "d"), ("d/*", "./d"), (["d/a"], "d"), (["d/a"], ["./d/a"]), ("d/a", "d/"):
+        linked.mv(source, target, recursive=True)
+    for source, target in ("d", "d/sub"), ("d/to_file", "d/a"), (["d/a", "e/kept"], ["e/kept", "d/a"]):
+        with pytest.raises(OSError):
+            linked.mv(source, target, recursive=True)
+    assert linked.find("/", withdirs=True, detail=True) == before
+
+
+@pytest.mark.parametrize(
+    ("source", "target", "top"),
+    [
+        ("d", "e", "e/d"),
+        ("d", "new", "new"),
+        ("d/", "e", "e"),
+        ("d/*", "e", "e"),
+        ("d/**", "e", "e"),
+        (["d"], "e", "e/d"),
+        (["d"], ["e"], "e"),
+    ],
+)
+def test_a_move_is_a_rename(linked, source, target, top):
+    inode = linked.info("d/sub/b")["ino"]
+    linked.mv(source, target, recursive=True)
+    assert_whole(linked, top)
+    assert linked.info(f"{top}/sub/b")["ino"] == inode
+    assert linked.cat("e/kept") == b"kept" and not linked.exists("d/a")
+
+
+def test_recursive_copies_keep_links(linked, tmp_path):
+    for _ in range(2):
+        linked.cp("d", "e", recursive=True)
+        linked.get("d/", str(tmp_path / "out"), recursive=True)
+    assert_whole(linked, "e/d")
+    assert {name: os.readlink(tmp_path / "out" / name) for name in LINKS} == LINKS
+    assert (tmp_path / "out/sub/b").read_bytes() == b"b"
+
+
+def test_a_value_of_the_wrong_type_leaves_the_file(fs):
+    fs.write_text("k", "old")
+    for write, value in (fs.pipe, "text"), (fs.pipe_file, None), (fs.write_text, b"bytes"):
+        with pytest.raises(TypeError):
+            write("k", value)
+    assert fs.cat("k") == b"old"

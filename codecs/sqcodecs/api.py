@@ -25,6 +25,7 @@ def compress(
     output: None = None,
     *,
     algorithm: str | None = None,
+    level: int | None = None,
     profile: str = "default",
     name: str | None = None,
     jobs: int | None = None,
@@ -35,6 +36,7 @@ def compress(
     output: None = None,
     *,
     algorithm: str | None = None,
+    level: int | None = None,
     profile: str = "default",
     name: str | None = None,
     jobs: int | None = None,
@@ -46,6 +48,7 @@ def compress(
     output: Path | Sink,
     *,
     algorithm: str | None = None,
+    level: int | None = None,
     profile: str = "default",
     name: str | None = None,
     jobs: int | None = None,
@@ -56,6 +59,7 @@ def compress(
     output: Path | Sink | None = None,
     *,
     algorithm: str | None = None,
+    level: int | None = None,
     profile: str = "default",
     name: str | None = None,
     jobs: int | None = None,
@@ -66,8 +70,9 @@ def compress(
     Without `output`, bytes and streams give bytes, and a path gives `PATH.sq`. The path of a written file is
     returned; an existing one raises FileExistsError unless `force` is set. Without `algorithm`, one is chosen
     for each block, with the effort that `profile` allows. `name` is stored as the original name.
+    `level` is in the named algorithm's own terms, such as lzw's code width; one that it lacks is a ValueError.
     """
-    job = Job(_policy(algorithm, profile), jobs, force)
+    job = Job(_policy(algorithm, profile, level), jobs, force)
     stream = _input(source)
     if output is not None:
         return compressing.compress(stream, _output(output), job, name).output
@@ -132,12 +137,17 @@ def which_alg(source: Path | Data) -> str:
     return decompressing.inspect(_input(source), Job()).tally.algorithm
 
 
-def _policy(algorithm: str | None, profile: str) -> Policy:
+def _policy(algorithm: str | None, profile: str, level: int | None = None) -> Policy:
     if profile.lower() not in PROFILES:
         from .suggest import unknown
 
         raise UnknownCodecError(unknown("profile", profile, PROFILES))
-    return Policy(profile.lower(), None if algorithm is None else by_name(algorithm))
+    if algorithm is None:
+        if level is not None:
+            raise ValueError("a level belongs to one algorithm; name that too")
+        return Policy(profile.lower())
+    codec = by_name(algorithm)
+    return Policy(profile.lower(), codec if level is None else codec.at_level(level))
 
 
 def _input(source: Path | Data) -> str | Source:

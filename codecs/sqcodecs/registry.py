@@ -28,6 +28,16 @@ class Codec(NamedTuple):
     name: str
     summary: str
     takes_context: bool = False
+    chosen_level: int | None = None  # a user's, which overrides any that a profile asks for
+
+    def at_level(self, level: int) -> "Codec":
+        """Raises ValueError, with a message for the user, unless the algorithm has that level."""
+        if self.name not in _LEVELS:
+            raise ValueError(f"{self.name} has no levels; leave the level out")
+        lowest, highest = _LEVELS[self.name]
+        if not isinstance(level, int) or not lowest <= level <= highest:
+            raise ValueError(f"{self.name} has no level {level!r}; give one from {lowest} to {highest}")
+        return self._replace(chosen_level=level)
 
     @property
     def module(self) -> ModuleType:
@@ -38,6 +48,7 @@ class Codec(NamedTuple):
     def encode(self, data: bytes, level: int | None = None, context: Context = NO_CONTEXT) -> bytes:
         if len(data) > MAX_BLOCK_SIZE:
             raise ValueError(f"a block holds at most {MAX_BLOCK_SIZE} bytes")
+        level = level if self.chosen_level is None else self.chosen_level
         arguments = (data,) if level is None else (data, level)
         encode = self.module.encode
         payload: bytes = encode(*arguments, context=context) if self.takes_context else encode(*arguments)
@@ -73,6 +84,19 @@ CODECS = (
     Codec(14, "arith", "a binary range coder with adaptive counts"),
     Codec(15, "cm", "context mixing: the smallest and the slowest", takes_context=True),
 )
+_LEVELS = {
+    "zstd": (1, 22),
+    "lz4": (1, 12),
+    "brotli": (0, 11),
+    "lzma": (0, 10),
+    "bzip2": (1, 9),
+    "deflate": (1, 9),
+    "ppmd": (2, 64),
+    "sequitur": (10, 22),
+    "lzw": (9, 16),
+    "arith": (0, 2),
+    "cm": (1, 3),
+}
 _BY_ID = {codec.id: codec for codec in CODECS}
 _BY_NAME = {codec.name: codec for codec in CODECS}
 

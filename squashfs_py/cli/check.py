@@ -34,7 +34,8 @@ def run(args: argparse.Namespace) -> int:
         console.print_json(as_json(report))
     else:
         print_findings(report, report.notes)
-        counts = f"{report.files:,} files, {report.records:,} records, {console.format_size(report.bytes)}"
+        counts = f"{console.counted(report.files, 'file')}, {console.counted(report.records, 'record')}"
+        counts += f", {console.format_size(report.bytes)}"
         print(f"{'sound' if report.sound else 'not sound'}: {counts} checked")
     if report.sound:
         return 0
@@ -63,7 +64,8 @@ def print_findings(report: "CheckReport", notes: list[str]) -> None:
 def _way_out(report: "CheckReport", store: str) -> str:
     repair = f"run `sqstore repair {shlex.quote(store)}`"
     if report.damaged:
-        return f"{len(report.damaged):,} damaged files; {repair}; {HEALING}"
+        return f"{console.counted(len(report.damaged), 'damaged file')}; {repair}; {HEALING}"
     if report.problems:
         return f"the store is damaged; {repair}"
-    return f"{len(report.unsupported):,} files need an algorithm that this installation lacks; upgrade squashfs-py"
+    files = console.counted(len(report.unsupported), "file")
+    return f"this installation lacks an algorithm for {files}; upgrade squashfs-py"

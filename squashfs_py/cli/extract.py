@@ -4,25 +4,33 @@ import argparse
 import os
 import signal
 import sys
-from collections.abc import Iterator
-from contextlib import contextmanager
 from stat import S_ISREG
-from typing import BinaryIO
 
 from sqcodecs import console
+from sqcodecs.output.file import is_device_or_pipe
 
 from ..offline.extract import extract, without_repeated_data
-from ..offline.paths import select
+from ..offline.paths import find, select
 from ..store.store import Store
 from ..store.tuning import tune_process
+from .output import output_file
 from .sqstore import INCOMPLETE, warn
 
 EXAMPLES = """
     sqstore extract store/ copy/
     sqstore extract store/ copy/ docs src/main.c     makes copy/docs and copy/src/main.c
     sqstore extract store/ tree.tar --tar
-    sqstore extract store/ --tar | sqfstar image.sqfs
+    sqstore extract store/ --tar - docs | tar t      only docs, as a stream
+    sqstore extract store/ --tar | sqfstar -root-mode 755 image.sqfs
 """
+_COMPRESSORS = {
+    (".gz", ".tgz"): "gzip",
+    (".xz", ".txz"): "xz",
+    (".bz2", ".tbz", ".tbz2"): "bzip2",
+    (".zst", ".tzst"): "zstd",
+    (".lz4",): "lz4",
+    (".sq",): "sqz compress",
+}
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -51,12 +59,14 @@ def run(args: argparse.Namespace) -> int:
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it too leaves no partial file
     paths = list(map(os.fsencode, args.paths))
     with Store(args.store) as store:
+        if args.tar and not to_stdout:
+            _check_tar_name(args, store)
         nodes = select(store, paths)
         with console.progress("extracting", _total(store, paths) if sys.stderr.isatty() else None) as advance:
             if args.tar:
                 from ..offline.extract_tar import write_tar
 
-                with _tar_output(None if to_stdout else args.dest, args.force) as output:
+                with output_file(args.dest or "-", args.store, args.force) as output:
                     write_tar(store, nodes, output, complain, jobs=args.jobs, advance=advance)
             else:
                 extract(store, nodes, args.dest, complain, force=args.force, jobs=args.jobs, advance=advance)
@@ -68,14 +78,18 @@ def _total(store: Store, paths: list[bytes]) -> int:
     return sum(inode.held for inode in inodes if inode.links and S_ISREG(inode.mode))
 
 
-@contextmanager
-def _tar_output(path: str | None, force: bool) -> Iterator[BinaryIO]:
-    from sqcodecs.output.file import is_device_or_pipe, new_file
-
-    if path is None:
-        yield sys.stdout.buffer
-    elif os.path.isdir(path):
-        raise IsADirectoryError(0, "is a folder; with --tar, name a file or -", path)
-    else:
-        with open(path, "wb") if is_device_or_pipe(path) else new_file(path, force) as output:
-            yield output
+def _check_tar_name(args: argparse.Namespace, store: Store) -> None:
+    name = args.dest.lower()
+    for suffixes, program in _COMPRESSORS.items():
+        if name.endswith(suffixes):
+            args.parser.error(f"{args.dest}: --tar does not compress; use `--tar | {program} > {args.dest}`")
+    if name.endswith(".tar") or is_device_or_pipe(args.dest) or args.dest == "/dev/stdout":
+        return
+    try:
+        find(store, os.fsencode(args.dest), follow=False)
+    except OSError:
+        return
+    args.parser.error(
+        f"{args.dest} is a path in the store, but stands where the tar file is named; "
+        f"use `--tar - {args.dest}` to stream it, or end the file's name in .tar"
+    )

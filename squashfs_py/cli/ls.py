@@ -80,7 +80,8 @@ def _long_line(node: Node, storage: Storage | None, start: int) -> str:
     if stat.S_ISCHR(inode.mode) or stat.S_ISBLK(inode.mode):
         size = f"{os.major(inode.device)},{os.minor(inode.device)}"
     if storage and storage.stored_size:
-        ratio = f"{inode.size / storage.stored_size:.1f}x"
+        times = inode.size / storage.stored_size
+        ratio = f"{times:.1f}x" if times < 99_999 else ">99999x"
         algorithm = f"draft:{storage.algorithm}" if storage.draft else storage.algorithm
     when = time.strftime("%Y-%m-%d %H:%M", time.localtime(inode.mtime // 10**9))
     name = console.printable(node.path[start:] + (b" -> " + inode.target if inode.target else b""))

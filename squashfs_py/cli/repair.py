@@ -44,8 +44,10 @@ def run(args: argparse.Namespace) -> int:
         check.print_findings(report.after, report.notes)
         for name in report.kept:
             print(f"kept: {name}; delete it once you are content with the repair")
-        restored = f", {report.restored_records:,} records restored" if report.restored_records else ""
-        print(f"repaired{'' if report.complete else ', with losses'}: {report.after.files:,} files{restored}")
+        files = console.counted(report.after.files, "file")
+        records = console.counted(report.restored_records, "record")
+        restored = f", {records} restored" if report.restored_records else ""
+        print(f"repaired{'' if report.complete else ', with losses'}: {files}{restored}")
     if report.complete:
         return 0
     way_out = check.HEALING if report.after.damaged else "look through lost+found, if the store now has one"

@@ -1,6 +1,7 @@
 """`sqpack`."""
 
 import argparse
+import errno
 import os
 import sys
 from collections.abc import Callable, Sequence
@@ -42,7 +43,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         help="a folder, a tar (plain or compressed), a zip, or - for a tar on stdin",
     )
     add("store", metavar="STORE", help="the store's folder; made if it is missing or empty")
-    add("--profile", type=console.profile_argument, default="default", help="fast, default or max")
+    add("--profile", type=console.profile_argument, help="fast, default or max")
     add(
         "--codec", type=console.codec_argument, metavar="NAME", help="use this one algorithm (see `sqz list`)"
     )
@@ -88,7 +89,7 @@ def _pack(parser: console.Parser, args: argparse.Namespace) -> int:
         )
     except ValueError as error:
         parser.error(str(error))
-    policy = Policy(args.profile, args.codec)
+    policy = Policy(args.profile or "default", args.codec)
     if policy.codec:
         policy.codec.encode(b"can this installation run it?")
     warn_if_slow(PROG)
@@ -99,12 +100,26 @@ def _pack(parser: console.Parser, args: argparse.Namespace) -> int:
         from ..offline.dry_run import dry_run as run
     with open_source(args.source, args.store) as source:
         total = source.total_bytes(excludes) if sys.stderr and sys.stderr.isatty() else None
-        with console.progress("reading" if args.dry_run else "packing", total) as advance:
-            report = run(source, args.store, options, partial(console.warn, PROG), advance)
+        try:
+            with console.progress("reading" if args.dry_run else "packing", total) as advance:
+                report = run(source, args.store, options, partial(console.warn, PROG), advance)
+        except KeyboardInterrupt:
+            if not args.dry_run:
+                console.warn(PROG, "interrupted; what was packed is kept, and the same command resumes")
+            raise
+        except OSError as error:
+            if error.errno != errno.EROFS:
+                raise
+            raise StoreError(
+                f"{args.store}: is on a read-only filesystem; remount that writable, or name a store elsewhere"
+            ) from None
     if args.json:
         console.print_json(_as_json(report))
     else:
         _print_summary(report)
+        if report.unchanged and (args.profile or args.codec):
+            store = console.printable(args.store)
+            print(f"unchanged files keep their encoding; to change that, use `sqstore recompress {store}`")
     return SOME_SKIPPED if report.skipped else 0
 
 
@@ -127,7 +142,8 @@ def _print_summary(report: "PackReport") -> None:
     deleted = "to delete" if report.dry_run else "deleted"
     notes = {"unchanged": report.unchanged, deleted: report.deleted, "skipped": len(report.skipped)}
     counts = "".join(f", {count:,} {word}" for word, count in notes.items() if count)
-    print(f"{_counted(report.files, 'file')} in {_counted(report.directories + 1, 'folder')}{counts}")
+    folders = console.counted(report.directories + 1, "folder")
+    print(f"{console.counted(report.files, 'file')} in {folders}{counts}")
     ratio = f" ({report.bytes_in / report.bytes_out:.1f}x)" if report.bytes_in > report.bytes_out else ""
     about, note = ("about ", "; nothing was written") if report.dry_run else ("", "")
     print(f"{size(report.bytes_in)} in, {about}{size(report.bytes_out)} out{ratio}{note}")
@@ -140,7 +156,3 @@ def _print_summary(report: "PackReport") -> None:
             [name, size(before), size(after), f"{before / total:.1%}"] for name, (before, after) in shares
         ]
         print(console.table(rows, ["algorithm", "in", "out", "share"]))
-
-
-def _counted(count: int, noun: str) -> str:
-    return f"{count:,} {noun}{'s' * (count != 1)}"

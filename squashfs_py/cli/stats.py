@@ -2,12 +2,14 @@
 
 import argparse
 import textwrap
+from contextlib import nullcontext
 
 from sqcodecs import console
 
 from ..offline.stats import gather_stats
 from ..store.store import Store
 from ..store.tuning import tune_process
+from .output import output_file
 from .sqstore import INCOMPLETE, warn
 from .stats_page import as_html
 from .stats_report import as_json, headline, tables
@@ -20,23 +22,31 @@ EXAMPLES = """
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the figures as JSON")
-    parser.add_argument("--html", metavar="FILE", help="also write them as a page that loads nothing else")
+    parser.add_argument("--html", metavar="FILE", help="also write them as a page; - for standard output")
+    parser.add_argument("-f", "--force", action="store_true", help="overwrite an existing page")
 
 
 def run(args: argparse.Namespace) -> int:
+    if args.html == "-" and args.json:
+        args.parser.error("--json needs standard output for itself; name a file with --html")
     tune_process()
-    with Store(args.store) as store, console.progress("counting", None, " items") as advance:
-        stats = gather_stats(store, advance)
-    if args.html:
-        with open(args.html, "w", encoding="utf-8") as page:
-            page.write(as_html(stats, args.store))
+    with (
+        Store(args.store) as store,
+        # Opened first, so that a bad name fails before the long work.
+        output_file(args.html, args.store, args.force) if args.html else nullcontext() as page,
+    ):
+        with console.progress("counting", None, " items") as advance:
+            stats = gather_stats(store, advance)
+        if page:
+            page.write(as_html(stats, args.store).encode())
     if args.json:
         console.print_json(as_json(stats))
-    else:
+    elif args.html != "-":
         print(headline(stats))
         for table in tables(stats):
             if table.rows:
                 print("", console.table(table.rows, table.header), *textwrap.wrap(table.note, 78), sep="\n")
     if stats.unreadable:
-        warn(f"{args.store}: {stats.unreadable:,} records cannot be read; see `sqstore check {args.store}`")
+        records = console.counted(stats.unreadable, "record")
+        warn(f"{args.store}: {records} cannot be read; see `sqstore check {args.store}`")
     return INCOMPLETE if stats.unreadable else 0

@@ -4,7 +4,7 @@ import os
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from sqcodecs.console import format_size
+from sqcodecs.console import counted, format_size
 
 from ..offline.stats import Share, Stats
 
@@ -22,7 +22,7 @@ def headline(stats: Stats) -> str:
     total = stats.top.share
     ratio = f" ({total.size / stats.on_disk:.1f}x)" if total.size > stats.on_disk else ""
     return (
-        f"{total.count:,} files in {stats.directories:,} folders: "
+        f"{counted(total.count, 'file')} in {counted(stats.directories, 'folder')}: "
         f"{format_size(total.size)} in {format_size(stats.on_disk)}{ratio}"
     )
 
@@ -117,7 +117,7 @@ def _savings(stats: Stats) -> Table:
     ]
     note = (
         "Both are estimates. A duplicate is taken to cost as much as the copy that is stored. "
-        f"For context, a sample of {stats.context_sampled:,} chunks was encoded again without it; "
+        f"For context, a sample of {counted(stats.context_sampled, 'chunk')} was encoded again without it; "
         "dictionaries and kept bases are subtracted."
     )
     return Table("Savings", ["saved by", "applies to", "saved"], rows, note)

@@ -74,6 +74,8 @@ def parse_options(lists: list[str]) -> MountOptions:
         name = name.lower()
         if name in _IGNORED or name.startswith("x-"):
             continue
+        if name == "remount":
+            raise ValueError("remount is not supported; unmount, then mount again with the new options")
         if name in _SWITCHES:
             if has_value:
                 raise ValueError(f"mount option {name!r} takes no value; write it alone")

@@ -108,21 +108,31 @@ def _file(
     spans: list[tuple[int, int]],
     body: Iterable[tuple[int, bytes]],
 ) -> Iterator[bytes]:
-    """One with holes is in GNU's sparse format 1.0. Readers only agree on that if its regions are whole blocks."""
+    """One with holes is in GNU's sparse format 1.0. Readers only agree on that if its regions are whole blocks.
+
+    sqfstar also needs the map to begin at 0, and a last block that is partial to be stored, even in a hole.
+    """
     lengths = [min(length + -length % _BLOCK, inode.size - offset) for offset, length in spans]
+    regions = [(offset, length) for (offset, _), length in zip(spans, lengths, strict=True)]
+    tail = min(inode.size % _BLOCK, inode.size - (sum(regions[-1]) if regions else 0))
+    if tail:
+        regions.append((inode.size - tail, tail))
+    stored = sum(lengths) + tail
     layout = b""
-    if sum(lengths) < inode.size:
-        regions = [(offset, length) for (offset, _), length in zip(spans, lengths, strict=True)]
+    if stored < inode.size:
+        if not regions or regions[0][0]:
+            regions.insert(0, (0, 0))
         regions.append((inode.size, 0))
         layout = b"%d\n" % len(regions) + b"".join(b"%d\n%d\n" % region for region in regions)
         layout += bytes(-len(layout) % _BLOCK)
         sparse = {b"major": b"1", b"minor": b"0", b"name": path, b"realsize": b"%d" % inode.size}
         records = records | {b"GNU.sparse." + key: value for key, value in sparse.items()}
         path = b"GNUSparseFile.0/" + path.rpartition(b"/")[2][:80]
-    yield _headers(path, inode, _TYPES[stat.S_IFREG], len(layout) + sum(lengths), b"", records) + layout
+    yield _headers(path, inode, _TYPES[stat.S_IFREG], len(layout) + stored, b"", records) + layout
     for (_, data), length in zip(body, lengths, strict=True):
         yield data
         yield from zeros(length - len(data))
+    yield bytes(tail)
 
 
 def _headers(

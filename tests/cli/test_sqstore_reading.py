@@ -301,3 +301,49 @@ def test_on_read_only_media(new_mount, tmp_path):
         (medium / "store/probe").touch()
     reads_all_ways(medium / "store", prose(1, 50_000), tmp_path / "out")
     assert_one_line(run("sqstore", "compact", medium / "store", status=1), "Read-only")
+
+
+@pytest.mark.parametrize("words", [("stats", "--html"), ("extract", "--tar")])
+def test_an_output_file_harms_neither_the_store_nor_another_file(tmp_path, words):
+    store = packed(tmp_path, {"a": b"fine"})
+    command = "sqstore", words[0], store, words[1]
+    (tmp_path / "alias").symlink_to(store / "packs")
+    for target in store / "index.db", tmp_path / "alias/new":
+        assert "inside the store" in run(*command, target, "-f", status=1).stderr
+    (tmp_path / "old").write_text("mine")
+    assert "-f" in run(*command, tmp_path / "old", status=1).stderr
+    assert (tmp_path / "old").read_text() == "mine"
+    run(*command, tmp_path / "old", "-f")
+    assert (tmp_path / "old").read_bytes() == run(*command, "-", text=False).stdout
+    run("sqstore", "check", store)
+
+
+@pytest.mark.parametrize(("name", "way_out"), [("docs", "--tar - docs"), ("x.tar.gz", "| gzip")])
+def test_a_misleading_name_for_a_tar_is_refused(store, tmp_path, name, way_out):
+    assert way_out in run("sqstore", "extract", store, "--tar", name, cwd=tmp_path, status=2).stderr
+    assert not os.listdir(tmp_path)
+
+
+def test_every_reader_takes_every_shape_of_hole(tmp_path):
+    source = tmp_path / "source"
+    source.mkdir()
+    for head in 0, 5:
+        for tail in 0, 2, 4096, 5000:
+            for hole_after in 0, 3, (1 << 20) + 700:
+                with (source / f"{head}-{tail}-{hole_after}").open("wb") as file:
+                    file.write(b"h" * head)
+                    file.seek(2 << 20)
+                    file.write(b"t" * tail)
+                    file.truncate(file.tell() + hole_after)
+    run("sqpack", source, tmp_path / "store")
+    stream = run("sqstore", "extract", tmp_path / "store", "--tar", text=False).stdout
+    run("sqfstar", "-comp", "lz4", "-processors", "1", tmp_path / "image", input=stream, text=False)
+    run("unsquashfs", "-processors", "1", "-d", tmp_path / "squash", tmp_path / "image")
+    run("tar", "x", "--one-top-level=gnu", cwd=tmp_path, input=stream, text=False)
+    run("sqpack", "-", tmp_path / "again", input=stream, text=False)
+    run("sqstore", "extract", tmp_path / "again", tmp_path / "ours")
+    for name in "squash", "gnu", "ours":
+        run("diff", "-r", source, tmp_path / name)
+    with tarfile.open(fileobj=io.BytesIO(stream)) as archive:
+        for path in source.iterdir():
+            assert archive.extractfile(path.name).read() == path.read_bytes()

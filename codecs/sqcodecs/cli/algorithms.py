@@ -32,4 +32,8 @@ def run(args: Namespace) -> int:
 def _implementation(codec: Codec) -> str:
     if not is_own(codec):
         return "library"
-    return "Python" if runs_in_python(codec) else "C"
+    if not runs_in_python(codec):
+        return "C"
+    from ..study.measure import is_available
+
+    return "Python" if is_available(codec) else "unavailable"

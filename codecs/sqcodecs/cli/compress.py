@@ -14,6 +14,7 @@ from . import shared
 EXAMPLES = """
     sqz compress notes.txt                  # makes notes.txt.sq, and keeps notes.txt
     sqz compress notes.txt -a huffman -o h.sq
+    sqz compress notes.txt -a lzw --level 12 -o w.sq
     sqz compress project --profile max      # a directory, as one file
     pg_dump shop | sqz compress --name shop.sql -o shop.sq
 """
@@ -28,6 +29,7 @@ def add_arguments(parser: ArgumentParser) -> None:
         metavar="NAME",
         help="one from 'sqz list' (default: the best for each block)",
     )
+    parser.add_argument("--level", type=int, metavar="N", help="with -a: its level, such as lzw's code width")
     shared.add_profile(parser)
     shared.add_output(parser, "INPUT.sq")
     parser.add_argument("--name", help="the original name to store (default: that of INPUT)")
@@ -36,6 +38,13 @@ def add_arguments(parser: ArgumentParser) -> None:
 
 
 def run(args: Namespace) -> int:
+    if args.level is not None:
+        if not args.algorithm:
+            args.parser.error("--level belongs to one algorithm; name that with -a")
+        try:
+            args.algorithm = args.algorithm.at_level(args.level)
+        except ValueError as error:
+            args.parser.error(str(error))
     source = shared.source_of(args)
     output = shared.output_of(args, source)
     if output is None:

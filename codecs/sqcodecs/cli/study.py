@@ -1,5 +1,6 @@
 """`sqz study`."""
 
+import sys
 from argparse import ArgumentParser, Namespace
 from contextlib import nullcontext
 
@@ -7,6 +8,7 @@ from .. import console
 from ..errors import CodecError
 from ..frame.wire import Discard, write_all
 from ..operations.job import open_output
+from ..output.file import refuse_inputs
 from ..registry import CODECS, MAX_BLOCK_SIZE
 from ..study.measure import KindReport, is_available, measure
 from ..study.page import as_html
@@ -39,7 +41,7 @@ def add_arguments(parser: ArgumentParser) -> None:
             metavar="SIZE",
             help=f"the most to measure of each {subject} (default: {default})",
         )
-    parser.add_argument("--html", metavar="FILE", help="also write a page with plots")
+    parser.add_argument("--html", metavar="FILE", help="also write a page with plots; - for standard output")
     parser.add_argument("-f", "--force", action="store_true", help="overwrite an existing page")
     shared.add_json(parser)
 
@@ -47,15 +49,21 @@ def add_arguments(parser: ArgumentParser) -> None:
 def run(args: Namespace) -> int:
     if not 0 < args.per_file <= MAX_BLOCK_SIZE or not args.per_kind:
         args.parser.error(f"sizes must be above 0, and --per-file at most {MAX_BLOCK_SIZE >> 20}M")
+    if args.html == "-":
+        if args.json:
+            args.parser.error("--json needs standard output for itself; name a file with --html")
+    elif args.html:
+        refuse_inputs(args.html, args.paths)
+    output = sys.stdout.buffer if args.html == "-" else args.html
     skipped = shared.Skipped()
     # Opened first, so that a bad name fails before the long work.
-    with open_output(args.html, args.force, None) if args.html else nullcontext(Discard()) as page:
+    with open_output(output, args.force, None) if args.html else nullcontext(Discard()) as page:
         reports = _study(args, skipped)
         if args.html:
             write_all(page, as_html(reports, args.paths).encode())
     if args.json:
         console.print_json(as_document(reports))
-    else:
+    elif args.html != "-":
         print(as_text(reports))
     return skipped.status
 

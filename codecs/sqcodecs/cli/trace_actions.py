@@ -9,9 +9,9 @@ from itertools import islice
 from typing import Any
 
 from .. import rangecoder
-from ..console import print_json, printable
+from ..console import counted, print_json, printable
 from ..errors import CodecError
-from ..output.file import is_device_or_pipe, new_file
+from ..output.file import is_device_or_pipe, new_file, refuse_inputs
 from ..rangecoder import ByteMessage, Parameters, Step, UnencodableError
 from ..rangecoder.check import check, shrink_failure
 from ..rangecoder.decoder import StuckDecoderError, trace_bytes
@@ -32,6 +32,8 @@ def run(args: Namespace, parameters: Parameters) -> int:
         "compare": _compare,
         "shrink": _shrink,
     }[args.action]
+    if getattr(args, "output", None) not in (None, "-"):
+        refuse_inputs(args.output, [args.input])
     try:
         return action(args, parameters)
     except (UnencodableError, StuckDecoderError) as error:
@@ -122,16 +124,20 @@ def _shrink(args: Namespace, parameters: Parameters) -> int:
     details: dict[str, Any] = {"failure": failure._asdict()}
     if isinstance(message, ByteMessage):
         content = message.data
-        summary = f"{len(content)} bytes fail: {content.hex(' ') or '(the empty input)'}"
+        summary = f"{_failing(len(content), 'byte')}: {content.hex(' ') or '(the empty input)'}"
     else:
         details["pairs"] = pairs = list(message)
         content = "".join(f"{context} {bit}\n" for context, bit in pairs).encode()
-        summary = f"{len(pairs)} pairs fail: {' '.join(f'{context}:{bit}' for context, bit in pairs)}"
+        summary = f"{_failing(len(pairs), 'pair')}: {' '.join(f'{context}:{bit}' for context, bit in pairs)}"
     if args.json or args.output:
         _deliver(args, content, details)
     if not args.json and args.output != "-":
         print(f"{summary}\n{failure.reason}")
     return 0
+
+
+def _failing(count: int, noun: str) -> str:
+    return f"{counted(count, noun)} fail{'s' * (count == 1)}"
 
 
 def _outside_decoder(args: Namespace) -> OutsideDecoder | None:

@@ -5,11 +5,12 @@ from .bars import progress
 from .exits import run, warn
 from .parser import Parser
 from .sizes import format_size, parse_size
-from .text import print_json, printable, table
+from .text import counted, print_json, printable, table
 
 __all__ = [
     "Parser",
     "codec_argument",
+    "counted",
     "format_size",
     "jobs_argument",
     "parse_size",

@@ -38,7 +38,13 @@ class Parser(argparse.ArgumentParser):
     def parse_args(self, args: Iterable[str] | None = None, namespace: Any = None) -> Any:
         words = list(sys.argv[1:] if args is None else args)
         self._refuse_unknown_options(words)
-        return super().parse_args(words, namespace)
+        parsed, extra = self.parse_known_args(words, namespace)
+        if extra:
+            parser: argparse.ArgumentParser = self
+            for word in words:
+                parser = subcommands(parser).get(word, parser)
+            parser.error(f"unrecognized arguments: {' '.join(extra)}")
+        return parsed
 
     def error(self, message: str) -> NoReturn:
         way_out = "" if "; " in message else f"; see '{self.prog} --help'"

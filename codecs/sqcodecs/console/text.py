@@ -13,6 +13,11 @@ def printable(name: bytes | str) -> str:
     return text if text.isprintable() else "".join(map(_escape, text))
 
 
+def counted(count: int, noun: str) -> str:
+    """`1 file`, `1,200 files`."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
 def print_json(document: object) -> None:
     """Print one document in ASCII. Bytes become strings, with surrogate escapes where they are not UTF-8."""
     import json

@@ -7,6 +7,7 @@ from contextlib import suppress
 from ..frame.blob import write_blob
 from ..frame.header import Header, write_header
 from ..frame.wire import Sink, Source, Writer
+from ..output.file import is_device_or_pipe
 from ..output.names import original_name
 from .job import Job, Outcome, open_input, open_output
 
@@ -14,7 +15,7 @@ from .job import Job, Outcome, open_input, open_output
 def compress(source: str | Source, output: str | Sink, job: Job, name: str | None = None) -> Outcome:
     """`source` is a stream, or the path of a file or directory. `name` is stored in place of its own."""
     if name is None:
-        name = original_name(source) if isinstance(source, str) else ""
+        name = original_name(source) if isinstance(source, str) and not is_device_or_pipe(source) else ""
     if isinstance(source, str) and os.path.isdir(source):
         outcome = _compress_tree(source, output, Header(os.fsencode(name), is_directory=True), job)
     else:

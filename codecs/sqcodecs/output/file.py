@@ -3,7 +3,7 @@
 import errno
 import os
 import stat
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import BinaryIO
 
@@ -18,6 +18,17 @@ def is_device_or_pipe(path: str) -> bool:
     except OSError:
         return False
     return stat.S_ISCHR(mode) or stat.S_ISFIFO(mode)
+
+
+def refuse_inputs(output: str, inputs: Iterable[str]) -> None:
+    """Raise if a new file at `output` would replace one of `inputs`, where - is standard input."""
+    for path in inputs:
+        try:
+            is_input = os.path.samestat(os.stat(0 if path == "-" else path), os.lstat(output))
+        except OSError:
+            continue
+        if is_input and os.path.isfile(output):
+            raise OSError(errno.EINVAL, "is the input too; name another output", output)
 
 
 @contextmanager

@@ -31,7 +31,7 @@ def temporary_path(folder: str) -> str:
 
 
 def exists_error(path: str) -> OSError:
-    return OSError(errno.EEXIST, "already exists; pass -f to overwrite it, or -o for another name", path)
+    return OSError(errno.EEXIST, "already exists; pass -f to overwrite it, or choose another name", path)
 
 
 def _is_harmless(name: str, own_name: str) -> bool:

@@ -128,3 +128,11 @@ def test_a_decoder_that_misbehaves_is_described(trace, command, complaint):
 )
 def test_wrong_usage(trace, words):
     assert trace("check", "text", *words.split(), status=2).startswith("sqz trace check: ")
+
+
+@pytest.mark.parametrize("words", [("encode",), ("decode", "--size", "3"), ("shrink", "--decoder", "false")])
+def test_the_input_is_never_overwritten(trace, words):
+    Path("link").symlink_to("text")
+    for name in "text", "link":
+        assert "is the input too" in trace(*words, name, "-o", "./text", "-f", status=1)
+    assert Path("text").read_bytes() == TEXT
