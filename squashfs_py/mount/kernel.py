@@ -18,12 +18,15 @@ from . import protocol as p
 from .counters import counters
 from .failures import Failures
 from .kernel_handlers import MAX_WRITE, Handlers, Reply
+from .lingering import Lingering
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
 _HELPERS = 64  # most of them only wait
 _JOIN_BELOW = 1 << 14
+_BULK = 1 << 16
 _OPCODE_LIMIT = 64
+_READ = p.OPCODES["READ"]
 _NO_REPLY = (p.OPCODES["FORGET"], p.OPCODES["BATCH_FORGET"])
 _NAMES = {opcode: name for name, opcode in p.OPCODES.items()}
 
@@ -68,6 +71,7 @@ class _Session:
         self._vfs.patience.impatient_thread = threading.get_ident()
         buffer = memoryview(bytearray(MAX_WRITE + 8192))
         buffers, device, counts, unpack = [buffer], self._device, self._counts, p.IN_HEADER.unpack_from
+        linger = Lingering(device).linger
         try:
             while True:
                 try:
@@ -87,6 +91,9 @@ class _Session:
                         self._helpers.submit(
                             self._answer, opcode, unique, node, memoryview(request.tobytes())
                         )
+                        continue
+                if len(request) < _BULK and opcode != _READ:  # bulk work needs the core for its codecs
+                    linger()
         finally:
             stop.set()
 
