@@ -20,11 +20,12 @@ from collections import namedtuple
 from collections.abc import Iterator
 from contextlib import closing, suppress
 from functools import lru_cache
-from hashlib import sha256
 from io import BytesIO
 from mmap import ACCESS_READ, mmap
 from pathlib import Path
 from typing import Any, NamedTuple
+
+from blake3 import blake3
 
 from sqcodecs.context import Context, Dictionary
 from sqcodecs.encoded import Encoded, decode
@@ -130,7 +131,7 @@ class Record(NamedTuple):
     def content(self, context: Context = Context()) -> bytes:  # noqa: B008
         payload = self.pack.data[self.end - self.stored : self.end]
         content = decode(Encoded(self.codec, self.filter, payload), self.size, context)
-        require(sha256(content).digest()[:16] == self.hash, f"record {self.id} does not match its hash")
+        require(blake3(content).digest()[:16] == self.hash, f"record {self.id} does not match its hash")
         return content
 
 

@@ -1,8 +1,9 @@
 """A record's header: enough to find, check and decode it without the index."""
 
 import zlib
-from hashlib import sha256
 from typing import NamedTuple
+
+from blake3 import blake3
 
 from sqcodecs import varint
 from sqcodecs.errors import CorruptDataError
@@ -40,7 +41,7 @@ class Header(NamedTuple):
 
 
 def digest_of(content: bytes) -> bytes:
-    return sha256(content).digest()[:DIGEST_SIZE]
+    return blake3(content).digest(DIGEST_SIZE)
 
 
 def pack_header(header: Header, seed: int) -> bytes:

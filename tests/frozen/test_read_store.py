@@ -43,7 +43,7 @@ def test_it_imports_only_the_standard_library_and_the_decoders():
     modules = {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
     modules |= {"." * node.level + (node.module or "") for node in nodes if isinstance(node, ast.ImportFrom)}
     outside = {module for module in modules if module.partition(".")[0] not in sys.stdlib_module_names}
-    assert outside == {"sqcodecs.context", "sqcodecs.encoded", "sqcodecs.errors"}
+    assert outside == {"blake3", "sqcodecs.context", "sqcodecs.encoded", "sqcodecs.errors"}
 
 
 def test_it_runs_as_a_script_and_never_loads_the_product(tmp_path):
