@@ -12,7 +12,7 @@ from ..vfs.attributes import NOW
 from ..vfs.base import Caller
 from ..vfs.filesystem import BLOCK_SIZE, Vfs, shown_size
 from . import protocol as p
-from .page_filler import PageFiller
+from .page_cache import PageCache
 from .protocol import BODY
 
 MAX_WRITE = 1 << 20
@@ -27,9 +27,10 @@ _WANTED = (
     | p.FUSE_HANDLE_KILLPRIV_V2 | p.FUSE_SETXATTR_EXT
 )  # fmt: skip
 _CHANGES_SOMETHING = p.FATTR_MODE | p.FATTR_UID | p.FATTR_GID | p.FATTR_SIZE | p.FATTR_ATIME | p.FATTR_MTIME
-_READER, _WRITER = 0, 1  # file handles
+_READER, _WRITER, _DIRECT_WRITER = range(3)  # file handles
 _OPENED_READER = p.OPEN_OUT.pack(_READER, p.FOPEN_KEEP_CACHE | p.FOPEN_NOFLUSH)
 _OPENED_WRITER = p.OPEN_OUT.pack(_WRITER, p.FOPEN_KEEP_CACHE)
+_OPENED_DIRECT_WRITER = p.OPEN_OUT.pack(_DIRECT_WRITER, p.FOPEN_DIRECT_IO)
 _NO_ENTRY = p.ENTRY_OUT.pack(0, 0, _FOREVER, *[0] * 19)
 _UNKNOWN_ENTRY = bytes(p.ENTRY_OUT.size)
 _PADDING = [bytes(-length % 8) for length in range(8)]
@@ -70,7 +71,7 @@ class Handlers:
         self._vfs = vfs
         self._notify = notify
         self._counters = counters
-        self._filler = PageFiller(vfs, notify)
+        self._pages = PageCache(vfs, notify)
         self._offered = 0
         self._time_was_set: set[int] = set()  # files that are open for writing
 
@@ -90,13 +91,13 @@ class Handlers:
         return self._held(*found) if found else _NO_ENTRY
 
     def forget(self, node: int, request: memoryview) -> Reply:
-        self._filler.forgotten(node)
+        self._pages.forgotten(node)
         self._vfs.let_go(node, *p.FORGET_IN.unpack_from(request, BODY))
         return None
 
     def batch_forget(self, node: int, request: memoryview) -> Reply:
         for number, count in p.FORGET_ONE.iter_unpack(request[BODY + p.BATCH_FORGET_IN.size :]):
-            self._filler.forgotten(number)
+            self._pages.forgotten(number)
             self._vfs.let_go(number, count)
         return None
 
@@ -188,19 +189,29 @@ class Handlers:
             drop_setuid = bool(open_flags & p.FUSE_OPEN_KILL_SUIDGID)
             self._vfs.changes.attributes.change(node, size=0, drop_setuid=drop_setuid)
             self._notify(p.FUSE_NOTIFY_INVAL_INODE, p.NOTIFY_INVAL_INODE_OUT.pack(node, -1, 0))
-        return self._opened(node, flags)
+        return self._opened(node, flags, bool(flags & os.O_TRUNC))
 
     def read(self, node: int, request: memoryview) -> Reply:
         return self._vfs.reading.read(node, *p.READ_IN.unpack_from(request, BODY))
 
     def write(self, node: int, request: memoryview) -> Reply:
-        offset, size, flags = p.WRITE_IN.unpack_from(request, BODY)
+        handle, offset, size, flags, file_flags = p.WRITE_IN.unpack_from(request, BODY)
+        is_direct = handle == _DIRECT_WRITER
+        must_sync = is_direct and file_flags & os.O_DSYNC  # for other handles the kernel sends FSYNC
+        if must_sync:
+            self._vfs.patience.before_waiting()
+        if is_direct:
+            self._pages.drop_if_shared(node, offset, size)
         changes = self._vfs.changes
         # Mapped pages arrive late. They must not move a time that was set after they were written.
         touch = not (flags & p.FUSE_WRITE_CACHE and node in self._time_was_set)
         if changes.attributes.drop_privileges(node, bool(flags & p.FUSE_WRITE_KILL_SUIDGID)):
             self._notify(p.FUSE_NOTIFY_INVAL_INODE, p.NOTIFY_INVAL_INODE_OUT.pack(node, -1, 0))
         changes.writing.write(node, offset, request[BODY + p.WRITE_IN.size :].tobytes(), touch=touch)
+        if is_direct:
+            self._pages.drop_if_shared(node, offset, size)
+        if must_sync:
+            self._vfs.sync(node)
         return p.WRITE_OUT.pack(size)
 
     def flush(self, node: int, request: memoryview) -> Reply:
@@ -208,8 +219,9 @@ class Handlers:
         return b"" if self._vfs.writable else errno.ENOSYS
 
     def release(self, node: int, request: memoryview) -> Reply:
-        self._filler.closed(node)
-        if p.RELEASE_IN.unpack_from(request, BODY)[0] == _WRITER:
+        (handle,) = p.RELEASE_IN.unpack_from(request, BODY)
+        self._pages.closed(node, bypassed=handle == _DIRECT_WRITER)
+        if handle != _READER:
             self._vfs.close_for_writing(node)
             if node not in self._vfs.writers:
                 self._time_was_set.discard(node)
@@ -228,9 +240,7 @@ class Handlers:
 
     def lseek(self, node: int, request: memoryview) -> Reply:
         if node in self._vfs.writers and (inode := self._vfs.inode(node)).held < inode.size:
-            # A hole may have been filled through a mapping. Dropping the pages makes the kernel write them first.
-            self._vfs.patience.before_waiting()
-            self._notify(p.FUSE_NOTIFY_INVAL_INODE, p.NOTIFY_INVAL_INODE_OUT.pack(node, 0, 0))
+            self._pages.drop(node)  # a hole may have been filled through a mapping
         return p.LSEEK_OUT.pack(self._vfs.reading.seek(node, *p.LSEEK_IN.unpack_from(request, BODY)))
 
     def copy_file_range(self, node: int, request: memoryview) -> Reply:
@@ -322,15 +332,17 @@ class Handlers:
             directory, name, S_IFREG | mode, _caller(request), umask
         )
         # The kernel insists on one link, and takes it away itself for a file without a name.
-        return self._held(number, inode if name else inode._replace(links=1)) + self._opened(number, flags)
+        return self._held(number, inode if name else inode._replace(links=1)) + self._opened(
+            number, flags, True
+        )
 
-    def _opened(self, number: int, flags: int) -> bytes:
-        self._filler.opened(number, to_read=not flags & (os.O_ACCMODE | os.O_TRUNC | os.O_DIRECT))
+    def _opened(self, number: int, flags: int, is_empty: bool) -> bytes:
+        is_direct = self._pages.opened(number, flags, is_empty=is_empty)
         if flags & os.O_ACCMODE == os.O_RDONLY:
             return _OPENED_READER
         self._vfs.open_for_writing(number)
         self._time_was_set.discard(number)
-        return _OPENED_WRITER
+        return _OPENED_DIRECT_WRITER if is_direct else _OPENED_WRITER
 
     def _held(self, number: int, inode: Inode) -> bytes:
         """The kernel now knows this inode, until it says FORGET."""

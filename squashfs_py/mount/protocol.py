@@ -40,6 +40,7 @@ FATTR_ATIME_NOW = 1 << 7
 FATTR_MTIME_NOW = 1 << 8
 FATTR_KILL_SUIDGID = 1 << 11
 
+FOPEN_DIRECT_IO = 1 << 0
 FOPEN_KEEP_CACHE = 1 << 1
 FOPEN_NOFLUSH = 1 << 5
 
@@ -73,7 +74,7 @@ CREATE_IN = Struct("=IIII")
 OPEN_OUT = Struct("=QI4x")
 RELEASE_IN = Struct("=Q16x")
 READ_IN = Struct("=8xQI20x")
-WRITE_IN = Struct("=8xQII16x")
+WRITE_IN = Struct("=QQII8xI4x")
 WRITE_OUT = Struct("=I4x")
 STATFS_OUT = Struct("=QQQQQIII28x")
 SETXATTR_IN = Struct("=III4x")

@@ -3,6 +3,7 @@
 import mmap
 import os
 import threading
+from contextlib import suppress
 from pathlib import Path
 
 import pytest
@@ -133,3 +134,25 @@ def test_a_hole_that_was_filled_through_a_mapping_is_data(here):
         with mmap.mmap(file.fileno(), 0) as mapped:
             mapped[5 << 20 : (5 << 20) + 4] = b"data"
             assert os.lseek(file.fileno(), 0, os.SEEK_DATA) <= 5 << 20
+
+
+def test_readers_and_mappings_see_a_writer_that_made_the_file(here):
+    with opened("file", os.O_WRONLY | os.O_CREAT) as writer:
+        os.write(writer, b"a" * 8192)
+        with open("file", "r+b", buffering=0) as other, mmap.mmap(other.fileno(), 0) as mapped:
+            assert os.pread(other.fileno(), 3, 0) == b"aaa"
+            mapped[:2] = b"mm"
+            os.pwrite(writer, b"ww", 1)
+            assert mapped[:4] == os.pread(other.fileno(), 4, 0) == b"mwwa"
+    assert Path("file").read_bytes()[:4] == b"mwwa"
+
+
+@pytest.mark.parametrize("mount_options, flags", [("", os.O_SYNC), ("", os.O_DSYNC), ("sync", 0)])
+def test_a_synchronous_write_to_a_new_file_survives_a_kill(new_mount, mount_options, flags):
+    mount = new_mount().start(mount_options)
+    writer = os.open(mount / "file", os.O_WRONLY | os.O_CREAT | flags)
+    os.write(writer, b"safe")
+    mount.kill()
+    with suppress(OSError):
+        os.close(writer)
+    assert (mount.start() / "file").read_bytes() == b"safe"

@@ -36,7 +36,7 @@ FIELDS = {
     "OPEN_OUT": "fh open_flags",
     "RELEASE_IN": "fh",
     "READ_IN": "offset size",
-    "WRITE_IN": "offset size write_flags",
+    "WRITE_IN": "fh offset size write_flags flags",
     "WRITE_OUT": "size",
     "STATFS_OUT": "st." + " st.".join(STATFS),
     "SETXATTR_IN": "size flags setxattr_flags",
