@@ -1,8 +1,10 @@
 """Thread pools. The codecs and the hash release the GIL, so threads use every core."""
 
 import os
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import suppress
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -10,6 +12,7 @@ R = TypeVar("R")
 
 _TASK_WEIGHT = 1 << 19
 _ITEM_WEIGHT = 2048
+_NICENESS = 10
 
 
 def core_count() -> int:
@@ -18,6 +21,17 @@ def core_count() -> int:
 
 def thread_pool(name: str, jobs: int | None = None) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(jobs or core_count(), name)
+
+
+def yielding_pool(name: str) -> ThreadPoolExecutor:
+    """Its threads give way to others on a busy core. Only for work that seldom holds the GIL."""
+    return ThreadPoolExecutor(core_count(), name, initializer=_give_way)
+
+
+def _give_way() -> None:
+    if sys.platform == "linux":  # elsewhere this would reach the whole process
+        with suppress(OSError):
+            os.nice(_NICENESS)
 
 
 def map_in_groups(

@@ -11,7 +11,7 @@ from ..errors import StoreError
 from ..index.rows import MAX_NAME, MAX_NUMBER, Inode
 from ..store import compaction
 from ..store.layout import size_on_disk
-from ..store.parallel import thread_pool
+from ..store.parallel import thread_pool, yielding_pool
 from ..store.store import Store
 from ..store.writable import WritableStore
 from .admission import Admission
@@ -65,12 +65,13 @@ class Vfs:
         self.extended = ExtendedReading(store, self._settle, list_info)
         self.holds: dict[int, int] = {}
         self.writers: dict[int, int] = {}  # how many handles may write to each file
-        self._pool = thread_pool("codec")
+        self._pool = thread_pool("decode")
+        self._encoders = yielding_pool("encode")  # a bulk write must not slow other callers
         self._changes: Changes | None = None
         if not isinstance(store, WritableStore):
             self.reading = Reading(store, {}, self._pool, self.patience)
             return
-        writeback = Writeback(store, policy, self._pool, self.patience)
+        writeback = Writeback(store, policy, self._encoders, self.patience)
         self.reading = Reading(store, writeback.chunks, self._pool, self.patience)
         upkeep = Upkeep(store, writeback, self.writers.__contains__)
         admission = Admission(store, writeback, self.patience, upkeep.make_room)
@@ -160,6 +161,7 @@ class Vfs:
                 self._finish(self._changes, settle)
         finally:
             self._pool.shutdown(cancel_futures=True)
+            self._encoders.shutdown()
             self.store.close()
 
     def _finish(self, changes: Changes, settle: bool) -> None:

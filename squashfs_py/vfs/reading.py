@@ -15,7 +15,7 @@ from .dirty import DirtyChunk, Overlay, compose
 
 QUICK_EFFORT = 3 << 19  # about a millisecond: less than it costs other callers if we hand the work over
 _LARGE = 1 << 19
-_AHEAD_BYTES = 6 << 20
+_AHEAD_BYTES = 4 << 20
 _MAX_AHEAD = 8  # chunks
 _MAX_STREAMS = 64
 
@@ -120,11 +120,19 @@ class Reading:
             for later in range(max(asked, position) + 1, position + ahead + 1):
                 self._pool.submit(self._decode, number, later)
             asked = position + ahead
+            self._drop_behind(number, inode, position - 2)
         else:
             asked = position
         if len(self._streams) >= _MAX_STREAMS and number not in self._streams:
             del self._streams[next(iter(self._streams))]
         self._streams[number] = position, asked
+
+    def _drop_behind(self, number: int, inode: Inode, position: int) -> None:
+        """A stream would push everything else out of the cache. What others share or lean on stays."""
+        if position >= 0:
+            record_id = self._store.tree.chunk(number, inode, position)
+            if (record := self._store.records.get(record_id)) and record.references == 1:
+                self._store.decoder.cache.discard(record_id)
 
     def _decode(self, number: int, position: int) -> None:
         store = self._store
