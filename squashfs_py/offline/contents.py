@@ -18,6 +18,7 @@ Extents = Iterator[tuple[int, bytes]]  # offsets and data; the rest of a file is
 _Step = tuple[Node, int, bytes | Recipe | StoreError, bool]
 
 _TASK_EFFORT = 1 << 20
+_WORTH_A_THREAD = 1 << 17  # below this, passing the GIL to and fro costs more than decoding
 _STEP_EFFORT = 2048
 _ZEROS = bytes(1 << 16)
 
@@ -77,7 +78,10 @@ def _steps(store: Store, nodes: Iterable[Node]) -> Iterator[_Step]:
             if not chunks:
                 yield node, 0, b"", False
             for count, (position, record_id) in enumerate(chunks, 1):
-                yield node, position << inode.chunk_shift, store.decoder.fetch(record_id), count < len(chunks)
+                source = store.decoder.fetch(record_id)
+                if isinstance(source, Recipe) and source.effort < _WORTH_A_THREAD:
+                    source = store.decoder.finish(source)
+                yield node, position << inode.chunk_shift, source, count < len(chunks)
         except StoreError as error:
             yield node, 0, error, False
 

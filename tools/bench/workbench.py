@@ -57,12 +57,12 @@ class Workbench:
     ) -> dict[str, list[Sample]]:
         """Run each in turn, round after round, so that drift hits all alike.
 
-        `limits` only give perspective: one that cannot run here is left out, with a warning.
+        `limits` only give perspective: they run once, and one that cannot run here is left out, with a warning.
         """
         entrants = {**contenders, **(limits if limits and self.limits else {})}
         samples: dict[str, list[Sample]] = {name: [] for name in entrants}
-        for _ in range(runs or self.runs):
-            for name in list(samples):
+        for round_number in range(runs or self.runs):
+            for name in list(contenders if round_number else samples):
                 try:
                     samples[name].append(entrants[name]())
                 except (BenchError, OSError) as error:
