@@ -66,7 +66,7 @@ class RecordCheck:
                 )
         if report.leaked_records:
             report.notes.append(
-                f"{report.leaked_records:,} records are counted too often, which only wastes room; a repair frees it"
+                f"records counted too often: {report.leaked_records:,}; that only wastes room, and a repair frees it"
             )
 
     def _headers(self) -> Iterator[Header]:

@@ -51,7 +51,7 @@ class TreeCheck:
             elif S_ISREG(inode.mode):
                 rows += self._check_chunks(number, inode)
         if extra := sum(1 for _ in self._index.chunks.items()) - rows:
-            self._report.problem(f"{extra:,} chunks belong to no file")
+            self._report.problem(f"chunks that belong to no file: {extra:,}")
 
     def _check_chunks(self, number: int, inode: Inode) -> int:
         """Returns the file's rows in the table of chunks."""
@@ -108,7 +108,7 @@ class TreeCheck:
         if walk.longest_path > MAX_PATH:
             report.notes.append(f"only a mount reaches the paths that are longer than {MAX_PATH:,} bytes")
         if extra := sum(1 for _ in self._index.entries.items()) - report.files - report.directories:
-            report.problem(f"{extra:,} names cannot be reached from the root")
+            report.problem(f"names that cannot be reached from the root: {extra:,}")
 
     def _check_links(self) -> None:
         report = self._report
@@ -125,7 +125,7 @@ class TreeCheck:
             orphans += not names and not inode.links
         if orphans:
             report.notes.append(
-                f"{orphans:,} files are deleted but open, or unfinished; the next writer frees them"
+                f"files that are deleted but open, or unfinished: {orphans:,}; the next writer frees them"
             )
 
     def _check_lists(self) -> None:
