@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
-from sqcodecs import varint
+from sqcodecs import native, varint
 from sqcodecs.errors import CorruptDataError
 from sqcodecs.registry import by_id, by_name
 
@@ -19,6 +19,8 @@ BYTES = 3  # byte strings: their lengths, then their contents
 _CODECS = (by_name("raw").id, by_name("zstd").id)
 _WORTH_COMPRESSING = 256
 _MAX_WIDTH = 9
+
+_native = native.load("columns")
 
 
 class Column(NamedTuple):
@@ -110,6 +112,8 @@ def _unpack_numbers(column: Column, data: bytes, offset: int, count: int) -> tup
     values: Sequence[int]
     if width == 0:
         values, lowest, highest = [base] * count, base, base
+    elif _native and (found := _native.numbers(data[offset:end], width, column.coding, base)):
+        values, lowest, highest = found
     else:
         values = _from_codes(column.coding, base, _join_planes(data[offset:end], width, count))
         lowest, highest = min(values), max(values)

@@ -1,5 +1,6 @@
 """What the index holds: the rows, and the limits on their values."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 ROOT = 1  # the inode number of the top directory
@@ -60,6 +61,12 @@ class State(NamedTuple):
 
 def is_valid_name(name: bytes) -> bool:
     return name not in (b"", b".", b"..") and b"/" not in name and b"\0" not in name
+
+
+def are_valid_names(names: Sequence[bytes]) -> bool:
+    """As `is_valid_name`, but for hundreds at once."""
+    joined = b"".join(names)
+    return b"/" not in joined and b"\0" not in joined and {b"", b".", b".."}.isdisjoint(names)
 
 
 def clamp_time(nanoseconds: int) -> int:

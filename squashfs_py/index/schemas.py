@@ -1,7 +1,7 @@
 """The tables, and how each turns its rows into columns and back."""
 
 import stat
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from itertools import repeat
 from operator import lt, sub
 from typing import Any, NamedTuple
@@ -14,6 +14,23 @@ from .rows import MAX_NUMBER, Inode, Record
 RUN_ROWS = 512
 
 Columns = Sequence[Sequence[Any]]
+
+
+class Rows(Sequence[Any]):
+    """Named tuples, built from columns when asked for: most lookups want one row of a run."""
+
+    def __init__(self, kind: type[tuple[Any, ...]], cells: Columns) -> None:
+        self._kind = kind
+        self._cells = cells
+
+    def __len__(self) -> int:
+        return len(self._cells[0])
+
+    def __getitem__(self, row: Any) -> Any:
+        return tuple.__new__(self._kind, [column[row] for column in self._cells])
+
+    def __iter__(self) -> Iterator[Any]:
+        return map(tuple.__new__, repeat(self._kind), zip(*self._cells, strict=True))
 
 
 def _single_to_columns(values: Sequence[Any]) -> Columns:
@@ -47,7 +64,7 @@ class Schema(NamedTuple):
         keys = list(cells[0] if len(cells) == 1 else _tuples_from_columns(cells))
         if not all(map(lt, keys, keys[1:])):
             raise DamagedError("rows of the index are out of order")
-        if self.key_layout[-1] is _NAME and not all(map(rows.is_valid_name, cells[-1])):
+        if self.key_layout[-1] is _NAME and not rows.are_valid_names(cells[-1]):
             raise DamagedError("the index holds a file name that is '.' or '..', or has '/' or NUL in it")
         return keys
 
@@ -92,11 +109,11 @@ def _inodes_from_columns(cells: Columns) -> Sequence[Any]:
     cells = _swap_held_and_holes(cells)
     if min(cells[_HELD]) < 0 or any(stat.S_IFMT(mode) not in _FILE_TYPES for mode in set(cells[0])):
         raise DamagedError("the index holds an inode of no known type, or with more holes than size")
-    return list(map(tuple.__new__, repeat(Inode), zip(*cells, strict=True)))
+    return Rows(Inode, cells)
 
 
 def _records_from_columns(cells: Columns) -> Sequence[Any]:
-    return list(map(tuple.__new__, repeat(Record), zip(*cells, strict=True)))
+    return Rows(Record, cells)
 
 
 _ID = Column(DELTA, MAX_NUMBER, 1)

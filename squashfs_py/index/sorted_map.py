@@ -2,7 +2,7 @@
 
 from bisect import bisect_left, bisect_right, insort
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from ..errors import DamagedError
@@ -11,6 +11,8 @@ from .schemas import RUN_ROWS, Schema
 
 K = TypeVar("K", bound=Any)
 V = TypeVar("V")
+
+_FEW_LOOKUPS = 32
 
 
 class Saved(NamedTuple):
@@ -22,11 +24,13 @@ class Saved(NamedTuple):
 
 
 class Run:
-    __slots__ = ("cost", "keys", "rows", "saved")
+    __slots__ = ("cost", "keys", "lookups", "rows", "saved", "values")
 
     def __init__(self, saved: Saved | None) -> None:
         self.saved = saved  # None once the rows have changed; such a run stays in memory
         self.keys: list[Any] = []
+        self.values: Sequence[Any] = ()  # as loaded; `rows` replaces them once the run is in real use
+        self.lookups = 0
         self.rows: dict[Any, Any] | None = None if saved else {}
         self.cost = 0  # what the cache counts for it
 
@@ -57,7 +61,7 @@ class RunCache:
             self._cost -= oldest.cost
             oldest.cost = 0
             if oldest.saved:
-                oldest.keys, oldest.rows = [], None
+                oldest.keys, oldest.values, oldest.rows, oldest.lookups = [], (), None, 0
         run.cost = cost
         self._cost += cost
         self._runs.append(run)
@@ -81,9 +85,7 @@ class SortedMap(Generic[K, V]):
     def get(self, key: K) -> V | None:
         position = bisect_right(self._firsts, key)
         rows = self._runs[position].rows
-        if rows is None:
-            rows = self._load(position)
-        return rows.get(key)
+        return self._peek(position, key) if rows is None else rows.get(key)
 
     def put(self, key: K, value: V) -> None:
         position = bisect_right(self._firsts, key)
@@ -113,7 +115,7 @@ class SortedMap(Generic[K, V]):
         last = len(self._firsts) if stop is None else bisect_left(self._firsts, stop)
         for position in range(first, last + 1):
             run = self._runs[position]
-            rows = self._load(position) if run.rows is None else run.rows
+            rows = self._rows(position)
             low = 0 if start is None else bisect_left(run.keys, start)
             high = len(run.keys) if stop is None else bisect_left(run.keys, stop, low)
             if low < high:
@@ -147,7 +149,7 @@ class SortedMap(Generic[K, V]):
                 continue
             runs += _recut(changed)
             changed = []
-            if position == 0 and run.rows is None:
+            if position == 0 and not run.keys:
                 self._load(0)
             runs.append((self._firsts[position - 1] if position else run.keys[0], run))
         runs += _recut(changed)
@@ -174,13 +176,31 @@ class SortedMap(Generic[K, V]):
 
     def _open_for_change(self, position: int) -> dict[Any, Any]:
         run = self._runs[position]
-        rows = self._load(position) if run.rows is None else run.rows
+        rows = self._rows(position)
         if run.saved:
             run.saved = None
             self.unsaved_rows += len(rows)
         return rows
 
-    def _load(self, position: int) -> dict[Any, Any]:
+    def _peek(self, position: int, key: K) -> V | None:
+        run = self._runs[position]
+        if run.lookups >= _FEW_LOOKUPS:
+            return self._rows(position).get(key)
+        if not run.keys:
+            self._load(position)
+        run.lookups += 1
+        at = bisect_left(run.keys, key)
+        return run.values[at] if at < len(run.keys) and run.keys[at] == key else None
+
+    def _rows(self, position: int) -> dict[Any, Any]:
+        run = self._runs[position]
+        if run.rows is None:
+            if not run.keys:
+                self._load(position)
+            run.rows, run.values = dict(zip(run.keys, run.values, strict=True)), ()
+        return run.rows
+
+    def _load(self, position: int) -> None:
         run = self._runs[position]
         assert run.saved
         blob = self._read(run.saved)
@@ -191,9 +211,7 @@ class SortedMap(Generic[K, V]):
         ):
             raise DamagedError("a run of the index lies outside its range")
         self._cache.add(run, len(keys) * self.schema.row_cost + plain_size(blob))
-        run.keys = keys
-        rows = run.rows = dict(zip(keys, values, strict=True))
-        return rows
+        run.keys, run.values = keys, values
 
 
 def _successor(key: Any) -> Any:

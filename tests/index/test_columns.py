@@ -47,10 +47,23 @@ def test_inodes_keep_every_field():
         Inode(0o120777, 2**32 - 1, 0, 1, 3, 1, 2, 3, 3, target=b"a/b"),
     ]
     keys, values = schemas.INODES.unpack_rows(schemas.INODES.pack_rows([4, 9], inodes, 1))
-    assert (keys, values) == ([4, 9], inodes)
+    assert (keys, list(values)) == ([4, 9], inodes)
 
 
 @pytest.mark.parametrize("name", [b"..", b".", b"a/b", b"a\0"])
 def test_a_name_that_could_escape_is_refused(name):
     with pytest.raises(DamagedError, match="file name"):
         schemas.ENTRIES.unpack_rows(schemas.ENTRIES.pack_rows([(1, name)], [2], 1))
+
+
+@settings(derandomize=True, max_examples=300, deadline=None, database=None)
+@given(
+    st.sampled_from([PLAIN, DELTA, SPARSE, BYTES]), st.integers(1, 8), st.integers(-(2**64), 2**64), st.data()
+)
+def test_c_gives_what_python_gives_or_leaves_it_to_python(coding, width, base, data):
+    count = data.draw(st.integers(1, 6))
+    planes = data.draw(st.binary(min_size=width * count, max_size=width * count))
+    expected = list(columns._from_codes(coding, base, columns._join_planes(planes, width, count)))
+    fits = all(-(2**63) <= value < 2**63 for value in (base, *expected))
+    found = columns._native.numbers(planes, width, coding, base)
+    assert found == ((expected, min(expected), max(expected)) if fits else None)

@@ -52,6 +52,8 @@ def test_a_table_behaves_as_a_dict_across_checkpoints_and_replay(path, index, se
         reopened = Index(Database(path), TINY_CACHE)
         for piece in changes_as_pieces(index.take_changes()):
             reopened.apply(piece)
+        for key in [*chance.sample(sorted(model), 20), (chance.randrange(60), b"absent")]:
+            assert reopened.entries.get(key) == model.get(key)
         assert list(index.entries.items()) == list(reopened.entries.items()) == sorted(model.items())
         start, stop = (chance.randrange(50), b"5"), (chance.randrange(50), b"")
         assert list(index.entries.items(start, stop)) == sorted(
