@@ -1,5 +1,6 @@
 """What dictionaries and bases gain outside a single `sqpack`, and what they cost."""
 
+import gc
 import multiprocessing
 import statistics
 import sys
@@ -45,6 +46,9 @@ def next_version(bench: Workbench) -> Iterator[Row]:
 def _cold_read(store: Path, tree: Path, name: str) -> float:
     from squashfs_py import open_store
 
+    # As in a new process: this read must not pay to collect the stores that were opened before it.
+    gc.collect()
+    gc.freeze()
     with open_store(store) as opened:
         started = time.perf_counter()
         data = opened.read_bytes(name)
