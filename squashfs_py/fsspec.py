@@ -16,8 +16,8 @@ from fsspec import AbstractFileSystem
 from fsspec.utils import stringify_path
 
 from .api import OpenStore
-from .embedded.moving import move_all
 from .lender import Lender, lender_for
+from .moving import move_all
 
 __all__ = ["SqFileSystem"]
 

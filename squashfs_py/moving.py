@@ -5,7 +5,7 @@ import posixpath
 import stat
 from collections.abc import Sequence
 
-from ..api import OpenStore
+from .api import OpenStore
 
 
 def move_all(store: OpenStore, moves: Sequence[tuple[str, str]]) -> None:
