@@ -48,7 +48,7 @@ def open_store(
     except UnknownCodecError as error:
         raise ValueError(str(error)) from None
     if mode == "w" and policy.codec:
-        policy.codec.encode(b"can this installation run it?")
+        policy.codec.require_available()
     return OpenStore(os.path.abspath(os.fsdecode(path)), policy if mode == "w" else None)
 
 

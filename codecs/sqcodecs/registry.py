@@ -54,6 +54,10 @@ class Codec(NamedTuple):
         payload: bytes = encode(*arguments, context=context) if self.takes_context else encode(*arguments)
         return payload
 
+    def require_available(self) -> None:
+        """Raise UnavailableCodecError now, rather than at the first block, if this installation cannot run it."""
+        self.encode(b"can this installation run it?")
+
     def decode(self, payload: bytes, size: int, context: Context = NO_CONTEXT) -> bytes:
         """Return exactly `size` bytes, or raise CorruptDataError."""
         if not 0 <= size <= MAX_BLOCK_SIZE:

@@ -91,7 +91,7 @@ def _pack(parser: console.Parser, args: argparse.Namespace) -> int:
         parser.error(str(error))
     policy = Policy(args.profile or "default", args.codec)
     if policy.codec:
-        policy.codec.encode(b"can this installation run it?")
+        policy.codec.require_available()
     warn_if_slow(PROG)
     tune_process()
     options = PackOptions(policy, excludes, os.fsencode(args.into), args.delete, args.reread, args.jobs)

@@ -35,7 +35,7 @@ def mount(
         fusepy.load_library()
     fusermount.require_fuse(allow_other=options.allow_other)
     if options.policy.codec:
-        options.policy.codec.encode(b"can this installation run it?")
+        options.policy.codec.require_available()
     log_path = os.path.realpath(options.log) if options.log else "" if foreground else default_log_path()
     if log_path and mount_point.is_inside(os.path.realpath(log_path), point):
         if options.log:

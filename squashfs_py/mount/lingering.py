@@ -6,7 +6,7 @@ Waking a core that has gone to sleep can cost several times what a request does,
 import select
 from time import perf_counter_ns
 
-from ..store.parallel import core_count
+from sqcodecs.parallel import core_count
 
 _WINDOW = 250_000  # nanoseconds
 _MOST_SKIPPED = 1024

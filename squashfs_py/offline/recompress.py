@@ -87,7 +87,7 @@ def stale_records(store: WritableStore, is_stale: Callable[[int, Record], bool],
 def plan_recompression(store: WritableStore, policy: Policy, *, force: bool = False) -> Rewrite:
     """Files that have a policy of their own keep it. Those already under the right one are left, unless `force`."""
     if policy.codec:
-        policy.codec.encode(b"can this installation run it?")
+        policy.codec.require_available()
     store.tree.remove_orphans()
     first_fresh = _bookmark(store, policy) if force else 0
     stale = stale_records(

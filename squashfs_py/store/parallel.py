@@ -7,16 +7,14 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from contextlib import suppress
 from typing import TypeVar
 
+from sqcodecs.parallel import core_count
+
 T = TypeVar("T")
 R = TypeVar("R")
 
 _TASK_WEIGHT = 1 << 19
 _ITEM_WEIGHT = 2048
 _NICENESS = 10
-
-
-def core_count() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def thread_pool(name: str, jobs: int | None = None) -> ThreadPoolExecutor:

@@ -106,7 +106,7 @@ class ExtendedWriting:
         try:
             policy = parse_policy(value.rstrip(b"\0").decode("latin-1"))
             if policy.codec:
-                policy.codec.encode(b"can this installation run it?")
+                policy.codec.require_available()
         except CodecError:
             raise refusal(errno.EINVAL) from None
         inode = inode._replace(policy=grade_of(policy) | EXPLICIT)
