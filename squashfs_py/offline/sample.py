@@ -5,11 +5,11 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from zlib import crc32
 
-from sqcodecs.batch import SMALL_BLOCK, NewDictionary, encode_batch
-from sqcodecs.chooser import quick
+from sqcodecs.choose.batch import SMALL_BLOCK, NewDictionary, encode_batch
+from sqcodecs.choose.chooser import quick
+from sqcodecs.choose.sketch import lowest
 from sqcodecs.encoded import method_name
 from sqcodecs.policy import Policy
-from sqcodecs.sketch import lowest
 
 _SAMPLE_BYTES = 12 << 20  # of the small chunks, and again of the large
 _CHUNK_OVERHEAD = 512  # bounds the number of tiny chunks in a sample

@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from stat import S_ISDIR, S_ISREG
 
-from sqcodecs.chooser import choose
+from sqcodecs.choose.chooser import choose
 from sqcodecs.encoded import method_name
 from sqcodecs.errors import CodecError
 from sqcodecs.study.kinds import HEAD_SIZE, kind_of

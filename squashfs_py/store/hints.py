@@ -4,7 +4,7 @@ import threading
 from collections import Counter
 from typing import Any
 
-from sqcodecs.similarity import FEATURE_SIZE
+from sqcodecs.choose.similarity import FEATURE_SIZE
 
 from ..index.tables import Index
 

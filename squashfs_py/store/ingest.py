@@ -7,12 +7,12 @@ from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import Executor
 from typing import NamedTuple
 
-from sqcodecs.batch import SMALL_BLOCK, NewDictionary, encode_batch
-from sqcodecs.chooser import choose, quick
+from sqcodecs.choose.batch import SMALL_BLOCK, NewDictionary, encode_batch
+from sqcodecs.choose.chooser import choose, quick
+from sqcodecs.choose.similarity import signature
 from sqcodecs.context import Context
 from sqcodecs.encoded import Encoded
 from sqcodecs.policy import Policy
-from sqcodecs.similarity import signature
 
 from ..errors import StoreError
 from .decoder import decode_record

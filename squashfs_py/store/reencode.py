@@ -6,7 +6,7 @@ from concurrent.futures import Executor
 from functools import partial
 from itertools import islice
 
-from sqcodecs.batch import DICTIONARY_MIN_BYTES, SMALL_BLOCK
+from sqcodecs.choose.batch import DICTIONARY_MIN_BYTES, SMALL_BLOCK
 from sqcodecs.policy import Policy
 
 from ..errors import StoreError

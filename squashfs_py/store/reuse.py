@@ -4,7 +4,7 @@ from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import Executor
 from typing import NamedTuple
 
-from sqcodecs.batch import Known, may_be_base
+from sqcodecs.choose.batch import Known, may_be_base
 from sqcodecs.context import Dictionary
 from sqcodecs.policy import Policy
 

@@ -8,7 +8,7 @@ from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple
 
-from sqcodecs.chooser import quick
+from sqcodecs.choose.chooser import quick
 from sqcodecs.encoded import Encoded
 from sqcodecs.policy import Policy
 

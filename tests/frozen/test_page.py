@@ -7,8 +7,8 @@ from pathlib import Path
 
 import pytest
 
+from sqcodecs.choose.similarity import signature
 from sqcodecs.registry import CODECS, MAX_BLOCK_SIZE
-from sqcodecs.similarity import signature
 from squashfs_py.index import columns, database, manifest, rows, schemas
 from squashfs_py.index.tables import SCHEMAS
 from squashfs_py.offline.repair.run import repair

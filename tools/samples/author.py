@@ -6,11 +6,11 @@ import stat
 from pathlib import Path
 from typing import Any
 
+from sqcodecs.choose.similarity import signature
 from sqcodecs.context import Context, Dictionary
 from sqcodecs.encoded import Encoded, encode
 from sqcodecs.filters import Filter
 from sqcodecs.registry import by_name
-from sqcodecs.similarity import signature
 from squashfs_py.store.grades import MAX, NAMED
 from squashfs_py.store.own_xattrs import kept_xattrs
 from squashfs_py.store.packs import DATA_LANE, SPARE

@@ -7,8 +7,8 @@ from argparse import ArgumentParser, Namespace
 
 from .. import console
 from ..console.exits import FAILED
+from ..operations.selftest import CHECK_COUNT, Check, run_checks
 from ..registry import CODECS
-from ..selftest import CHECK_COUNT, Check, run_checks
 from . import shared
 
 EXAMPLES = """

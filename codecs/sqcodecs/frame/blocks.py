@@ -38,7 +38,7 @@ def cut(source: Source, policy: Policy) -> Iterator[bytes]:
 
 def encode_block(content: bytes, policy: Policy, is_kept: bool) -> Block:
     """A block that is kept, not only measured, is decoded once if the chooser does not vouch for it."""
-    from ..chooser import choose
+    from ..choose.chooser import choose
 
     encoded, _ = choose(content, policy)
     is_unproven = by_id(encoded.codec).name == "cm"

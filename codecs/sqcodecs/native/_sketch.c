@@ -1,4 +1,4 @@
-/* Sketches of blocks, and an index over them. sqcodecs/sketch.py explains each function and gives the same results. */
+/* Sketches of blocks, and an index over them. sqcodecs/choose/sketch.py explains each function and gives the same results. */
 
 #include "module.h"
 

@@ -4,9 +4,9 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import suppress
 
-from sqcodecs.chooser import choose
+from sqcodecs.choose.chooser import choose
+from sqcodecs.choose.similarity import signature
 from sqcodecs.policy import Policy
-from sqcodecs.similarity import signature
 
 from ...errors import DamagedError, StoreError
 from ...index.rows import Record

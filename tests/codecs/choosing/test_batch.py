@@ -2,12 +2,12 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from sqcodecs import batch
-from sqcodecs.batch import SMALL_BLOCK, Known, NewBlock, NewDictionary, encode_batch, may_be_base
+from sqcodecs.choose import batch
+from sqcodecs.choose.batch import SMALL_BLOCK, Known, NewBlock, NewDictionary, encode_batch, may_be_base
+from sqcodecs.choose.planner import BOUNDS
 from sqcodecs.context import Context, Dictionary
 from sqcodecs.encoded import decode
 from sqcodecs.errors import CodecError
-from sqcodecs.planner import BOUNDS
 from sqcodecs.policy import PROFILES, Policy, parse_policy
 from sqcodecs.registry import by_name
 

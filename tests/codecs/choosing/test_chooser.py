@@ -1,13 +1,13 @@
 import pytest
 
-from sqcodecs import contest
 from sqcodecs.algorithms import huffman
-from sqcodecs.chooser import choose, quick
+from sqcodecs.choose import contest
+from sqcodecs.choose.chooser import choose, quick
+from sqcodecs.choose.shortlists import QUICK_DECODERS, SHORTLISTS
 from sqcodecs.context import NO_CONTEXT, Context, Dictionary
 from sqcodecs.encoded import Encoded, decode, method_name
 from sqcodecs.policy import PROFILES, Policy, parse_policy
 from sqcodecs.registry import CODECS
-from sqcodecs.shortlists import QUICK_DECODERS, SHORTLISTS
 
 each_profile = pytest.mark.parametrize("policy", [Policy(name) for name in PROFILES], ids=PROFILES)
 PROSE = b"The government announced that the information about international development is available online."

@@ -2,9 +2,9 @@ from array import array
 
 import pytest
 
-from sqcodecs import sketch
-from sqcodecs.planner import BOUNDS, Known, plan
-from sqcodecs.similarity import FEATURE_SIZE, signature
+from sqcodecs.choose import sketch
+from sqcodecs.choose.planner import BOUNDS, Known, plan
+from sqcodecs.choose.similarity import FEATURE_SIZE, signature
 
 
 def in_both(monkeypatch, compute):

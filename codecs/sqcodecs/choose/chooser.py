@@ -1,10 +1,10 @@
 """Picks the algorithm for a block from its content. No clock is ever read, so the choice is repeatable."""
 
+from ..context import NO_CONTEXT, Context
+from ..encoded import Encoded, encode
+from ..policy import Policy
+from ..registry import Codec
 from .contest import RAW, SMALL_LEVEL, ZSTD, Choice, Contest, is_sound, with_zstd
-from .context import NO_CONTEXT, Context
-from .encoded import Encoded, encode
-from .policy import Policy
-from .registry import Codec
 from .shortlists import SMALL_BLOCK
 
 _NAMED_LEVELS = {

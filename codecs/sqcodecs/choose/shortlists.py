@@ -2,8 +2,8 @@
 
 from typing import NamedTuple
 
+from ..registry import MAX_BLOCK_SIZE, Codec, by_name
 from .probe import BINARY, DENSE, FOREIGN, SAMPLES, TABLE, TEXT, TINY
-from .registry import MAX_BLOCK_SIZE, Codec, by_name
 
 SMALL_BLOCK = 128 << 10  # up to here a block may use a dictionary, and is promised a quick cold read
 SHORT_BLOCK = 1024  # up to here a dictionary's entropy tables may be worth more than any base

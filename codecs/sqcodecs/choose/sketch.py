@@ -14,7 +14,7 @@ from heapq import nsmallest
 from itertools import islice, pairwise
 from struct import iter_unpack
 
-from . import native
+from .. import native
 
 FEATURE_BYTES = 4  # in a sketch
 

@@ -8,11 +8,11 @@ sample, and the best of it runs over the whole block. Last, zstd runs at a high 
 from functools import cache
 from typing import TYPE_CHECKING, NamedTuple
 
+from ..context import NO_CONTEXT, Context
+from ..encoded import Encoded, decode, encode
+from ..errors import CodecError, UnavailableCodecError
+from ..registry import Codec, by_name
 from . import probe
-from .context import NO_CONTEXT, Context
-from .encoded import Encoded, decode, encode
-from .errors import CodecError, UnavailableCodecError
-from .registry import Codec, by_name
 from .shortlists import (
     QUICK_DECODERS,
     QUICK_FILTERS,
@@ -24,7 +24,7 @@ from .shortlists import (
 )
 
 if TYPE_CHECKING:
-    from .filters import Filter
+    from ..filters import Filter
 
 Choice = tuple[Encoded, Context]
 
@@ -138,7 +138,7 @@ class Contest:
         )
 
     def _best_filter(self) -> "Filter | None":
-        from .filters import suggest
+        from ..filters import suggest
 
         filters = suggest(self._data)
         if self._effort.quick_reads:

@@ -6,14 +6,14 @@ from collections.abc import Iterator
 from tempfile import TemporaryDirectory
 from typing import NamedTuple
 
-from .archive.description import Entry
-from .archive.scan import Skip, scan
-from .errors import CodecError, UnavailableCodecError
-from .operations.compress import compress
-from .operations.decompress import decompress
-from .operations.job import Job, Outcome
-from .policy import PROFILES, Policy
-from .registry import CODECS
+from ..archive.description import Entry
+from ..archive.scan import Skip, scan
+from ..errors import CodecError, UnavailableCodecError
+from ..policy import PROFILES, Policy
+from ..registry import CODECS
+from .compress import compress
+from .decompress import decompress
+from .job import Job, Outcome
 
 _POLICIES = {codec.name: Policy(codec=codec) for codec in CODECS} | {
     f"super-compressor, {profile}": Policy(profile) for profile in PROFILES

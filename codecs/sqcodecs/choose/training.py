@@ -4,12 +4,12 @@ from collections.abc import Sequence
 from threading import Event
 from typing import NamedTuple
 
-from .algorithms import zstd
+from ..algorithms import zstd
+from ..context import Context, Dictionary
+from ..encoded import Encoded
+from ..policy import Policy
 from .chooser import choose
 from .contest import BASE_REFERENCE
-from .context import Context, Dictionary
-from .encoded import Encoded
-from .policy import Policy
 from .shortlists import SHORT_BLOCK
 
 DICTIONARY_MIN_BYTES = 256 << 10  # of small blocks in a batch; with less, no dictionary is trained

@@ -1,0 +1,1 @@
+"""Which method encodes a block, and on what context."""

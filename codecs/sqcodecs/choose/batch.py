@@ -1,0 +1,169 @@
+"""Encodes many blocks together, so that each can lean on a dictionary and on similar blocks."""
+
+from collections.abc import Callable, Generator, Iterator, Sequence
+from concurrent.futures import Executor
+from contextlib import closing
+from functools import partial
+from threading import Event
+from typing import NamedTuple, TypeVar
+
+from ..context import Context, Dictionary
+from ..encoded import Encoded
+from ..errors import CodecError
+from ..policy import Policy
+from . import probe
+from .chooser import choose
+from .contest import CM, restores
+from .planner import BOUNDS, Known, Plan, plan
+from .shortlists import SMALL_BLOCK
+from .training import DICTIONARY_MIN_BYTES, NewDictionary, Pupil, dictionary_for
+
+__all__ = [
+    "DICTIONARY_MIN_BYTES",
+    "SMALL_BLOCK",
+    "Known",
+    "NewBlock",
+    "NewDictionary",
+    "encode_batch",
+    "may_be_base",
+]
+
+_TASK_BYTES = {"fast": 2 << 20, "default": 1 << 20, "max": 128 << 10}
+_BLOCK_OVERHEAD = 1024  # the fixed work for a block, as bytes
+_CM_CHECK_INTERVAL = 32
+
+_Result = TypeVar("_Result")
+
+
+class NewBlock(NamedTuple):
+    position: int  # in `blocks`
+    encoded: Encoded
+    dictionary: int | None  # a position in `dictionaries`, followed by the new ones
+    bases: tuple[int, ...]  # positions in `[*known, *blocks]`, in the order of `Context.bases`
+
+
+def may_be_base(depth: int, load: int, policy: Policy) -> bool:
+    """Whether a stored block could be chosen as a base under this policy."""
+    bounds = BOUNDS[policy.profile]
+    return _takes_context(policy) and depth < bounds.depth and load < bounds.large_load - SMALL_BLOCK
+
+
+def encode_batch(
+    blocks: Sequence[bytes],
+    known: Sequence[Known],
+    dictionaries: Sequence[Dictionary],
+    policy: Policy,
+    pool: Executor,
+    advance: Callable[[int], None] = lambda size: None,
+) -> Generator[NewDictionary | NewBlock, None, None]:
+    """Yield the new dictionaries, then every block once, in order. Any pool gives the same result.
+
+    `blocks` are distinct and not empty. `advance` hears of the bytes done, from the calling thread. Closing
+    the iterator, or an exception from `advance`, stops the work soon.
+    """
+    batch = _Batch(blocks, known, dictionaries, policy)
+    try:
+        if _takes_context(policy):
+            yield from batch.prepare(pool)
+        tasks = [partial(batch.encode, run) for run in _runs(blocks, _TASK_BYTES[policy.profile])]
+        with closing(_results(tasks, pool)) as results:
+            for done in results:
+                advance(sum([len(blocks[block.position]) for block in done]))
+                yield from done
+    finally:
+        batch.stopped.set()
+
+
+class _Batch:
+    def __init__(
+        self,
+        blocks: Sequence[bytes],
+        known: Sequence[Known],
+        dictionaries: Sequence[Dictionary],
+        policy: Policy,
+    ) -> None:
+        self.stopped = Event()
+        self._blocks = blocks
+        self._known = known
+        self._policy = policy
+        self._contents = [*(block.content for block in known), *blocks]
+        self._dictionaries = list(dictionaries)
+        self._plans = [Plan()] * len(blocks)
+        self._leaned_on: set[int] = set()  # positions in `blocks`
+        self._dictionary_of: dict[int, int] = {}
+
+    def prepare(self, pool: Executor) -> Iterator[NewDictionary]:
+        """Settle the context that each block is offered."""
+        self._plans = list(plan(self._known, self._blocks, BOUNDS[self._policy.profile]))
+        self._leaned_on = {base - len(self._known) for each in self._plans for base in each.bases}
+        small = [position for position, block in enumerate(self._blocks) if len(block) <= SMALL_BLOCK]
+        if not self._dictionaries and sum(len(self._blocks[at]) for at in small) < DICTIONARY_MIN_BYTES:
+            return
+        kinds: dict[str, list[int]] = {}
+        for position in small:
+            kinds.setdefault(probe.kind_of(self._blocks[position]), []).append(position)
+        existing = tuple(self._dictionaries)
+        tasks = [
+            partial(dictionary_for, list(map(self._pupil, positions)), existing, self._policy, self.stopped)
+            for positions in kinds.values()
+        ]
+        for positions, found in zip(kinds.values(), list(_results(tasks, pool)), strict=True):
+            if isinstance(found, NewDictionary):
+                yield found
+                found = found.dictionary
+                self._dictionaries.append(found)
+            if found is not None:
+                self._dictionary_of.update(dict.fromkeys(positions, self._dictionaries.index(found)))
+
+    def encode(self, run: range) -> list[NewBlock]:
+        return [self._encode(position) for position in run if not self.stopped.is_set()]
+
+    def _pupil(self, position: int) -> Pupil:
+        bases, share = self._plans[position]
+        return Pupil(self._blocks[position], tuple([self._contents[base] for base in bases]), share)
+
+    def _encode(self, position: int) -> NewBlock:
+        block, bases, share = self._pupil(position)
+        dictionary = self._dictionary_of.get(position)
+        offered = Context(None if dictionary is None else self._dictionaries[dictionary], bases)
+        encoded, used = choice = choose(block, self._policy, offered, share, position in self._leaned_on)
+        # A spot check finds a faulty build; after one miss, none of its output can be trusted.
+        if (
+            encoded.codec == CM.id
+            and (position + 1) % _CM_CHECK_INTERVAL == 0
+            and not restores(choice, block)
+        ):
+            raise CodecError("cm cannot decode what it wrote; use the default profile, and report this fault")
+        return NewBlock(
+            position,
+            encoded,
+            None if used.dictionary is None else dictionary,
+            self._plans[position].bases if used.bases else (),
+        )
+
+
+def _takes_context(policy: Policy) -> bool:
+    return policy.codec is None or policy.codec.takes_context
+
+
+def _runs(blocks: Sequence[bytes], work: int) -> Iterator[range]:
+    """Cut the blocks into coarse tasks: threads share the GIL, and each hand-over costs."""
+    start = gathered = 0
+    for end, block in enumerate(blocks, 1):
+        gathered += len(block) + _BLOCK_OVERHEAD
+        if gathered >= work or end == len(blocks):
+            yield range(start, end)
+            start, gathered = end, 0
+
+
+def _results(tasks: Sequence[Callable[[], _Result]], pool: Executor) -> Generator[_Result, None, None]:
+    if len(tasks) == 1:
+        yield tasks[0]()
+        return
+    futures = [pool.submit(task) for task in tasks]
+    try:
+        for future in futures:
+            yield future.result()
+    finally:
+        for future in futures:
+            future.cancel()
