@@ -4,7 +4,7 @@ from .errors import BusyError, DamagedError, StoreError, UnsupportedError
 
 TYPE_CHECKING = False  # the commands start here too, and must not pay for the API
 if TYPE_CHECKING:
-    from .api import OpenStore, open_store
+    from .api.store import OpenStore, open_store
 
 __all__ = ["BusyError", "DamagedError", "OpenStore", "StoreError", "UnsupportedError", "open_store"]
 

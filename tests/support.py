@@ -8,7 +8,7 @@ import sys
 import time
 from pathlib import Path
 
-from squashfs_py.store.mount_table import mount_at
+from squashfs_py.host.mount_table import mount_at
 
 DRIVERS = ("kernel", "fusepy")
 BIN = Path(sys.executable).parent

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from squashfs_py.store.mount_table import mount_at
+from squashfs_py.host.mount_table import mount_at
 from tests.support import BIN, run
 
 TOP = Path(__file__).parent.parent

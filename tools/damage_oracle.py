@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from squashfs_py.store.packs import JOURNAL, pack_name
-from squashfs_py.store.record import COMMIT, DATA, SNAPSHOT
+from squashfs_py.store.format.header import COMMIT, DATA, SNAPSHOT
+from squashfs_py.store.format.packs import JOURNAL, pack_name
 from squashfs_py.store.store import Store
 from tools.damage_stores import Specimen
 

@@ -10,7 +10,7 @@ from stat import S_IFDIR, S_IFREG
 from typing import NamedTuple
 
 from squashfs_py.index.rows import MIN_CHUNK_SHIFT, ROOT
-from squashfs_py.store import compaction
+from squashfs_py.store.reclaim import compaction
 from squashfs_py.store.store import Store
 from squashfs_py.store.writable import WritableStore
 from squashfs_py.vfs.base import Caller

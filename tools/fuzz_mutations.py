@@ -9,14 +9,14 @@ from typing import Any
 
 from sqcodecs import varint
 from sqcodecs.registry import by_id
-from squashfs_py.disk import Folder
+from squashfs_py.host.disk import Folder
 from squashfs_py.index import manifest
 from squashfs_py.index.database import MANIFEST, Database
 from squashfs_py.index.rows import MAX_NUMBER, State
 from squashfs_py.index.tables import SCHEMAS, Piece
-from squashfs_py.store.journal import entry_records
-from squashfs_py.store.packs import JOURNAL, Found, Packs, seed_for
-from squashfs_py.store.record import COMMIT, DATA, PART, Header, digest_of, pack_header
+from squashfs_py.store.format.commits import entry_records
+from squashfs_py.store.format.header import COMMIT, DATA, PART, Header, digest_of, pack_header
+from squashfs_py.store.format.packs import JOURNAL, Found, Packs, seed_for
 from squashfs_py.store.writable import WritableStore
 
 _EDGES = (0, 1, 2, 255, 4096, 1 << 24, (1 << 32) - 1, MAX_NUMBER, 1 << 50, 1 << 63)

@@ -20,8 +20,8 @@ from pathlib import Path
 from random import Random
 
 from squashfs_py.errors import StoreError
+from squashfs_py.host.mount_table import mount_at
 from squashfs_py.store.layout import is_vacant
-from squashfs_py.store.mount_table import mount_at
 
 from .powercut.promises import Broken, Entry, Promise, Tree, write_tree
 from .powercut.user import FILE

@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from stat import S_ISDIR, S_ISREG
 
 from ..errors import StoreError
-from ..offline.contents import read_ahead, with_zeros
+from ..offline.extract.contents import read_ahead, with_zeros
 from ..offline.paths import find
 from ..store.store import Store
 from ..store.tree import Node

@@ -25,8 +25,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from ..host.tuning import tune_process
     from ..offline.check.run import check
-    from ..store.tuning import tune_process
 
     tune_process()
     report = check(args.store, console.progress, args.jobs)

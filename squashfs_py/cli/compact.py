@@ -5,11 +5,12 @@ import sys
 
 from sqcodecs import console
 
-from ..offline.purge import finish_purge, plan_purge
-from ..offline.settle import settle
-from ..store import compaction, layout
-from ..store.reencode import unsettled_bytes
-from ..store.tuning import tune_process
+from ..host.tuning import tune_process
+from ..offline.rewrite.purge import finish_purge, plan_purge
+from ..offline.rewrite.settle import settle
+from ..store import layout
+from ..store.ingest.reencode import unsettled_bytes
+from ..store.reclaim import compaction
 from ..store.writable import WritableStore
 from . import rewriting
 from .sqstore import INCOMPLETE, warn

@@ -9,10 +9,10 @@ from stat import S_ISREG
 from sqcodecs import console
 from sqcodecs.output.file import is_device_or_pipe
 
-from ..offline.extract import extract, without_repeated_data
+from ..host.tuning import tune_process
+from ..offline.extract.folder import extract, without_repeated_data
 from ..offline.paths import find, select
 from ..store.store import Store
-from ..store.tuning import tune_process
 from .output import output_file
 from .sqstore import INCOMPLETE, warn
 
@@ -64,7 +64,7 @@ def run(args: argparse.Namespace) -> int:
         nodes = select(store, paths)
         with console.progress("extracting", _total(store, paths) if sys.stderr.isatty() else None) as advance:
             if args.tar:
-                from ..offline.extract_tar import write_tar
+                from ..offline.extract.tar import write_tar
 
                 with output_file(args.dest or "-", args.store, args.force) as output:
                     write_tar(store, nodes, output, complain, jobs=args.jobs, advance=advance)

@@ -12,7 +12,7 @@ from sqcodecs import console
 
 from ..errors import StoreError
 from ..offline.paths import children, find
-from ..offline.storage import Storage, storage_of
+from ..offline.stats.storage import Storage, storage_of
 from ..store.store import Store
 from ..store.tree import Node
 from .sqstore import INCOMPLETE, warn

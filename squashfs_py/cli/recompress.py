@@ -5,9 +5,9 @@ import argparse
 from sqcodecs import console
 from sqcodecs.policy import Policy
 
-from ..offline.recompress import finish_recompression, plan_recompression
+from ..host.tuning import tune_process
+from ..offline.rewrite.recompress import finish_recompression, plan_recompression
 from ..store import layout
-from ..store.tuning import tune_process
 from ..store.writable import WritableStore
 from . import rewriting
 from .sqstore import INCOMPLETE

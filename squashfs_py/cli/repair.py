@@ -16,8 +16,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from ..host.tuning import tune_process
     from ..offline.repair.run import repair
-    from ..store.tuning import tune_process
 
     tune_process()
     report = repair(args.store, console.progress, args.jobs)

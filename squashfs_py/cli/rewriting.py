@@ -6,8 +6,8 @@ import sys
 
 from sqcodecs import console
 
-from ..offline.purge import has_readers
-from ..offline.recompress import Rewrite
+from ..offline.rewrite.purge import has_readers
+from ..offline.rewrite.recompress import Rewrite
 from ..store import layout
 from ..store.writable import WritableStore
 from .slow_path import warn_if_slow

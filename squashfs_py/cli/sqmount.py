@@ -83,9 +83,9 @@ def _unmount(point: str) -> int:
     path = unmount(point)
     if path is None:
         return 0
-    from ..offline.settle import settle
-    from ..store.reencode import unsettled_bytes
-    from ..store.tuning import tune_process
+    from ..host.tuning import tune_process
+    from ..offline.rewrite.settle import settle
+    from ..store.ingest.reencode import unsettled_bytes
     from ..store.writable import WritableStore
 
     tune_process()

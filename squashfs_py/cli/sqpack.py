@@ -15,7 +15,7 @@ from ..errors import StoreError
 from .slow_path import warn_if_slow
 
 if TYPE_CHECKING:
-    from ..offline.report import PackReport
+    from ..offline.pack.report import PackReport
 
 PROG = "sqpack"
 SOME_SKIPPED = 3
@@ -79,9 +79,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _pack(parser: console.Parser, args: argparse.Namespace) -> int:
-    from ..offline.excludes import Excludes, read_patterns
-    from ..offline.pack import PackOptions, open_source, pack
-    from ..store.tuning import tune_process
+    from ..host.tuning import tune_process
+    from ..offline.pack.excludes import Excludes, read_patterns
+    from ..offline.pack.run import PackOptions, open_source, pack
 
     try:
         excludes = Excludes(
@@ -97,7 +97,7 @@ def _pack(parser: console.Parser, args: argparse.Namespace) -> int:
     options = PackOptions(policy, excludes, os.fsencode(args.into), args.delete, args.reread, args.jobs)
     run: Callable[..., PackReport] = pack
     if args.dry_run:
-        from ..offline.dry_run import dry_run as run
+        from ..offline.pack.dry_run import dry_run as run
     with open_source(args.source, args.store) as source:
         total = source.total_bytes(excludes) if sys.stderr and sys.stderr.isatty() else None
         try:

@@ -6,9 +6,9 @@ from contextlib import nullcontext
 
 from sqcodecs import console
 
-from ..offline.stats import gather_stats
+from ..host.tuning import tune_process
+from ..offline.stats.gather import gather_stats
 from ..store.store import Store
-from ..store.tuning import tune_process
 from .output import output_file
 from .sqstore import INCOMPLETE, warn
 from .stats_page import as_html

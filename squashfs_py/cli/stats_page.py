@@ -2,7 +2,7 @@
 
 from sqcodecs.console.page import as_text, document, row
 
-from ..offline.stats import Stats
+from ..offline.stats.gather import Stats
 from .stats_report import Table, headline, tables
 from .treemap import COLOURS, RATIO_STEPS, treemap
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from sqcodecs.console import counted, format_size
 
-from ..offline.stats import Share, Stats
+from ..offline.stats.gather import Share, Stats
 
 _MAX_ROWS = 12
 

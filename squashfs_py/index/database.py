@@ -11,8 +11,8 @@ import threading
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
 
-from ..disk import Folder, hand_to_owner
 from ..errors import BusyError, DamagedError, UnsupportedError
+from ..host.disk import Folder, hand_to_owner
 
 FORMAT_VERSION = 1
 APPLICATION_ID = int.from_bytes(b"sqpy")

@@ -10,8 +10,8 @@ from sqcodecs.console import printable
 from sqcodecs.errors import CodecError
 
 from ..errors import StoreError
+from ..host.tuning import tune_process
 from ..store.store import Store
-from ..store.tuning import tune_process
 from ..store.writable import WritableStore
 from ..vfs.filesystem import Vfs
 from . import fusermount, kernel, mount_point

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from shlex import quote
 from stat import S_ISDIR
 
-from ..store.mount_table import FILESYSTEM_TYPE, mount_at
+from ..host.mount_table import FILESYSTEM_TYPE, mount_at
 from . import fusermount
 from .fusermount import MountError
 

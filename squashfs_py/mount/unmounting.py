@@ -4,8 +4,8 @@ import errno
 import os
 from shlex import quote
 
-from ..store.locks import left_unsaved, noted_mount_point, sync_mount, wait_for_recent_writes
-from ..store.mount_table import FILESYSTEM_TYPE, mount_at, mounts
+from ..host.locks import left_unsaved, noted_mount_point, sync_mount, wait_for_recent_writes
+from ..host.mount_table import FILESYSTEM_TYPE, mount_at, mounts
 from . import fusermount, mount_point
 from .fusermount import MountError
 

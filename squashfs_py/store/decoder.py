@@ -10,7 +10,7 @@ from sqcodecs.errors import CorruptDataError, UnavailableCodecError, UnknownCode
 from ..errors import DamagedError, UnsupportedError
 from ..index.rows import MAX_CHUNK_SHIFT
 from .cache import ChunkCache
-from .record import DATA, DICTIONARY, TWIN, Header, digest_of
+from .format.header import DATA, DICTIONARY, TWIN, Header, digest_of
 
 # What one read may need. Writers stay well inside these.
 MAX_DEPTH = 8

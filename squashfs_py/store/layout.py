@@ -5,16 +5,16 @@ import stat
 import time
 from contextlib import suppress
 
-from ..disk import Disk, Folder
 from ..errors import DamagedError, StoreError
+from ..host.disk import Disk, Folder
 from ..index.database import Database
 from ..index.manifest import Position
 from ..index.rows import ROOT, Inode, State
 from ..index.tables import Index
-from .appender import Appender
-from .journal import entry_records
-from .packs import JOURNAL, PACKS, Packs, list_packs, pack_name
-from .record import SNAPSHOT
+from .format.appender import Appender
+from .format.commits import entry_records
+from .format.header import SNAPSHOT
+from .format.packs import JOURNAL, PACKS, Packs, list_packs, pack_name
 
 INDEX = "index.db"
 _NEW_INDEX = "index.new"

@@ -2,7 +2,7 @@
 
 from ..index import xattrs
 from ..index.rows import Inode
-from .grades import EXPLICIT, policy_of
+from .format.policy_ids import EXPLICIT, policy_of
 
 ALGORITHM = b"user.sq.algorithm"
 STORED_SIZE = b"user.sq.stored_size"

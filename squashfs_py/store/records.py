@@ -4,10 +4,10 @@ from ..errors import DamagedError
 from ..index.rows import STRAY, Record
 from ..index.tables import Index
 from .cache import ChunkCache
-from .grades import DRAFT
+from .format.header import DICTIONARY, Header
+from .format.packs import Found, Packs
+from .format.policy_ids import DRAFT
 from .hints import HASH_PREFIX
-from .packs import Found, Packs
-from .record import DICTIONARY, Header
 
 
 class Records:

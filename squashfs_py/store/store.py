@@ -10,15 +10,15 @@ from typing import Self
 from sqcodecs.encoded import method_name
 from sqcodecs.errors import UnknownCodecError
 
-from ..disk import Folder
 from ..errors import DamagedError, UnsupportedError
+from ..host.disk import Folder
+from ..host.locks import ReaderLock, wait_for_recent_writes
 from ..index.rows import ROOT, Inode
 from . import layout
 from .cache import ChunkCache
 from .decoder import Decoder
-from .journal import replay
-from .locks import ReaderLock, wait_for_recent_writes
-from .packs import PACKS, Packs
+from .format.commits import replay
+from .format.packs import PACKS, Packs
 from .records import Records
 from .tree import Tree
 

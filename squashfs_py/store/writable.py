@@ -7,20 +7,20 @@ from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext, suppress
 from functools import partial
 
-from ..disk import Disk
 from ..errors import DamagedError, StoreError
+from ..host.disk import Disk
+from ..host.locks import ReaderLock, WriterLock
+from ..host.space import LEAST_AT_REST, Space, is_full
 from ..index.manifest import Position
 from ..index.rows import MAX_NUMBER, STRAY, State
 from ..index.sorted_map import FrozenRun
 from ..index.tables import Checkpoint, changes_as_pieces
 from . import layout
-from .appender import Appender, Unsynced
+from .format.appender import Appender, Unsynced
+from .format.commits import entry_records
+from .format.header import COMMIT, MAX_HEADER, SNAPSHOT, Header, unpack_header
+from .format.packs import JOURNAL, PACK_HEADER_SIZE, PACKS, Found, PackFile, seed_for
 from .hints import Hints
-from .journal import entry_records
-from .locks import ReaderLock, WriterLock
-from .packs import JOURNAL, PACK_HEADER_SIZE, PACKS, Found, PackFile, seed_for
-from .record import COMMIT, MAX_HEADER, SNAPSHOT, Header, unpack_header
-from .space import LEAST_AT_REST, Space, is_full
 from .store import DEFAULT_CACHE, Store
 
 _IDS_PER_PACK = 1 << 22  # more than one can hold

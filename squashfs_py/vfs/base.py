@@ -8,7 +8,7 @@ from typing import NamedTuple
 from sqcodecs.policy import Policy
 
 from ..index.rows import Inode
-from ..store.grades import EXPLICIT, effort_of, policy_of
+from ..store.format.policy_ids import EXPLICIT, effort_of, policy_of
 
 
 class Caller(NamedTuple):

@@ -11,9 +11,9 @@ from sqcodecs.policy import Policy, parse_policy
 
 from ..index import xattrs
 from ..index.rows import MAX_NAME, Inode
-from ..store.grades import EXPLICIT, chunk_shift_for, grade_of
+from ..store.format.policy_ids import EXPLICIT, chunk_shift_for, grade_of
+from ..store.ingest.reencode import mark_unsettled
 from ..store.own_xattrs import ALGORITHM, COMPUTED, POLICY, STORED_SIZE, kept_xattrs, policy_name
-from ..store.reencode import mark_unsettled
 from ..store.store import Store
 from ..store.writable import WritableStore
 from . import acl

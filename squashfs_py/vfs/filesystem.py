@@ -8,10 +8,10 @@ from typing import NamedTuple
 from sqcodecs.policy import Policy
 
 from ..errors import StoreError
+from ..host.threads import thread_pool, yielding_pool
 from ..index.rows import MAX_NAME, MAX_NUMBER, Inode
-from ..store import compaction
 from ..store.layout import size_on_disk
-from ..store.parallel import thread_pool, yielding_pool
+from ..store.reclaim import compaction
 from ..store.store import Store
 from ..store.writable import WritableStore
 from .admission import Admission

@@ -10,7 +10,7 @@ from sqcodecs.policy import Policy
 from ..errors import DamagedError
 from ..index import xattrs
 from ..index.rows import MAX_LINKS, MAX_NAME, MAX_TARGET, ROOT, Inode, is_valid_name
-from ..store.grades import EXPLICIT, chunk_shift_for, grade_of
+from ..store.format.policy_ids import EXPLICIT, chunk_shift_for, grade_of
 from ..store.writable import WritableStore
 from . import acl
 from .admission import Admission

@@ -10,10 +10,10 @@ from contextlib import contextmanager
 from sqcodecs.errors import CodecError
 
 from ..errors import StoreError
-from ..store import compaction
-from ..store.ingest import BATCH_BYTES
-from ..store.parallel import thread_pool
-from ..store.reencode import Reencoder
+from ..host.threads import thread_pool
+from ..store.ingest.ingest import BATCH_BYTES
+from ..store.ingest.reencode import Reencoder
+from ..store.reclaim import compaction
 from ..store.writable import WritableStore
 from .writeback import Writeback
 

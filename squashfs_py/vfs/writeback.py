@@ -13,14 +13,14 @@ from sqcodecs.encoded import Encoded
 from sqcodecs.policy import Policy
 
 from ..errors import StoreError
+from ..host.threads import map_in_groups
 from ..index.rows import ROOT
 from ..store.decoder import Recipe
-from ..store.grades import DRAFT
-from ..store.ingest import Ingest
-from ..store.packs import JOURNAL
-from ..store.parallel import map_in_groups
-from ..store.record import DATA, Header, digest_of
-from ..store.reencode import mark_unsettled
+from ..store.format.header import DATA, Header, digest_of
+from ..store.format.packs import JOURNAL
+from ..store.format.policy_ids import DRAFT
+from ..store.ingest.ingest import Ingest
+from ..store.ingest.reencode import mark_unsettled
 from ..store.writable import WritableStore
 from .base import Patience, policy_for, refusal
 from .dirty import DirtyChunk, Layer, Overlay, compose

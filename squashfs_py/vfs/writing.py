@@ -7,8 +7,8 @@ from time import time_ns
 from sqcodecs.policy import Policy
 
 from ..index.rows import MAX_FILE_SIZE, Inode
-from ..store.grades import DEFAULT, DRAFT
-from ..store.reencode import mark_unsettled
+from ..store.format.policy_ids import DEFAULT, DRAFT
+from ..store.ingest.reencode import mark_unsettled
 from ..store.writable import WritableStore
 from .admission import Admission
 from .base import policy_for, refusal

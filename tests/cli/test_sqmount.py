@@ -4,9 +4,9 @@ import subprocess
 
 import pytest
 
+from squashfs_py.host.mount_table import mount_at
 from squashfs_py.mount.log import Log
 from squashfs_py.mount.options import parse_options
-from squashfs_py.store.mount_table import mount_at
 from tests.mount.sandbox import in_sandbox
 from tests.offline.packing import contents
 from tests.support import BIN, assert_one_line, run

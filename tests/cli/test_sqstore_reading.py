@@ -16,8 +16,8 @@ from hypothesis import strategies as st
 
 from squashfs_py import open_store
 from squashfs_py.cli.treemap import Box, divide
-from squashfs_py.offline import extract_tar
-from squashfs_py.offline.extract import extract
+from squashfs_py.offline.extract import tar as extract_tar
+from squashfs_py.offline.extract.folder import extract
 from squashfs_py.offline.paths import select
 from squashfs_py.store.store import Store
 from tests.cli.stores import ODD_NAMES, damage, listing, packed, prose, rich_tree

@@ -14,11 +14,11 @@ from squashfs_py import DamagedError, open_store
 from squashfs_py.index.database import MANIFEST
 from squashfs_py.index.rows import STRAY
 from squashfs_py.index.tables import SCHEMAS
-from squashfs_py.offline import recompress
-from squashfs_py.store import reencode
+from squashfs_py.offline.rewrite import recompress
 from squashfs_py.store.decoder import decode_record
-from squashfs_py.store.journal import find_entries, read_entry
-from squashfs_py.store.record import DATA, DICTIONARY, PART, TWIN
+from squashfs_py.store.format.commits import find_entries, read_entry
+from squashfs_py.store.format.header import DATA, DICTIONARY, PART, TWIN
+from squashfs_py.store.ingest import reencode
 from squashfs_py.store.store import Store
 from squashfs_py.store.writable import WritableStore
 from tests.cli.stores import damage, listing, packed, prose

@@ -16,9 +16,10 @@ from squashfs_py.index import manifest
 from squashfs_py.index.database import FORMAT_VERSION, MANIFEST
 from squashfs_py.index.rows import STRAY
 from squashfs_py.index.tables import SCHEMAS
-from squashfs_py.store import grades, record
 from squashfs_py.store.decoder import MAX_DEPTH
-from squashfs_py.store.journal import find_entries, is_whole, read_entry
+from squashfs_py.store.format import header as record
+from squashfs_py.store.format import policy_ids as grades
+from squashfs_py.store.format.commits import find_entries, is_whole, read_entry
 from squashfs_py.store.store import Store
 from tests.frozen.samples import FILTERS, FROZEN, SQ_FILES, STORES, V1, copy_of, expected
 from tools import make_samples

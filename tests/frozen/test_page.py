@@ -12,7 +12,11 @@ from sqcodecs.registry import CODECS, MAX_BLOCK_SIZE
 from squashfs_py.index import columns, database, manifest, rows, schemas
 from squashfs_py.index.tables import SCHEMAS
 from squashfs_py.offline.repair.run import repair
-from squashfs_py.store import decoder, grades, journal, packs, record, tree
+from squashfs_py.store import decoder, tree
+from squashfs_py.store.format import commits as journal
+from squashfs_py.store.format import header as record
+from squashfs_py.store.format import packs
+from squashfs_py.store.format import policy_ids as grades
 from squashfs_py.store.store import Store
 from tests.frozen.samples import FILTERS, read_by_product
 from tools import read_store

@@ -10,7 +10,7 @@ import stat
 import sys
 from pathlib import Path
 
-from squashfs_py.store.mount_table import mounts
+from squashfs_py.host.mount_table import mounts
 from tests.support import BIN, run
 
 _CHECKOUT = Path(__file__).parents[2]

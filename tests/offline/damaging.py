@@ -13,7 +13,7 @@ from squashfs_py.index import manifest
 from squashfs_py.index.database import MANIFEST, Database
 from squashfs_py.index.rows import ROOT
 from squashfs_py.index.tables import SCHEMAS
-from squashfs_py.store.packs import pack_name
+from squashfs_py.store.format.packs import pack_name
 from squashfs_py.store.store import Store
 from squashfs_py.store.writable import WritableStore
 from squashfs_py.vfs.base import Caller

@@ -9,8 +9,8 @@ from collections import Counter
 from contextlib import chdir
 
 from sqcodecs.policy import Policy
-from squashfs_py.offline.excludes import Excludes
-from squashfs_py.offline.pack import PackOptions, open_source, pack
+from squashfs_py.offline.pack.excludes import Excludes
+from squashfs_py.offline.pack.run import PackOptions, open_source, pack
 from squashfs_py.store.own_xattrs import kept_xattrs
 from squashfs_py.store.store import Store
 

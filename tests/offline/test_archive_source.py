@@ -14,7 +14,7 @@ import pytest
 
 from sqcodecs.algorithms.zstd import library as zstd
 from squashfs_py.errors import StoreError
-from squashfs_py.offline.dry_run import dry_run
+from squashfs_py.offline.pack.dry_run import dry_run
 from tests.offline.packing import (
     ACL,
     MIB,

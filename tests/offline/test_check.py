@@ -8,8 +8,8 @@ import pytest
 from squashfs_py.index.schemas import ENTRIES
 from squashfs_py.offline.check.run import check
 from squashfs_py.offline.repair.run import repair
-from squashfs_py.store.packs import PackFile
-from squashfs_py.store.record import COMMIT, DICTIONARY, SNAPSHOT, TWIN
+from squashfs_py.store.format.header import COMMIT, DICTIONARY, SNAPSHOT, TWIN
+from squashfs_py.store.format.packs import PackFile
 from squashfs_py.store.writable import WritableStore
 from tests.offline import damaging
 from tests.offline.damaging import Writer, contents, files_of, flip, of_kind, pack_path, record_of, spoil

@@ -2,7 +2,7 @@ import os
 
 import pytest
 
-from squashfs_py.offline.excludes import read_patterns
+from squashfs_py.offline.pack.excludes import read_patterns
 from tests.offline.packing import contents, packed, write_files
 from tests.support import run
 

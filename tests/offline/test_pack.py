@@ -5,9 +5,9 @@ import shutil
 import pytest
 
 from squashfs_py.errors import StoreError
-from squashfs_py.offline import names
-from squashfs_py.offline.dry_run import dry_run
-from squashfs_py.store.ingest import Ingest
+from squashfs_py.offline.pack import names
+from squashfs_py.offline.pack.dry_run import dry_run
+from squashfs_py.store.ingest.ingest import Ingest
 from squashfs_py.store.store import Store
 from tests.offline.packing import (
     MIB,
@@ -210,7 +210,7 @@ def test_a_dry_run_writes_nothing_and_lists_what_would_go(tree, store):
 
 
 def test_a_dry_run_estimates_from_a_sample(tmp_path, store, monkeypatch):
-    monkeypatch.setattr("squashfs_py.offline.sample._SAMPLE_BYTES", 2 * MIB)
+    monkeypatch.setattr("squashfs_py.offline.pack.sample._SAMPLE_BYTES", 2 * MIB)
     files = {f"t{n}": prose(n, 20000) for n in range(200)} | {"noise": random.Random(1).randbytes(3 * MIB)}
     tree = write_files(tmp_path / "tree", files | {"copy": files["noise"]})
     estimate = packed(tree, store, how=dry_run).bytes_out

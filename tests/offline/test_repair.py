@@ -9,15 +9,17 @@ from stat import S_IFDIR
 
 import pytest
 
-from squashfs_py.disk import Disk
 from squashfs_py.errors import DamagedError
+from squashfs_py.host.disk import Disk
 from squashfs_py.index.rows import STRAY
 from squashfs_py.index.schemas import CHUNKS, ENTRIES, INODES
 from squashfs_py.offline.check import scratch
 from squashfs_py.offline.check.run import check
 from squashfs_py.offline.repair.run import repair
-from squashfs_py.store import compaction, journal, packs
-from squashfs_py.store.record import COMMIT, DATA, DICTIONARY, PART, SNAPSHOT, TWIN
+from squashfs_py.store.format import commits as journal
+from squashfs_py.store.format import packs
+from squashfs_py.store.format.header import COMMIT, DATA, DICTIONARY, PART, SNAPSHOT, TWIN
+from squashfs_py.store.reclaim import compaction
 from squashfs_py.store.store import Store
 from squashfs_py.store.writable import WritableStore
 from tests.offline import damaging

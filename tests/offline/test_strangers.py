@@ -15,9 +15,9 @@ from squashfs_py.index.rows import ROOT, Inode
 from squashfs_py.index.schemas import ENTRIES
 from squashfs_py.index.tables import Piece
 from squashfs_py.offline.check.run import check
-from squashfs_py.store.journal import entry_records
-from squashfs_py.store.packs import DATA_LANE, JOURNAL
-from squashfs_py.store.record import COMMIT, DATA, Header, digest_of
+from squashfs_py.store.format.commits import entry_records
+from squashfs_py.store.format.header import COMMIT, DATA, Header, digest_of
+from squashfs_py.store.format.packs import DATA_LANE, JOURNAL
 from squashfs_py.store.writable import WritableStore
 from tests.offline.damaging import Writer, contents, pack_path, record_of
 from tests.support import run

@@ -7,9 +7,9 @@ from contextlib import closing
 
 import pytest
 
-from squashfs_py.store.mount_table import mount_at
-from squashfs_py.store.packs import seed_for
-from squashfs_py.store.record import pack_header
+from squashfs_py.host.mount_table import mount_at
+from squashfs_py.store.format.header import pack_header
+from squashfs_py.store.format.packs import seed_for
 from squashfs_py.store.store import Store
 from tests.support import assert_one_line, describe_tree, run
 

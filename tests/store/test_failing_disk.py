@@ -8,11 +8,11 @@ from random import Random
 
 import pytest
 
-from squashfs_py.disk import Disk
 from squashfs_py.errors import StoreError
+from squashfs_py.host import space
+from squashfs_py.host.disk import Disk
 from squashfs_py.index.rows import ROOT, STRAY
-from squashfs_py.store import space
-from squashfs_py.store.packs import PACKS, pack_name
+from squashfs_py.store.format.packs import PACKS, pack_name
 from squashfs_py.store.writable import WritableStore
 from tools.powercut.events import Fault, Trigger
 from tools.powercut.recorder import scratch_folder

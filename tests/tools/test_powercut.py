@@ -6,10 +6,10 @@ from random import Random
 
 import pytest
 
-from squashfs_py.disk import Disk
+from squashfs_py.host.disk import Disk
 from squashfs_py.index import database
-from squashfs_py.store import journal
-from squashfs_py.store.appender import Appender
+from squashfs_py.store.format import commits as journal
+from squashfs_py.store.format.appender import Appender
 from squashfs_py.store.writable import WritableStore
 from tools.powercut.events import Event, Fault
 from tools.powercut.medium import Luck, Medium

@@ -5,7 +5,7 @@ from stat import S_IFDIR, S_IFREG, S_ISREG
 
 from sqcodecs.policy import Policy
 from squashfs_py.index.rows import ROOT
-from squashfs_py.store import compaction
+from squashfs_py.store.reclaim import compaction
 from squashfs_py.store.writable import WritableStore
 from squashfs_py.vfs.base import Caller
 from squashfs_py.vfs.filesystem import Vfs

@@ -7,10 +7,11 @@ from pathlib import Path
 from stat import S_IFDIR, S_IFMT, S_IFREG, S_ISDIR
 
 from sqcodecs.policy import Policy
-from squashfs_py.disk import Disk
-from squashfs_py.offline import pack, recompress
-from squashfs_py.offline.settle import settle
-from squashfs_py.store import compaction
+from squashfs_py.host.disk import Disk
+from squashfs_py.offline.pack import run as pack
+from squashfs_py.offline.rewrite import recompress
+from squashfs_py.offline.rewrite.settle import settle
+from squashfs_py.store.reclaim import compaction
 from squashfs_py.store.writable import WritableStore
 from squashfs_py.vfs.base import Caller
 from squashfs_py.vfs.filesystem import Vfs

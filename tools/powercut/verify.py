@@ -4,8 +4,9 @@ from pathlib import Path
 from unittest.mock import patch
 
 from squashfs_py.errors import StoreError
+from squashfs_py.host import space
 from squashfs_py.offline.check.run import check
-from squashfs_py.store import layout, space
+from squashfs_py.store import layout
 from squashfs_py.store.store import Store
 
 from .medium import Image, write_image

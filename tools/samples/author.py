@@ -11,10 +11,10 @@ from sqcodecs.context import Context, Dictionary
 from sqcodecs.encoded import Encoded, encode
 from sqcodecs.filters import Filter
 from sqcodecs.registry import by_name
-from squashfs_py.store.grades import MAX, NAMED
+from squashfs_py.store.format.header import DATA, DICTIONARY, TWIN, Header, digest_of
+from squashfs_py.store.format.packs import DATA_LANE, SPARE
+from squashfs_py.store.format.policy_ids import MAX, NAMED
 from squashfs_py.store.own_xattrs import kept_xattrs
-from squashfs_py.store.packs import DATA_LANE, SPARE
-from squashfs_py.store.record import DATA, DICTIONARY, TWIN, Header, digest_of
 from squashfs_py.store.writable import WritableStore
 from squashfs_py.vfs.base import Caller
 from squashfs_py.vfs.filesystem import Vfs

@@ -6,11 +6,11 @@ from concurrent.futures import Executor
 from typing import Generic, NamedTuple, TypeVar
 
 from ...errors import DamagedError, StoreError, UnsupportedError
+from ...host.threads import map_in_groups
 from ...index.rows import MAX_CHUNK_SHIFT
 from ...store.cache import ChunkCache
 from ...store.decoder import MAX_LOAD, Decoder, decode_record
-from ...store.parallel import map_in_groups
-from ...store.record import DATA, DICTIONARY, TWIN, Header
+from ...store.format.header import DATA, DICTIONARY, TWIN, Header
 from .report import Fault
 from .tally import Tally
 

@@ -5,9 +5,9 @@ from itertools import zip_longest
 from ...errors import DamagedError
 from ...index.schemas import TREE_SCHEMAS
 from ...index.tables import Index, Piece
-from ...store.journal import Entry, find_entries, read_entry
-from ...store.packs import JOURNAL, pack_name
-from ...store.record import COMMIT, SNAPSHOT
+from ...store.format.commits import Entry, find_entries, read_entry
+from ...store.format.header import COMMIT, SNAPSHOT
+from ...store.format.packs import JOURNAL, pack_name
 from ...store.store import Store
 from .report import CheckReport
 from .scratch import scratch_index, spill

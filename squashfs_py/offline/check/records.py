@@ -6,8 +6,8 @@ from concurrent.futures import Executor
 
 from ...errors import DamagedError
 from ...index.rows import STRAY
+from ...store.format.header import DATA, DICTIONARY, TWIN, Header
 from ...store.hints import HASH_PREFIX
-from ...store.record import DATA, DICTIONARY, TWIN, Header
 from ...store.store import Store
 from .decoding import Verifier, fault_of
 from .report import CheckReport, Fault

@@ -4,9 +4,9 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 
 from ...errors import DamagedError, UnsupportedError
+from ...host.threads import thread_pool
 from ...index.rows import STRAY
-from ...store.packs import pack_name
-from ...store.parallel import thread_pool
+from ...store.format.packs import pack_name
 from ...store.store import Store
 from .history import check_history
 from .records import RecordCheck

@@ -6,8 +6,8 @@ from stat import S_ISREG
 from ...index.rows import STRAY, Inode
 from ...index.schemas import TREE_SCHEMAS
 from ...index.tables import Index
-from ...store.appender import Appender
-from ...store.grades import DEFAULT, DRAFT, EXPLICIT, MAX
+from ...store.format.appender import Appender
+from ...store.format.policy_ids import DEFAULT, DRAFT, EXPLICIT, MAX
 from ..check.scratch import spill
 from .files import chunks_of
 from .records import RecordRepair

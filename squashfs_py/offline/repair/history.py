@@ -8,7 +8,7 @@ from ...errors import DamagedError
 from ...index.rows import MAX_NUMBER, STRAY, State
 from ...index.schemas import INODES, LOOSE, PACKS, RECORDS, TREE_SCHEMAS, UNSETTLED
 from ...index.tables import Piece
-from ...store.packs import Packs
+from ...store.format.packs import Packs
 from ..check.scratch import scratch_index, spill
 from ..check.tally import Tally
 from .layers import Remains, reached_the_disk

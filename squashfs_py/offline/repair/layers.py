@@ -10,8 +10,8 @@ from ...errors import DamagedError
 from ...index.rows import MAX_NUMBER, State
 from ...index.schemas import TREE_SCHEMAS
 from ...index.tables import Piece
-from ...store.journal import find_entries, is_whole, read_content, split_pieces
-from ...store.packs import PACK_HEADER_SIZE, Packs
+from ...store.format.commits import find_entries, is_whole, read_content, split_pieces
+from ...store.format.packs import PACK_HEADER_SIZE, Packs
 from .ranges import END, START, Bound, Segment, after
 from .survey import Layer
 

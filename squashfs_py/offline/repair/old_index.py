@@ -9,15 +9,15 @@ from contextlib import suppress
 from itertools import count
 from typing import Any
 
-from ...disk import Disk
 from ...errors import DamagedError, UnsupportedError
+from ...host.disk import Disk
 from ...index import manifest
 from ...index.database import MANIFEST
 from ...index.schemas import INODES, RECORDS, TREE_SCHEMAS
 from ...index.sorted_map import Saved
 from ...index.tables import SCHEMAS, Index
 from ...store import layout
-from ...store.packs import Packs
+from ...store.format.packs import Packs
 from .layers import Remains
 from .ranges import Segment
 from .survey import Survey

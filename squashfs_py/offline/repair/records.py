@@ -11,12 +11,12 @@ from sqcodecs.policy import Policy
 from ...errors import DamagedError, StoreError
 from ...index.rows import Record
 from ...index.schemas import HINTS, RECORDS
-from ...store.appender import Appender
 from ...store.decoder import decode_record
-from ...store.grades import DRAFT
+from ...store.format.appender import Appender
+from ...store.format.header import DATA, DICTIONARY, TWIN, Header
+from ...store.format.packs import DATA_LANE, SPARE, Packs
+from ...store.format.policy_ids import DRAFT
 from ...store.hints import HASH_PREFIX
-from ...store.packs import DATA_LANE, SPARE, Packs
-from ...store.record import DATA, DICTIONARY, TWIN, Header
 from ..check.decoding import Verifier, fault_of
 from ..check.report import Fault
 from ..check.scratch import spill

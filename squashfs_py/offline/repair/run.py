@@ -3,14 +3,14 @@
 import os
 from contextlib import ExitStack, closing, suppress
 
-from ...disk import Disk, Folder
 from ...errors import DamagedError, UnsupportedError
+from ...host.disk import Disk, Folder
+from ...host.locks import WriterLock
+from ...host.space import MAX_PACK_SIZE, Space
+from ...host.threads import thread_pool
 from ...store import layout
-from ...store.appender import Appender
-from ...store.locks import WriterLock
-from ...store.packs import PACKS, Packs, pack_name
-from ...store.parallel import thread_pool
-from ...store.space import MAX_PACK_SIZE, Space
+from ...store.format.appender import Appender
+from ...store.format.packs import PACKS, Packs, pack_name
 from ..check.report import Fault
 from ..check.run import Progress, check, no_progress
 from ..check.scratch import RUN_CACHE

@@ -5,7 +5,7 @@ from stat import S_IFREG, S_ISREG
 from ...errors import DamagedError
 from ...index.rows import STRAY, Inode
 from ...index.schemas import TREE_SCHEMAS
-from ...store.record import DATA, Header
+from ...store.format.header import DATA, Header
 from ..check.scratch import scratch_index
 from ..check.tally import Tally
 from ..check.tree import shape_fault

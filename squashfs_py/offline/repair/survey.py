@@ -2,8 +2,8 @@
 
 from ...errors import DamagedError
 from ...index.rows import Record
-from ...store.packs import PACK_HEADER_SIZE, Found, PackFile, Packs
-from ...store.record import COMMIT, DATA, DICTIONARY, SNAPSHOT, TWIN
+from ...store.format.header import COMMIT, DATA, DICTIONARY, SNAPSHOT, TWIN
+from ...store.format.packs import PACK_HEADER_SIZE, Found, PackFile, Packs
 from ..check.scratch import scratch_index, spill
 
 

@@ -1,0 +1,390 @@
+"""A store as an fsspec filesystem: `sq://path/in/store::path/to/store`."""
+
+import errno
+import io
+import os
+import posixpath
+import shutil
+import stat
+import threading
+from collections.abc import Container, Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from datetime import UTC, datetime
+from typing import Any, BinaryIO
+
+from fsspec import AbstractFileSystem
+from fsspec.utils import stringify_path
+
+from .moving import move_all
+from .pool import Lender, lender_for
+from .store import OpenStore
+
+__all__ = ["SqFileSystem"]
+
+_TYPES = {stat.S_IFREG: "file", stat.S_IFDIR: "directory"}
+_COPY_SIZE = 1 << 20
+
+
+class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
+    """Holds nothing open, so it can be pickled, and used on both sides of a fork.
+
+    Each change takes the store's one writer lock, waiting its turn, and is saved when the call returns or the
+    file is closed. The store is made at the first write. Folders are made as files need them.
+    """
+
+    protocol = "sq"
+    root_marker = "/"
+    cachable = False  # a relative path would go stale; what is costly is shared anyway
+
+    def __init__(
+        self,
+        store: str | os.PathLike[str] | None = None,
+        *,
+        profile: str = "default",
+        codec: str | None = None,
+        fo: str | None = None,
+        target_protocol: str | None = None,
+        target_options: dict[str, Any] | None = None,
+        **options: Any,
+    ) -> None:
+        """`fo` and the `target_` options are how fsspec passes on the second half of a chained URL."""
+        super().__init__(**options)
+        store = store or fo
+        if not store or target_protocol not in (None, "file", "local"):
+            raise ValueError("name a store on a local disk: sq://PATH::STORE, or the option store=STORE")
+        self._settings = os.path.abspath(store), profile, codec
+        self._batch = threading.local()
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _restore, (type(self), *self._settings)
+
+    def __dask_tokenize__(self) -> tuple[str, str, str | None]:
+        return self._settings
+
+    @classmethod
+    def _strip_protocol(cls, path: Any) -> Any:
+        if isinstance(path, list):
+            return [cls._strip_protocol(each) for each in path]
+        return "/" + stringify_path(path).removeprefix("sq://").strip("/")
+
+    @contextmanager
+    def batch(self) -> Iterator[None]:
+        """Make this thread's changes under one lock and one save, and compress them together."""
+        with self._writing():
+            yield
+
+    def info(self, path: str, **_: Any) -> dict[str, Any]:
+        with self._lender.reading() as store:
+            return _describe(store, self._strip_protocol(path))
+
+    def ls(self, path: str, detail: bool = True, **_: Any) -> list[Any]:
+        path = self._strip_protocol(path)
+        with self._lender.reading() as store:
+            paths = [path]
+            if _describe(store, path)["type"] == "directory":
+                paths = [posixpath.join(path, name) for name in store.listdir(path)]
+            return [_describe(store, each, listed=each != path) for each in paths] if detail else paths
+
+    def exists(self, path: str, **_: Any) -> bool:
+        """Unlike fsspec's own, this does not take damage for absence."""
+        try:
+            self.info(path)
+        except (FileNotFoundError, NotADirectoryError):
+            return False
+        return True
+
+    def modified(self, path: str) -> datetime:
+        return datetime.fromtimestamp(self.info(path)["mtime"], UTC)
+
+    def mkdir(self, path: str, create_parents: bool = True, **_: Any) -> None:
+        with self._writing() as store:
+            store.mkdir(self._strip_protocol(path), parents=create_parents)
+
+    def makedirs(self, path: str, exist_ok: bool = False) -> None:
+        if not (exist_ok and self.isdir(path)):
+            with self._writing() as store:
+                store.mkdir(self._strip_protocol(path), parents=True, exist_ok=exist_ok)
+
+    def rmdir(self, path: str) -> None:
+        with self._writing() as store:
+            store.listdir(self._strip_protocol(path))  # which refuses a file
+            store.remove(self._strip_protocol(path))
+
+    def rm_file(self, path: str) -> None:
+        with self._writing() as store:
+            store.remove(self._strip_protocol(path))
+
+    def rm(self, path: Any, recursive: bool = False, maxdepth: int | None = None) -> None:
+        """A link is removed, and what it points to stays."""
+        with self._writing() as store:
+            for each in sorted(self.expand_path(path), reverse=True):
+                if recursive and stat.S_ISDIR(store.stat(each, follow_symlinks=False).st_mode):
+                    for below in sorted(self.find(each, maxdepth, withdirs=True), reverse=True):
+                        if below != "/":
+                            store.remove(below)
+                else:
+                    store.remove(each)
+
+    def cp_file(self, path1: str, path2: str, followed: Container[str] | None = None, **_: Any) -> None:
+        """With `followed`, any other link is copied as a link."""
+        path1, path2 = self._strip_protocol([path1, path2])
+        with self._writing() as store:
+            if followed is not None and path1 not in followed and self.info(path1)["islink"]:
+                destination = store.readlink(path1)
+                store.mkdir(self._parent(path2), parents=True, exist_ok=True)
+                if self.exists(path2):
+                    self._refuse_same(path1, path2, unless_link=True)
+                    store.remove(path2)
+                store.symlink(destination, path2)
+            elif self.isdir(path1):
+                self.makedirs(path2, exist_ok=True)
+            else:
+                self._refuse_same(path1, path2)
+                with self._open(path1) as source, self._open(path2, "wb") as target:
+                    shutil.copyfileobj(source, target, _COPY_SIZE)
+
+    def mv(
+        self, path1: Any, path2: Any, recursive: bool = False, maxdepth: int | None = None, **_: Any
+    ) -> None:
+        """Always by renaming, so a folder moves whole. `recursive` and `maxdepth` only bear on a glob."""
+        with self._writing() as store:
+            if isinstance(path2, list):
+                sources = path1 if isinstance(path1, list) else self.expand_path(path1)
+                moves = list(zip(self._strip_protocol(sources), self._strip_protocol(path2), strict=True))
+            else:
+                moves = self._moves(path1, stringify_path(path2), recursive, maxdepth)
+            move_all(store, moves)
+
+    def copy(self, path1: Any, path2: Any, recursive: bool = False, *args: Any, **options: Any) -> None:
+        with self._writing():
+            if not isinstance(path1, list) and not isinstance(path2, list):
+                self._refuse_same(path1, path2)
+            followed = self._followed(path1) if recursive else None
+            super().copy(path1, path2, recursive, *args, followed=followed, **options)
+
+    def get(self, rpath: Any, lpath: Any, recursive: bool = False, *args: Any, **options: Any) -> None:
+        followed = self._followed(rpath) if recursive else None
+        super().get(rpath, lpath, recursive, *args, followed=followed, **options)
+
+    def get_file(
+        self,
+        rpath: str,
+        lpath: Any = None,
+        *args: Any,
+        followed: Container[str] | None = None,
+        **options: Any,
+    ) -> None:
+        """With `followed`, any other link arrives as a link."""
+        if followed is not None and self._strip_protocol(rpath) not in followed:
+            destination = self.info(rpath).get("destination")
+            # Nothing is written through a link that an earlier call brought.
+            if os.path.islink(lpath) or (destination and os.path.isfile(lpath)):
+                os.unlink(lpath)
+            if destination:
+                os.makedirs(os.path.dirname(lpath) or ".", exist_ok=True)
+                os.symlink(destination, lpath)
+                return
+        super().get_file(rpath, lpath, *args, **options)
+
+    def put(self, *args: Any, **options: Any) -> None:
+        with self._writing():
+            super().put(*args, **options)
+
+    def pipe(self, *args: Any, **options: Any) -> None:
+        with self._writing():
+            super().pipe(*args, **options)
+
+    def pipe_file(self, path: str, value: bytes, mode: str = "overwrite", **_: Any) -> None:
+        content = memoryview(value).cast("B")  # what is not bytes must fail before the file is emptied
+        with self.open(path, "xb" if mode == "create" else "wb") as file:
+            file.write(content)
+
+    def write_text(
+        self,
+        path: str,
+        value: str,
+        encoding: str | None = None,
+        errors: str | None = None,
+        newline: str | None = None,
+        **_: Any,
+    ) -> int:
+        """Encodes first, so that a failure leaves the file as it was."""
+        buffer = io.BytesIO()
+        with io.TextIOWrapper(buffer, encoding, errors, newline, write_through=True) as text:
+            count = text.write(value)
+            self.pipe_file(path, buffer.getvalue())
+        return count
+
+    def _moves(self, path1: Any, path2: str, recursive: bool, maxdepth: int | None) -> list[tuple[str, str]]:
+        """Where fsspec's `copy` would put each source."""
+        target = self._strip_protocol(path2)
+        if isinstance(path1, list):
+            sources = [each for path in path1 for each in self._matches(path, recursive, maxdepth)]
+            return [(each, posixpath.join(target, posixpath.basename(each))) for each in _outermost(sources)]
+        source = self._strip_protocol(path1)
+        if not self.exists(source):
+            sources = _outermost(self._matches(source, recursive, maxdepth))
+            base = posixpath.commonpath([posixpath.dirname(each) for each in sources] or ["/"])
+            return [(each, posixpath.join(target, posixpath.relpath(each, base))) for each in sources]
+        info = self.info(source)
+        is_folder = info["type"] == "directory" and not info["islink"]
+        if source == target or (is_folder and self._is_same(source, target)):
+            return []
+        means_contents = is_folder and stringify_path(path1).endswith("/")
+        if not means_contents and (path2.endswith("/") or self.isdir(target)):
+            target = posixpath.join(target, posixpath.basename(source))
+        return [(source, target)]
+
+    def _matches(self, path: Any, recursive: bool, maxdepth: int | None) -> list[str]:
+        """A name that exists is not taken for a glob."""
+        path = self._strip_protocol(path)
+        if self.exists(path):
+            return [path]
+        found = self.glob(path + "/*" if path.endswith("/**") else path, maxdepth=maxdepth, detail=True)
+        if not found:
+            raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), path)
+        return [name for name, info in found.items() if recursive or info["type"] != "directory"]
+
+    def _followed(self, path: Any) -> set[str]:
+        """A recursive copy follows only the links that it was given, if they lead somewhere."""
+        return {each for each in self.expand_path(path) if self.isdir(each) or self.isfile(each)}
+
+    def _is_same(self, path1: str, path2: str) -> bool:
+        return (
+            self.exists(path1) and self.exists(path2) and self.info(path1)["ino"] == self.info(path2)["ino"]
+        )
+
+    def _refuse_same(self, path1: str, path2: str, *, unless_link: bool = False) -> None:
+        if self._is_same(path1, path2) and not (unless_link and self.info(path2)["islink"]):
+            raise OSError(errno.EINVAL, "it cannot be copied onto itself", path2)
+
+    def _open(self, path: str, mode: str = "rb", autocommit: bool = True, **_: Any) -> "_File":
+        path = self._strip_protocol(path)
+        with ExitStack() as loan:
+            if mode == "rb":
+                return _File(self, loan.enter_context(self._lender.reading()).open(path), path, loan)
+            store = loan.enter_context(self._lender.writing(sync=not self._in_batch))
+            if "r" not in mode:
+                store.mkdir(self._parent(path), parents=True, exist_ok=True)
+            if autocommit:
+                return _File(self, store.open(path, mode), path, loan)
+            if mode != "wb":
+                raise ValueError("in a transaction, files can only be written whole: use the mode 'wb'")
+            pending = posixpath.join(self._parent(path), f".sq-pending-{os.urandom(8).hex()}")
+            return _File(self, store.open(pending, "xb"), path, loan)
+
+    @property
+    def _lender(self) -> Lender:
+        return lender_for(*self._settings)
+
+    @property
+    def _in_batch(self) -> bool:
+        return getattr(self._batch, "process", None) == os.getpid()
+
+    @contextmanager
+    def _writing(self) -> Iterator[OpenStore]:
+        is_outermost = not self._in_batch
+        with self._lender.writing(sync=is_outermost) as store:
+            self._batch.process = os.getpid()
+            try:
+                yield store
+            finally:
+                if is_outermost:
+                    self._batch.process = None
+
+
+class _File(io.BufferedIOBase):
+    """Keeps its loan of the store until it is closed."""
+
+    def __init__(self, fs: SqFileSystem, file: BinaryIO, path: str, loan: ExitStack) -> None:
+        self.fs = fs
+        self.name = self.path = path
+        self.mode = file.mode
+        self._file = file
+        self._loan = loan.pop_all()
+        self._loan.callback(file.close)
+
+    @property
+    def size(self) -> int:
+        position = self._file.tell()
+        size = self._file.seek(0, os.SEEK_END)
+        self._file.seek(position)
+        return size
+
+    def readable(self) -> bool:
+        return self._file.readable()
+
+    def writable(self) -> bool:
+        return self._file.writable()
+
+    def seekable(self) -> bool:
+        return True
+
+    def read(self, size: int | None = -1) -> bytes:
+        return self._file.read(-1 if size is None or size < 0 else size)
+
+    def read1(self, size: int = -1) -> bytes:
+        return self._file.read(_COPY_SIZE if size < 0 else size)
+
+    def readline(self, size: int | None = -1) -> bytes:
+        return self._file.readline(-1 if size is None else size)
+
+    def write(self, data: Any) -> int:
+        return self._file.write(data)
+
+    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
+        return self._file.seek(offset, whence)
+
+    def truncate(self, size: int | None = None) -> int:
+        return self._file.truncate(size)
+
+    def flush(self) -> None:
+        self._file.flush()
+
+    def close(self) -> None:
+        with self._loan:
+            super().close()
+
+    def commit(self) -> None:
+        """The end of an fsspec transaction, for a file that was written under another name."""
+        self.close()
+        with self.fs._writing() as store:
+            store.rename(self._file.name, self.path)
+
+    def discard(self) -> None:
+        self.close()
+        self.fs.rm_file(self._file.name)
+
+
+def _restore(kind: type[SqFileSystem], store: str, profile: str, codec: str | None) -> SqFileSystem:
+    return kind(store, profile=profile, codec=codec)
+
+
+def _outermost(paths: list[str]) -> list[str]:
+    """Without those that move with a folder above them."""
+    kept: list[str] = []
+    for path in sorted(set(paths), key=lambda each: each.split("/")):
+        if not (kept and path.startswith(kept[-1] + "/")):
+            kept.append(path)
+    return kept
+
+
+def _describe(store: OpenStore, path: str, *, listed: bool = False) -> dict[str, Any]:
+    """In a listing, a link to a folder is no folder, so that no walk can loop or leave its top."""
+    status = store.stat(path, follow_symlinks=False)
+    link: dict[str, Any] = {"islink": stat.S_ISLNK(status.st_mode)}
+    if link["islink"]:
+        link["destination"] = store.readlink(path)
+        with suppress(OSError):
+            followed = store.stat(path)
+            status = status if listed and stat.S_ISDIR(followed.st_mode) else followed
+    return link | {
+        "name": path,
+        "type": _TYPES.get(stat.S_IFMT(status.st_mode), "other"),
+        "size": status.st_size,
+        "mode": status.st_mode,
+        "uid": status.st_uid,
+        "gid": status.st_gid,
+        "mtime": status.st_mtime,
+        "ino": status.st_ino,
+    }

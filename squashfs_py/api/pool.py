@@ -1,0 +1,113 @@
+"""Lends out an open store for the length of one operation, so that a borrower need hold no state."""
+
+import errno
+import os
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+from ..errors import BusyError
+from ..store import layout
+from ..store.format.packs import PACKS
+from .store import OpenStore, open_store
+
+_WRITER_PATIENCE = 120.0  # seconds
+_IDLE_SECONDS = 3.0  # an open reader keeps writers from returning dead space
+_CLOCK_TICK = 20_000_000  # in nanoseconds; a file's time may miss a change made this soon after the last
+
+_lenders: dict[tuple[str, str, str | None], "Lender"] = {}
+os.register_at_fork(after_in_child=_lenders.clear)
+
+
+def lender_for(path: str, profile: str, codec: str | None) -> "Lender":
+    """The threads of a process share one, and so share its cache and its turn at writing."""
+    key = path, profile, codec
+    return _lenders.get(key) or _lenders.setdefault(key, Lender(*key))
+
+
+class Lender:
+    def __init__(self, path: str, profile: str, codec: str | None) -> None:
+        self._path = path
+        self._profile = profile
+        self._codec = codec
+        self._process = os.getpid()
+        self._mutex = threading.RLock()
+        self._writer: OpenStore | None = None
+        self._borrowers = 0
+        self._reader: OpenStore | None = None
+        self._version: list[int] | None = None
+        self._last_read = 0.0
+        self._watched = False
+
+    @contextmanager
+    def reading(self) -> Iterator[OpenStore]:
+        """The store as it is now. Files opened from it stay readable afterwards."""
+        with self._mutex:
+            writer = self._writer
+            self._borrowers += writer is not None
+            store = writer or self._current_reader()
+        try:
+            yield store
+        finally:
+            if writer:
+                self._give_back(writer, sync=False)
+
+    @contextmanager
+    def writing(self, *, sync: bool = True) -> Iterator[OpenStore]:
+        """Waits for other processes' turns. The last borrower closes the store, and so saves it."""
+        with self._mutex:
+            if self._writer is None:
+                self._reader = None
+                self._writer = self._open_writer()
+            writer = self._writer
+            self._borrowers += 1
+        try:
+            yield writer
+        finally:
+            self._give_back(writer, sync=sync)
+
+    def _give_back(self, writer: OpenStore, *, sync: bool) -> None:
+        if os.getpid() != self._process:
+            return
+        with self._mutex:
+            self._borrowers -= 1
+            if not self._borrowers:
+                self._writer = None
+                writer.close()
+            elif sync:
+                writer.sync()
+
+    def _open_writer(self) -> OpenStore:
+        deadline = time.monotonic() + _WRITER_PATIENCE
+        while True:
+            try:
+                return open_store(self._path, "w", profile=self._profile, codec=self._codec)
+            except BusyError as error:  # each try has waited a little
+                if "mounted on" in str(error) or time.monotonic() > deadline:
+                    raise
+
+    def _current_reader(self) -> OpenStore:
+        version = []
+        for name in layout.INDEX, PACKS, "lock":  # a writer marks the last at each change and commit
+            with suppress(FileNotFoundError):
+                version.append(os.stat(os.path.join(self._path, name)).st_mtime_ns)
+        if self._reader is None or version != self._version:
+            self._reader = None
+            if layout.is_vacant(self._path):
+                raise FileNotFoundError(errno.ENOENT, "no such store", self._path)
+            is_settled = abs(time.time_ns() - max(version, default=0)) > _CLOCK_TICK
+            self._reader, self._version = open_store(self._path), version if is_settled else None
+        self._last_read = time.monotonic()
+        if not self._watched:
+            self._watched = True
+            threading.Thread(target=self._drop_when_idle, name="sq-idle", daemon=True).start()
+        return self._reader
+
+    def _drop_when_idle(self) -> None:
+        while True:
+            time.sleep(_IDLE_SECONDS)
+            with self._mutex:
+                if time.monotonic() - self._last_read >= _IDLE_SECONDS:
+                    self._reader, self._watched = None, False
+                    return

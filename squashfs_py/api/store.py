@@ -1,0 +1,248 @@
+"""Reading and writing a store from Python, without mounting it."""
+
+import errno
+import io
+import os
+import stat
+import weakref
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+from typing import BinaryIO, Literal, Self, cast
+
+from sqcodecs.errors import UnknownCodecError
+from sqcodecs.policy import PROFILES, Policy
+from sqcodecs.registry import by_name
+from sqcodecs.suggest import unknown
+
+from ..index.rows import ROOT
+from ..offline.paths import children, find, locate
+from ..store.tree import Node
+from ..vfs.base import Caller, read_only, refusal
+from ..vfs.filesystem import Vfs
+from .file import RawFile
+from .session import Session
+
+__all__ = ["OpenStore", "open_store"]
+
+AnyPath = str | bytes | os.PathLike[str] | os.PathLike[bytes]
+
+_FILE_MODES = {"".join(sorted(f"{kind}b{plus}")) for kind in "rwxa" for plus in ("", "+")}
+_BUFFER_SIZE = 1 << 17
+
+
+def open_store(
+    path: AnyPath, mode: Literal["r", "w"] = "r", *, profile: str = "default", codec: str | None = None
+) -> "OpenStore":
+    """Open the store in the folder `path`.
+
+    "r" shows it as it is now, whatever a writer does later. "w" also writes: it makes the store if that is
+    missing, never empties it, and raises BusyError if there is another writer. New data is encoded under
+    `profile`, or with the algorithm that `codec` names.
+    """
+    if mode not in ("r", "w"):
+        raise ValueError(f"{mode!r} is not a mode for a store; use 'r' or 'w'")
+    if profile.lower() not in PROFILES:
+        raise ValueError(unknown("profile", profile, PROFILES))
+    try:
+        policy = Policy(profile.lower(), None if codec is None else by_name(codec))
+    except UnknownCodecError as error:
+        raise ValueError(str(error)) from None
+    if mode == "w" and policy.codec:
+        policy.codec.require_available()
+    return OpenStore(os.path.abspath(os.fsdecode(path)), policy if mode == "w" else None)
+
+
+class OpenStore:
+    """What `open_store` returns. Threads may share it.
+
+    Paths start at the store's top, and neither `..` nor a link leads out of it. Refusals are the OSErrors that
+    `os` would raise; damage is DamagedError. Modes and owners are kept but not enforced.
+    """
+
+    def __init__(self, path: str, policy: Policy | None) -> None:
+        self._path = path
+        self._session = Session(path, policy)
+        self._files: weakref.WeakSet[BinaryIO] = weakref.WeakSet()
+
+    def read_bytes(self, path: AnyPath) -> bytes:
+        with self._open_raw(path, "rb") as file:
+            return file.readall()
+
+    def write_bytes(self, path: AnyPath, data: bytes | bytearray | memoryview) -> None:
+        """Create the file, or replace what it holds. Its folder must exist."""
+        content = memoryview(data).cast("B")  # what is not bytes must fail before the file is emptied
+        with self.open(path, "wb") as file:
+            file.write(content)
+
+    def open(self, path: AnyPath, mode: str = "rb") -> BinaryIO:
+        """A seekable, buffered file. `mode` is "rb", "wb", "xb" or "ab", with "+" to both read and write."""
+        if "".join(sorted(mode)) not in _FILE_MODES:
+            raise ValueError(f"{mode!r} is not a binary mode; for text, wrap the file in io.TextIOWrapper")
+        raw = self._open_raw(path, mode)
+        kind = io.BufferedRandom if "+" in mode else io.BufferedReader if "r" in mode else io.BufferedWriter
+        file = cast(BinaryIO, kind(raw, _BUFFER_SIZE))
+        with self._vfs.lock:
+            self._files.add(file)
+        return file
+
+    def listdir(self, path: AnyPath = "") -> list[str]:
+        """The names in a folder, in the order of their bytes."""
+        with self._using(path) as (vfs, name), vfs.lock:
+            return [os.fsdecode(entry) for entry, _ in vfs.store.tree.entries(_folder(vfs, name).number)]
+
+    def walk(self, top: AnyPath = "") -> Iterator[tuple[str, list[str], list[str]]]:
+        """As `os.walk`, from the top down, except that errors are raised and every link counts as a file."""
+        pending = [os.fsdecode(top)]
+        while pending:
+            path = pending.pop()
+            folders: list[str] = []
+            files: list[str] = []
+            with self._using(path) as (vfs, name), vfs.lock:
+                for node in children(vfs.store, _folder(vfs, name)):
+                    names = folders if stat.S_ISDIR(node.inode.mode) else files
+                    names.append(os.fsdecode(node.path.rpartition(b"/")[2]))
+            yield path, folders, files
+            pending += [os.path.join(path, folder) for folder in reversed(folders)]
+
+    def stat(self, path: AnyPath, *, follow_symlinks: bool = True) -> os.stat_result:
+        with self._using(path) as (vfs, name):
+            _, number, inode = find(vfs.store, name, follow=follow_symlinks)
+        times = {"st_atime": inode.atime, "st_mtime": inode.mtime, "st_ctime": inode.ctime}
+        fields = inode.mode, number, 0, inode.links, inode.uid, inode.gid, inode.size
+        named = {key: time / 1e9 for key, time in times.items()} | {
+            f"{key}_ns": time for key, time in times.items()
+        }
+        named |= {"st_rdev": inode.device, "st_blocks": -(-inode.held // 512), "st_blksize": _BUFFER_SIZE}
+        return os.stat_result((*fields, *(time // 10**9 for time in times.values())), named)
+
+    def exists(self, path: AnyPath) -> bool:
+        """False for a link that leads nowhere."""
+        try:
+            self.stat(path)
+        except OSError as error:
+            if error.errno not in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
+                raise
+            return False
+        return True
+
+    def readlink(self, path: AnyPath) -> str:
+        with self._using(path) as (vfs, name):
+            inode = find(vfs.store, name, follow=False).inode
+            if not stat.S_ISLNK(inode.mode):
+                raise refusal(errno.EINVAL)
+            return os.fsdecode(inode.target)
+
+    def mkdir(self, path: AnyPath, *, parents: bool = False, exist_ok: bool = False) -> None:
+        if parents:
+            names = os.fsencode(path).rstrip(b"/").split(b"/")
+            for depth in range(1, len(names)):
+                with suppress(FileExistsError):
+                    self._create(b"/".join(names[:depth]), stat.S_IFDIR | 0o777)
+        try:
+            self._create(path, stat.S_IFDIR | 0o777)
+        except FileExistsError:
+            if not (exist_ok and self.exists(path) and stat.S_ISDIR(self.stat(path).st_mode)):
+                raise
+
+    def symlink(self, target: AnyPath, path: AnyPath) -> None:
+        """Make `path` a link to `target`."""
+        text = os.fsencode(target)
+        if not text or b"\0" in text:
+            raise ValueError(f"{target!r} cannot be the target of a link")
+        self._create(path, stat.S_IFLNK | 0o777, text)
+
+    def remove(self, path: AnyPath) -> None:
+        """Remove a file, a link or an empty folder."""
+        with self._using(path) as (vfs, name):
+            directory, entry, node = locate(vfs.store, name, follow=False)
+            is_directory = node is not None and stat.S_ISDIR(node.inode.mode)
+            vfs.changes.namespace.remove(directory.number, entry, is_directory=is_directory)
+
+    def rename(self, source: AnyPath, target: AnyPath) -> None:
+        """Atomic, also across a crash. As `os.rename`, it replaces a file or an empty folder at `target`."""
+        with self._using(source, target) as (vfs, name):
+            old_folder, old_name, _ = locate(vfs.store, name, follow=False)
+            new_folder, new_name, _ = locate(vfs.store, _as_bytes(target), follow=False)
+            vfs.changes.namespace.rename(old_folder.number, old_name, new_folder.number, new_name)
+
+    def sync(self) -> None:
+        """Make all changes so far survive a power cut, and show to new readers. Flush open files first."""
+        self._vfs.sync(ROOT)
+
+    def close(self) -> None:
+        """Close the open files, save, and finish compressing. Raises if the changes could not be saved."""
+        self._close(settle=True)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
+        self._close(settle=error_type is None)
+
+    def __repr__(self) -> str:
+        return f"<OpenStore {self._path!r}, mode {'w' if self._session.writable else 'r'!r}>"
+
+    def _close(self, *, settle: bool) -> None:
+        with ExitStack() as closing:
+            closing.callback(self._session.close, settle=settle)
+            for file in list(self._files) if self._session.is_usable else ():
+                closing.callback(file.close)
+
+    @property
+    def _vfs(self) -> Vfs:
+        session = self._session
+        if session.forked and not session.writable and not session.closed:
+            session = self._session = Session(self._path, None)
+            self._files = weakref.WeakSet()
+        return session.vfs
+
+    @contextmanager
+    def _using(self, path: AnyPath, other: AnyPath | None = None) -> Iterator[tuple[Vfs, bytes]]:
+        """Refusals get the path as it was given."""
+        vfs, name = self._vfs, _as_bytes(path)
+        try:
+            yield vfs, name
+        except OSError as error:
+            second = None if other is None else os.fspath(other)
+            raise OSError(error.errno, error.strerror, os.fspath(path), None, second) from None
+
+    def _create(self, path: AnyPath, mode: int, target: bytes = b"", *, follow: bool = False) -> None:
+        with self._using(path) as (vfs, name):
+            directory, entry, node = locate(vfs.store, name, follow=follow)
+            if node:
+                raise refusal(errno.EEXIST)
+            if name.endswith(b"/") and not stat.S_ISDIR(mode):
+                raise refusal(errno.EISDIR)
+            caller = Caller(os.geteuid(), os.getegid())
+            vfs.changes.namespace.create(directory.number, entry, mode, caller, 0o022, target=target)
+
+    def _open_raw(self, path: AnyPath, mode: str) -> RawFile:
+        with self._using(path) as (vfs, name):
+            if not vfs.writable and ("r" not in mode or "+" in mode):
+                raise read_only()
+            if "r" not in mode:
+                with suppress(*() if "x" in mode else (FileExistsError,)):
+                    self._create(path, stat.S_IFREG | 0o666, follow="x" not in mode)
+            with vfs.lock:
+                _, number, inode = find(vfs.store, name)
+                if not stat.S_ISREG(inode.mode):
+                    raise refusal(errno.EISDIR if stat.S_ISDIR(inode.mode) else errno.ENXIO)
+                vfs.hold(number)
+            file = RawFile(self._session, number, os.fsdecode(path), mode)
+            if "w" in mode:
+                file.truncate(0)
+            return file
+
+
+def _as_bytes(path: AnyPath) -> bytes:
+    name = os.fsencode(path)
+    if b"\0" in name:
+        raise ValueError("embedded null byte")
+    return name
+
+
+def _folder(vfs: Vfs, path: bytes) -> Node:
+    node = find(vfs.store, path)
+    if not stat.S_ISDIR(node.inode.mode):
+        raise refusal(errno.ENOTDIR)
+    return node

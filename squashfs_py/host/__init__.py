@@ -1,0 +1,1 @@
+"""What the machine offers: files, folders of packs, locks, free space, threads, the mount table."""

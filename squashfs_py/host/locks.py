@@ -1,0 +1,209 @@
+"""Who may do what to a store at the same time. The kernel releases these locks when a process dies."""
+
+import fcntl
+import os
+import stat
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from typing import NamedTuple
+
+from ..errors import BusyError, DamagedError
+from .disk import hand_to_owner
+from .mount_table import FILESYSTEM_TYPE, mount_at
+
+_POLL_SECONDS = 0.005
+_PATIENCE_SECONDS = 0.3  # outlasts a reader's glance at the lock, and a holder that is just exiting
+_NOTICE_SECONDS = 3.0  # for a daemon to notice that it was unmounted; it may still be serving open files
+_NOTE_SIZE = 8192
+_SAVING = "saving"  # in place of the program's name
+
+
+class Holder(NamedTuple):
+    process: int
+    program: str
+    mount_point: str  # empty unless it has mounted the store
+    namespace: str  # of its process number
+
+    @property
+    def is_detached(self) -> bool:
+        """Whether this is a daemon whose mount point is gone."""
+        if not self.mount_point:
+            return False
+        try:
+            if os.readlink("/proc/self/ns/pid") != self.namespace:
+                return False  # in another container, its number means nothing here
+            mount = mount_at(self.mount_point, self.process)
+        except OSError:
+            return False
+        return mount is None or mount.type != FILESYSTEM_TYPE
+
+    def is_worth_waiting_for(self, waited: float) -> bool:
+        return self.program == _SAVING or (waited < _NOTICE_SECONDS and self.is_detached)
+
+    def __str__(self) -> str:
+        if self.is_detached:
+            return (
+                f"process {self.process} still serves it, through a bind mount or files left open in "
+                f"{self.mount_point}; unmount or close those, or end that process with `kill {self.process}`"
+            )
+        if self.mount_point:
+            return (
+                f"mounted on {self.mount_point} by process {self.process}; "
+                f"unmount it first with `sqmount -u {self.mount_point}`"
+            )
+        return f"in use by {self.program} (process {self.process}); wait for that to finish"
+
+
+class WriterLock:
+    """Held by the one process that may write. The file says who that is."""
+
+    def __init__(self, store: str, program: str) -> None:
+        self._program = program
+        self._unsaved = False
+        self.descriptor = _open_lock(store, os.O_RDWR | os.O_CREAT)
+        try:
+            hand_to_owner(self.descriptor, store)
+            started = time.monotonic()
+            deadline = started + _PATIENCE_SECONDS
+            while not _try_lock(self.descriptor, fcntl.LOCK_EX):
+                holder = _read_holder(self.descriptor)
+                if holder and holder.is_worth_waiting_for(time.monotonic() - started):
+                    deadline = time.monotonic() + _PATIENCE_SECONDS
+                elif time.monotonic() > deadline:
+                    raise BusyError(
+                        f"{store}: {holder or 'in use by another process; wait for that to finish'}"
+                    )
+                time.sleep(_POLL_SECONDS)
+        except BaseException:
+            os.close(self.descriptor)
+            raise
+        self.announce("")
+
+    def announce(self, mount_point: str) -> None:
+        with suppress(OSError):  # a full disk must not stop the writer that comes to empty it
+            namespace = os.readlink("/proc/self/ns/pid") if mount_point else ""
+            note = os.fsencode(
+                f"{'!' if self._unsaved else ' '}{os.getpid()}\0{self._program}\0{mount_point}\0{namespace}\0"
+            )
+            os.pwrite(self.descriptor, note, 0)
+
+    def announce_saving(self) -> None:
+        """Others then wait for the lock, for as long as that takes."""
+        self._program = _SAVING
+        self.announce("")
+
+    def mark_unsaved(self, unsaved: bool) -> None:
+        """The mark outlives a killed process, and so tells `sqmount -u` whether anything was lost."""
+        if unsaved != self._unsaved:
+            self._unsaved = unsaved
+            with suppress(OSError):
+                os.pwrite(self.descriptor, b"!" if unsaved else b" ", 0)
+
+    def clear(self) -> None:
+        """Take back the note, ahead of closing."""
+        if not self._unsaved:
+            os.ftruncate(self.descriptor, 0)
+
+    def close(self) -> None:
+        os.close(self.descriptor)
+
+
+def noted_mount_point(store: str) -> str:
+    """Where the store's last writer said that it had mounted it."""
+    try:
+        descriptor = _open_lock(store, os.O_RDONLY)
+    except (OSError, DamagedError):
+        return ""
+    try:
+        holder = _read_holder(descriptor)
+    finally:
+        os.close(descriptor)
+    return holder.mount_point if holder else ""
+
+
+def left_unsaved(store: str) -> bool:
+    """Whether the last writer ended with changes that it had not committed."""
+    descriptor = _open_lock(store, os.O_RDONLY)
+    try:
+        return os.pread(descriptor, 1, 0) == b"!" and _try_lock(descriptor, fcntl.LOCK_SH)
+    finally:
+        os.close(descriptor)
+
+
+def wait_for_recent_writes(store: str) -> None:
+    """Have a daemon that serves this store commit what it holds, so that a reader sees it."""
+    try:
+        descriptor = _open_lock(store, os.O_RDONLY)
+    except (OSError, DamagedError):
+        return  # nobody can be writing, or we could not tell
+    started = time.monotonic()
+    try:
+        while not _try_lock(descriptor, fcntl.LOCK_SH):
+            holder = _read_holder(descriptor)
+            if holder is None:
+                return
+            if not holder.is_worth_waiting_for(time.monotonic() - started):
+                if holder.mount_point and not holder.is_detached:
+                    with suppress(OSError):  # we then read its last commit
+                        sync_mount(holder.mount_point)
+                return
+            time.sleep(_POLL_SECONDS)
+    finally:
+        os.close(descriptor)
+
+
+def sync_mount(mount_point: str) -> None:
+    """An fsync of any directory commits the whole store."""
+    descriptor = os.open(mount_point, os.O_RDONLY | os.O_DIRECTORY)
+    try:
+        os.fsync(descriptor)
+    finally:
+        os.close(descriptor)
+
+
+class ReaderLock:
+    """Readers share it for as long as they are open. The writer removes nothing unless it can have it alone."""
+
+    def __init__(self, packs_folder: str) -> None:
+        self._descriptor = os.open(packs_folder, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
+
+    def share(self) -> None:
+        fcntl.flock(self._descriptor, fcntl.LOCK_SH)
+
+    @contextmanager
+    def alone(self) -> Iterator[bool]:
+        """Yields False, and holds nothing, if there are readers."""
+        if not _try_lock(self._descriptor, fcntl.LOCK_EX):
+            yield False
+            return
+        try:
+            yield True
+        finally:
+            fcntl.flock(self._descriptor, fcntl.LOCK_UN)
+
+    def close(self) -> None:
+        os.close(self._descriptor)
+
+
+def _open_lock(store: str, flags: int) -> int:
+    descriptor = os.open(os.path.join(store, "lock"), flags | os.O_NOFOLLOW | os.O_NONBLOCK, 0o600)
+    if not stat.S_ISREG(os.fstat(descriptor).st_mode):
+        os.close(descriptor)
+        raise DamagedError("its lock is not a regular file")
+    return descriptor
+
+
+def _try_lock(descriptor: int, mode: int) -> bool:
+    try:
+        fcntl.flock(descriptor, mode | fcntl.LOCK_NB)
+    except BlockingIOError:
+        return False
+    return True
+
+
+def _read_holder(descriptor: int) -> Holder | None:
+    fields = os.fsdecode(os.pread(descriptor, _NOTE_SIZE, 1)).split("\0")
+    if len(fields) < 5 or not (fields[0].isascii() and fields[0].isdigit()):
+        return None
+    return Holder(int(fields[0]), *fields[1:4])

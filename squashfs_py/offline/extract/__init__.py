@@ -1,0 +1,1 @@
+"""Copying files out of a store, into a folder or a tar stream."""

@@ -1,0 +1,1 @@
+"""`sqpack`: from a folder or an archive into a store."""

@@ -1,0 +1,59 @@
+"""What the archive readers yield, and how they fail."""
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+from ....errors import StoreError
+from ....index.rows import Inode
+
+
+class ArchiveError(StoreError):
+    """The archive cannot be read any further. The message says why, without its path."""
+
+
+class TruncatedError(ArchiveError):
+    """It ends too soon. All that came before is sound."""
+
+    def __init__(self) -> None:
+        super().__init__("the archive is cut short")
+
+
+Read = Callable[[int], bytes]  # returns fewer bytes only at the end
+
+
+class Member(NamedTuple):
+    """Valid until the next one is asked for."""
+
+    path: bytes  # as the archive spells it
+    inode: Inode  # its values are not checked yet
+    xattrs: Mapping[bytes, bytes] = {}
+    hard_link: bytes | None = None  # the path of an earlier member
+    chunks: Callable[[int], Iterable[tuple[int, bytes]]] = lambda chunk_size: ()
+    problem: str = ""  # why it cannot be packed
+
+
+def exactly(read: Read, size: int) -> bytes:
+    data = read(size)
+    if len(data) != size:
+        raise TruncatedError
+    return data
+
+
+def cut_chunks(read: Read, spans: Iterable[tuple[int, int]], chunk_size: int) -> Iterator[tuple[int, bytes]]:
+    """Read a file's data, given as offsets and lengths in order, into chunks without the hole at their end."""
+    position = filled = 0
+    pieces: list[bytes] = []
+    for offset, length in spans:
+        while length:
+            here, start = divmod(offset, chunk_size)
+            if here != position:
+                if pieces:
+                    yield position, b"".join(pieces)
+                position, filled, pieces = here, 0, []
+            if start > filled:
+                pieces.append(bytes(start - filled))
+            count = min(length, chunk_size - start)
+            pieces.append(exactly(read, count))
+            filled, offset, length = start + count, offset + count, length - count
+    if pieces:
+        yield position, b"".join(pieces)

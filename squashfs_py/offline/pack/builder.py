@@ -1,0 +1,186 @@
+"""Puts files into a store for `sqpack`, whatever their source. A file shows under its name only once it is whole."""
+
+from collections.abc import Callable
+from concurrent.futures import Executor
+from functools import partial
+from stat import S_ISDIR, S_ISREG
+
+from sqcodecs.choose.batch import SMALL_BLOCK
+from sqcodecs.policy import Policy
+
+from ...index.rows import Inode
+from ...store.format.policy_ids import EXPLICIT, chunk_shift_for, effort_of, grade_of, policy_of
+from ...store.ingest.ingest import Ingest
+from ...store.ingest.reencode import note_loose
+from ...store.writable import WritableStore
+from .names import Name, Names, Reader
+
+_MAX_LOOSE = 16384
+
+
+class _File:
+    """A file whose chunks are not all stored yet."""
+
+    __slots__ = ("failed", "head", "held", "inode", "missing", "names", "number", "started")
+
+    def __init__(self, number: int, inode: Inode) -> None:
+        self.number = number
+        self.inode = inode
+        self.names: list[Name] = []
+        self.held = 0
+        self.head = 0
+        self.missing = 1  # chunks, and one more until it has been read to its end
+        self.started = False  # whether it is in the index, as an orphan
+        self.failed = False
+
+
+class Builder(Names):
+    """Files wait in batches. `existing` shows the tree as it will be once they are stored."""
+
+    def __init__(
+        self,
+        store: WritableStore,
+        policy: Policy,
+        pool: Executor,
+        advance: Callable[[int], None],
+        *,
+        may_delete: bool = False,
+    ) -> None:
+        super().__init__(store.index, store.tree, may_delete=may_delete)
+        self.ingests: dict[int, Ingest] = {}  # by grade
+        self._store = store
+        self._policy = policy
+        self._grade = grade_of(policy)
+        self._pool = pool
+        self._advance = advance
+        self._unfinished: dict[int, _File] = {}
+        self._promised: dict[Name, _File] = {}  # names that an unfinished file will take
+        self._small_files: list[tuple[int, int]] = []
+
+    def existing(self, directory: int, name: bytes) -> tuple[int, Inode] | None:
+        if file := self._promised.get((directory, name)):
+            return file.number, file.inode
+        return super().existing(directory, name)
+
+    def file(self, directory: int, name: bytes, inode: Inode, read: Reader) -> int:
+        old = self._require_replaceable(directory, name)
+        policy = self._policy_for(directory, inode, old)
+        grade = policy & ~EXPLICIT or self._grade
+        ingest = self.ingests.get(grade) or self._new_ingest(grade)
+        shift = chunk_shift_for(grade)
+        if old and S_ISREG(old[1].mode) and old[1].size > 1 << min(shift, old[1].chunk_shift):
+            shift = old[1].chunk_shift  # so that the chunks that did not change are found again
+        if policy or shift != inode.chunk_shift:
+            inode = inode._replace(chunk_shift=shift, policy=policy)
+        file = _File(self.tree.new_number(), inode)
+        try:
+            for position, content in read(1 << shift):
+                file.missing += 1
+                file.held += len(content)
+                replaces = self.tree.chunk(*old, position) if old else 0
+                ingest.add(content, partial(self._fill, file, position), replaces)
+                if (position + 1) << shift < inode.size and ingest.full:
+                    self.commit()
+        except BaseException:
+            file.failed = True  # what it has stored stays, as an orphan, until `finish`
+            raise
+        self._unfinished[file.number] = file
+        self._promise((directory, name), file)
+        self._one_less_missing(file)
+        if inode.size <= SMALL_BLOCK and len(self._small_files) < _MAX_LOOSE:
+            self._small_files.append((file.number, grade))
+        self._advance(inode.size - file.held)
+        if ingest.full:
+            self.commit()
+        self._count_entry()
+        return file.number
+
+    def directory(self, parent: int, name: bytes, inode: Inode) -> int:
+        self._promised.pop((parent, name), None)
+        return super().directory(parent, name, inode)
+
+    def link(self, directory: int, name: bytes, number: int) -> None:
+        self._require_replaceable(directory, name)
+        if file := self._unfinished.get(number):
+            self._promise((directory, name), file)
+            self._count_entry()
+        else:
+            super().link(directory, name, number)
+
+    def commit(self) -> None:
+        self._flush()
+        self._store.commit()
+        self._uncommitted = 0
+
+    def finish(self) -> None:
+        self._flush()
+        small_bytes = sum(ingest.small_bytes for ingest in self.ingests.values())
+        note_loose(self._store, self._small_files, small_bytes)
+        # Not sooner: the chunks of a file that an interrupted run left unfinished have just been of use.
+        self.tree.remove_orphans()
+
+    def _flush(self) -> None:
+        for ingest in self.ingests.values():
+            ingest.flush()
+
+    def _new_ingest(self, grade: int) -> Ingest:
+        policy = policy_of(grade, effort_of(self._policy))
+        self.ingests[grade] = Ingest(
+            self._store, policy, self._pool, strict=grade != self._grade, advance=self._advance
+        )
+        return self.ingests[grade]
+
+    def _require_replaceable(self, directory: int, name: bytes) -> tuple[int, Inode] | None:
+        old = self.existing(directory, name)
+        if old is None or not S_ISDIR(old[1].mode):
+            return old
+        if self._unfinished and any(folder == old[0] or self._may_delete for folder, _ in self._promised):
+            self._flush()  # no file may still be on its way into a directory that goes
+        return super()._require_replaceable(directory, name)
+
+    def _promise(self, name: Name, file: _File) -> None:
+        file.names.append(name)
+        self._promised[name] = file
+
+    def _fill(self, file: _File, position: int, record_id: int) -> bool:
+        if file.failed:
+            return False
+        if position == 0 and file.missing == 1 and not file.started:
+            file.head = record_id
+        else:
+            if not file.started:
+                file.started = True
+                self.tree.put(file.number, file.inode._replace(links=0))
+                self.tree.orphan(file.number)
+            self.tree.set_chunk(file.number, position, record_id)
+            inode = self.tree.inode(file.number)
+            held = inode.held + self._store.records.place(record_id).size
+            self.tree.put(file.number, inode._replace(held=held))
+        self._one_less_missing(file)
+        return True
+
+    def _one_less_missing(self, file: _File) -> None:
+        file.missing -= 1
+        if file.missing:
+            return
+        number = file.number
+        del self._unfinished[number]
+        links = 0
+        for name in file.names:
+            if self._promised.get(name) is file:  # else a later entry of an archive took it
+                self._name(name, number)
+                links += 1
+        if file.started:
+            self.tree.put(number, self.tree.inode(number)._replace(links=links))
+            self._index.orphans.delete(number)
+        else:
+            inode = file.inode
+            self.tree.put(
+                number, Inode._make((*inode[:3], links, *inode[4:8], file.held, file.head, *inode[10:]))
+            )
+        if not links:
+            self.tree.remove(number)
+
+    def _name(self, name: Name, number: int) -> None:
+        self._promised.pop(name, None)
+        super()._name(name, number)

@@ -1,0 +1,121 @@
+"""`sqpack`: from a source to a saved, tidy store."""
+
+import errno
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from typing import NamedTuple
+
+from sqcodecs.encoded import method_name
+from sqcodecs.policy import Policy
+
+from ...errors import StoreError
+from ...host.disk import Disk
+from ...host.threads import thread_pool
+from ...store import layout
+from ...store.ingest.reencode import Reencoder
+from ...store.reclaim import compaction
+from ...store.writable import WritableStore
+from ..interrupt import interruptible
+from .archives.member import ArchiveError, TruncatedError
+from .builder import Builder
+from .excludes import Excludes
+from .folder_source import FolderSource
+from .names import Names
+from .report import PackReport
+from .source import Job, Source
+
+
+class PackOptions(NamedTuple):
+    policy: Policy = Policy()
+    excludes: Excludes = Excludes()
+    into: bytes = b""
+    delete: bool = False
+    reread: bool = False
+    jobs: int | None = None
+
+    def job(self, names: Names, report: PackReport, advance: Callable[[int], None]) -> Job:
+        return Job(names, names.descend(self.into), self.excludes, report, advance, self.delete, self.reread)
+
+
+@contextmanager
+def open_source(path: str, store: str) -> Iterator[Source]:
+    """A folder, an archive, or `-` for stdin. Refuses what cannot be packed, before any store is made."""
+    if path == "-":
+        if sys.stdin is None or sys.stdin.isatty():
+            raise StoreError("-: nothing is piped in; try `tar -c -C FOLDER . | sqpack - STORE`")
+    elif not os.path.exists(path):
+        raise StoreError(f"{path}: no such source; name a folder, a tar or a zip that exists")
+    elif os.path.isdir(path):
+        os.close(os.open(path, os.O_RDONLY | os.O_DIRECTORY))
+        real_store = os.path.realpath(store)
+        if os.path.commonpath([os.path.realpath(path), real_store]) == real_store:
+            raise StoreError(f"{path}: the source is the store, or lies inside it; keep the store elsewhere")
+        yield FolderSource(path, store)
+        return
+    from .archive_source import ArchiveSource
+
+    name = "stdin" if path == "-" else path
+    with open(0 if path == "-" else path, "rb", 1 << 18, closefd=path != "-") as file:
+        source = ArchiveSource(file, name)
+        try:
+            yield source
+        except TruncatedError as error:
+            raise ArchiveError(f"{name}: {error}, so only its first files count; pack a whole copy") from None
+        except ArchiveError as error:
+            raise ArchiveError(
+                f"{name}: {error}; pack a sound copy, which replaces what came from this one"
+            ) from None
+
+
+def pack(
+    source: Source,
+    path: str,
+    options: PackOptions,
+    warn: Callable[[str], None] = lambda message: None,
+    on_progress: Callable[[int], None] = lambda size: None,
+    disk: Disk | None = None,
+) -> PackReport:
+    """After Ctrl-C or a full disk the store keeps the files that were done, and a second run does the rest."""
+    report = PackReport(warn)
+    with (
+        WritableStore(path, create=True, program="sqpack", disk=disk) as store,
+        thread_pool("pack", options.jobs) as pool,
+        interruptible(on_progress) as advance,
+    ):
+        builder = Builder(store, options.policy, pool, advance, may_delete=options.delete)
+        with _saving_what_was_done(store):
+            try:
+                source.pack(options.job(builder, report, advance))
+            except TruncatedError:
+                advance(0)  # Ctrl-C ends the other side of a pipe too
+                builder.commit()
+                store.finish()
+                raise
+            builder.finish()
+            Reencoder(store, pool, store.commit, lambda size: advance(0)).regroup()
+        compaction.finish(store)
+    report.bytes_out = layout.size_on_disk(path)
+    for ingest in builder.ingests.values():
+        report.bytes_shared += ingest.shared_bytes
+        for method, size in ingest.methods.items():
+            report.note_encoded(method_name(*method), size, ingest.method_bytes[method])
+    return report
+
+
+@contextmanager
+def _saving_what_was_done(store: WritableStore) -> Iterator[None]:
+    """Any other failure, a damaged archive among them, leaves the store at its last commit."""
+    try:
+        yield
+    except KeyboardInterrupt:
+        store.finish()
+        raise
+    except OSError as error:
+        if error.errno not in (errno.ENOSPC, errno.EDQUOT):
+            raise
+        with suppress(OSError):
+            compaction.finish(store, compaction.URGENT)
+        cause = "the disk is full; free some room, and run sqpack again to go on"
+        raise OSError(error.errno, cause, store.path) from None

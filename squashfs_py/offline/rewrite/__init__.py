@@ -1,0 +1,1 @@
+"""Encoding a store's files again: settling, recompressing and purging."""

@@ -1,0 +1,1 @@
+"""The bytes in the packs: records, commits and images of the tree."""

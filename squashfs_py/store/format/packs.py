@@ -1,0 +1,228 @@
+"""Reading packs: append-only files of records."""
+
+import errno
+import os
+import stat
+import struct
+import zlib
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import NamedTuple
+
+from ...errors import DamagedError, UnsupportedError
+from ...host.disk import Folder
+from ...index.database import FORMAT_VERSION
+from ...index.rows import MAX_NUMBER
+from .header import MARKER, MAX_HEADER, Header, unpack_header
+
+# A pack's lane says what is appended to it.
+JOURNAL = 1  # commits, and the drafts that they name, so that one sync covers both
+DATA_LANE = 2
+SPARE = 3  # second copies of dictionaries, apart from the first
+
+PACKS = "packs"  # the folder
+MAGIC = b"sqpypack"
+_PACK_HEADER = struct.Struct("<8sHHI")
+PACK_HEADER_SIZE = _PACK_HEADER.size + 4
+_MAX_OPEN = 128
+_SCAN_WINDOW = 1 << 16
+_SECTOR = 4096
+_MAX_SALTS = 1 << 16
+
+
+class Found(NamedTuple):
+    """A record met in a scan."""
+
+    pack: int
+    offset: int
+    length: int  # header and payload
+    header: Header
+
+
+def pack_name(number: int) -> str:
+    return f"{number:06d}.pack"
+
+
+def pack_file_header(lane: int, salt: int) -> bytes:
+    body = _PACK_HEADER.pack(MAGIC, FORMAT_VERSION, lane, salt)
+    return body + zlib.crc32(body).to_bytes(4, "little")
+
+
+def seed_for(number: int, offset: int, salt: int) -> int:
+    return (number * 0x9E3779B1 + offset) & 0xFFFFFFFF ^ salt
+
+
+def list_packs(folder: str) -> list[int]:
+    stems = [name.removesuffix(".pack") for name in os.listdir(folder) if name.endswith(".pack")]
+    numbers = {stem: int(stem) for stem in stems if stem.isascii() and stem.isdigit()}
+    return sorted(
+        number
+        for stem, number in numbers.items()
+        if 0 < number <= MAX_NUMBER and pack_name(number) == f"{stem}.pack"
+    )
+
+
+class PackFile:
+    """One pack, open for reading. It closes when the last user drops it."""
+
+    _descriptor = -1
+
+    def __init__(self, folder: str, number: int) -> None:
+        self.number = number
+        self.name = f"packs/{pack_name(number)}"
+        try:
+            flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
+            self._descriptor = os.open(os.path.join(folder, pack_name(number)), flags)
+        except OSError as error:
+            if error.errno not in (errno.ENOENT, errno.ELOOP, errno.ENXIO):
+                raise
+            raise DamagedError(f"{self.name} is missing") from None
+        if not stat.S_ISREG(os.fstat(self._descriptor).st_mode):
+            raise DamagedError(f"{self.name} is not a regular file")
+        start = self._read_around_bad_sectors(0, PACK_HEADER_SIZE)
+        self.lane = 0  # unknown: the pack's header is damaged
+        if len(start) == PACK_HEADER_SIZE and zlib.crc32(start[:-4]) == int.from_bytes(start[-4:], "little"):
+            magic, version, lane, self.salt = _PACK_HEADER.unpack_from(start)
+            if version > FORMAT_VERSION:
+                raise UnsupportedError(f"{self.name} has format version {version}; upgrade squashfs-py")
+            self.lane = lane if magic == MAGIC else 0
+        else:
+            self.salt = self._infer_salt()
+
+    def __del__(self) -> None:
+        if self._descriptor >= 0:
+            os.close(self._descriptor)
+
+    @property
+    def size(self) -> int:
+        return os.fstat(self._descriptor).st_size
+
+    def fileno(self) -> int:
+        return self._descriptor
+
+    def read(self, offset: int, length: int) -> bytes:
+        try:
+            return os.pread(self._descriptor, length, offset)
+        except OSError as error:
+            raise DamagedError(f"{self.name} cannot be read at byte {offset}: {error.strerror}") from None
+
+    def header(self, offset: int) -> Header:
+        return self._check(self.read(offset, MAX_HEADER), offset)[0]
+
+    def record(self, offset: int, length: int) -> tuple[Header, bytes]:
+        """The header and payload of the record there. Only decoding checks the payload."""
+        start = self.read(offset, min(length, _SCAN_WINDOW))
+        header, header_length = self._check(start, offset)
+        if length <= _SCAN_WINDOW:
+            payload = start[header_length:]
+        else:
+            payload = self.read(offset + header_length, header.stored)  # reading again beats copying
+        if header_length + header.stored != length or len(payload) != header.stored:
+            raise DamagedError(f"{self.name} ends inside the record at byte {offset}")
+        return header, payload
+
+    def scan(self, offset: int = 0) -> Iterator[Found]:
+        """Every record with a sound header and its full length, searching on past damage."""
+        size = self.size
+        for position, header, length, salt in self._candidates(max(offset, PACK_HEADER_SIZE), self.salt):
+            if salt == self.salt and position + length <= size:
+                yield Found(self.number, position, length, header)
+
+    def _check(self, data: bytes, offset: int) -> tuple[Header, int]:
+        try:
+            header, length, seed = unpack_header(data)
+        except DamagedError as error:
+            raise DamagedError(f"{self.name} is damaged at byte {offset}: {error}") from None
+        if seed != seed_for(self.number, offset, self.salt):
+            raise DamagedError(f"{self.name} is damaged at byte {offset}: a header fails its checksum")
+        return header, length
+
+    def _candidates(self, offset: int, salt: int | None) -> Iterator[tuple[int, Header, int, int]]:
+        """Whatever parses as a header, with the salt that it implies. Skips the payloads of those under `salt`."""
+        while True:
+            window = self._read_around_bad_sectors(offset, _SCAN_WINDOW + MAX_HEADER)
+            if not window:
+                return
+            if MARKER not in window:
+                offset = self._skip_hole(offset + len(window))
+                continue
+            start = 0
+            while start < _SCAN_WINDOW:
+                start = window.find(MARKER, start, _SCAN_WINDOW)
+                if start < 0:
+                    start = _SCAN_WINDOW
+                    break
+                try:
+                    header, length, seed = unpack_header(window, start)
+                except DamagedError:
+                    start += 1
+                    continue
+                implied = seed ^ seed_for(self.number, offset + start, 0)
+                yield offset + start, header, length + header.stored, implied
+                start += length + header.stored if implied == salt else 1
+            offset += start
+
+    def _read_around_bad_sectors(self, offset: int, length: int) -> bytes:
+        """Sectors that the disk refuses read as zeros."""
+        with suppress(DamagedError):
+            return self.read(offset, length)
+        data, end = bytearray(), min(offset + length, self.size)
+        while offset < end:
+            step = min(end - offset, _SECTOR - offset % _SECTOR)
+            try:
+                data += self.read(offset, step)
+            except DamagedError:
+                data += bytes(step)
+            offset += step
+        return bytes(data)
+
+    def _skip_hole(self, offset: int) -> int:
+        """A stranger's pack may be a terabyte of nothing."""
+        try:
+            return os.lseek(self._descriptor, offset, os.SEEK_DATA)
+        except OSError as error:
+            return max(offset, self.size) if error.errno == errno.ENXIO else offset
+
+    def _infer_salt(self) -> int:
+        """With the pack's header lost, take the salt that two records agree on, or else the first record's."""
+        seen: set[int] = set()
+        first = 0
+        for position, _, _, salt in self._candidates(PACK_HEADER_SIZE, None):
+            if salt == 0 or salt in seen:
+                return salt
+            if len(seen) < _MAX_SALTS:
+                seen.add(salt)
+            first = salt if position == PACK_HEADER_SIZE else first
+        return first
+
+
+class Packs:
+    """The packs of a store, opened as they are needed. Safe to call from several threads."""
+
+    def __init__(self, store: Folder) -> None:
+        self._store = store
+        self._open: dict[int, PackFile] = {}
+
+    @property
+    def folder(self) -> str:
+        return os.path.join(self._store.path, PACKS)
+
+    def __getitem__(self, number: int) -> PackFile:
+        pack = self._open.get(number)
+        if pack is None:
+            if len(self._open) >= _MAX_OPEN:
+                self._open = {}
+            pack = self._open[number] = PackFile(self.folder, number)
+        return pack
+
+    def path(self, number: int) -> str:
+        return os.path.join(self.folder, pack_name(number))
+
+    def numbers(self) -> list[int]:
+        return list_packs(self.folder)
+
+    def forget(self, number: int) -> None:
+        self._open.pop(number, None)
+
+    def close(self) -> None:
+        self._open = {}

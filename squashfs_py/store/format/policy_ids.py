@@ -1,0 +1,36 @@
+"""A grade is a policy as one byte: under which profile, or named algorithm, a record was encoded."""
+
+from sqcodecs.errors import UnknownCodecError
+from sqcodecs.policy import PROFILES, Policy
+from sqcodecs.registry import by_id
+
+from ...errors import UnsupportedError
+
+DRAFT = 0  # encoded in haste, to be encoded again
+FAST, DEFAULT, MAX = 1, 2, 3
+NAMED = 16  # plus the codec id
+
+# `Inode.policy` is a grade, or 0 for none, with this bit if it was set on that inode rather than inherited.
+EXPLICIT = 256
+
+
+def grade_of(policy: Policy) -> int:
+    return NAMED + policy.codec.id if policy.codec else effort_of(policy)
+
+
+def effort_of(policy: Policy) -> int:
+    return PROFILES.index(policy.profile) + FAST
+
+
+def policy_of(grade: int, effort: int = DEFAULT) -> Policy:
+    """The policy of a grade other than DRAFT. `effort` says how hard a named algorithm tries."""
+    try:
+        if grade >= NAMED:
+            return Policy(PROFILES[effort - FAST], by_id(grade - NAMED))
+        return Policy(PROFILES[grade - FAST])
+    except (IndexError, UnknownCodecError):
+        raise UnsupportedError(f"policy {grade} is from a later release; upgrade squashfs-py") from None
+
+
+def chunk_shift_for(grade: int) -> int:
+    return 22 if grade == MAX else 20

@@ -1,0 +1,1 @@
+"""The way in for final records: sharing, encoding, and encoding again."""

@@ -1,0 +1,291 @@
+"""The way in for every final record: gather chunks, share what is stored already, encode the rest together."""
+
+import errno
+import os
+from collections import Counter
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Executor
+from typing import NamedTuple
+
+from sqcodecs.choose.batch import SMALL_BLOCK, NewDictionary, encode_batch
+from sqcodecs.choose.chooser import choose, quick
+from sqcodecs.choose.similarity import signature
+from sqcodecs.context import Context
+from sqcodecs.encoded import Encoded
+from sqcodecs.policy import Policy
+
+from ...errors import StoreError
+from ...host.threads import map_in_groups
+from ..decoder import decode_record
+from ..format.header import DATA, DICTIONARY, TWIN, Header, digest_of
+from ..format.packs import DATA_LANE, SPARE
+from ..format.policy_ids import grade_of
+from ..writable import WritableStore
+from .reuse import Reuse
+
+BATCH_BYTES = 64 << 20
+_BATCH_CHUNKS = 16384
+_BATCH_SLOTS = 65536
+_GROUP_BYTES = 2 << 20
+_GROUP_RECORDS = 256
+
+# Where a chunk is wanted. Called under the store's lock with a record's id; says whether it took the reference.
+Slot = Callable[[int], bool]
+
+
+class _Chunk(NamedTuple):
+    content: bytes
+    digest: bytes
+    slots: list[Slot]
+
+
+class _Ready(NamedTuple):
+    header: Header
+    payload: bytes
+    context: Context
+    chunk: _Chunk
+    signature: bytes
+
+
+class Ingest:
+    """Gathers chunks under one policy. Call from one thread, without the store's locks.
+
+    `strict` shares only records of this very policy. `usable` can rule out others. `verify` decodes each new
+    record before it replaces anything. `advance` hears of bytes done, and may raise to stop: every slot is
+    then either filled or untouched.
+    """
+
+    def __init__(
+        self,
+        store: WritableStore,
+        policy: Policy,
+        pool: Executor,
+        *,
+        memory: int = BATCH_BYTES,
+        strict: bool = False,
+        usable: Callable[[int], bool] = lambda record_id: True,
+        verify: bool = False,
+        advance: Callable[[int], None] = lambda size: None,
+    ) -> None:
+        self.grade = grade_of(policy)
+        self.methods: Counter[tuple[int, int]] = Counter()  # new content by codec and filter
+        self.method_bytes: Counter[tuple[int, int]] = Counter()  # and what that takes in the packs
+        self.shared_bytes = 0
+        self.small_bytes = 0  # of the new chunks that a dictionary could serve
+        self._store = store
+        self._policy = policy
+        self._pool = pool
+        self._memory = memory
+        self._verify = verify
+        self._advance = advance
+        self._reuse = Reuse(store, policy, pool, memory // 2, strict=strict, usable=usable)
+        self._chunks: dict[bytes, _Chunk] = {}
+        self._bytes = 0
+        self._slots = 0
+        self._replaced: set[int] = set()
+        self._unwritten_dictionaries: dict[int, NewDictionary] = {}
+
+    @property
+    def full(self) -> bool:
+        return (
+            self._bytes >= self._memory or len(self._chunks) >= _BATCH_CHUNKS or self._slots >= _BATCH_SLOTS
+        )
+
+    def add(self, content: bytes, slot: Slot, replaces: int = 0, digest: bytes = b"") -> None:
+        """Queue a chunk that is not empty. The record that it `replaces` would only be kept alive as its base."""
+        digest = digest or digest_of(content)
+        self._slots += 1
+        if replaces:
+            self._replaced.add(replaces)
+        chunk = self._chunks.get(digest)
+        if chunk is None:
+            self._chunks[digest] = _Chunk(content, digest, [slot])
+            self._bytes += len(content)
+        else:
+            chunk.slots.append(slot)
+            self.shared_bytes += len(content)
+            self._advance(len(content))
+
+    def flush(self) -> None:
+        """Store what is queued and fill its slots. The caller commits."""
+        chunks, replaced = list(self._chunks.values()), self._replaced
+        self._chunks, self._replaced, self._bytes, self._slots = {}, set(), 0, 0
+        if chunks:
+            self._store.hints.refresh()
+            self._encode(self._share(chunks), replaced)
+
+    def _share(self, chunks: list[_Chunk]) -> list[_Chunk]:
+        """Fill the slots of chunks that are stored already; return the others."""
+        store = self._store
+        shared = set()
+        for position, (record_id, sound) in self._reuse.equals([chunk.digest for chunk in chunks]).items():
+            chunk = chunks[position]
+            if not sound:
+                self._heal(record_id, chunk)
+            with store.lock:
+                if store.records.get(record_id) is None:
+                    continue
+                store.records.acquire(record_id, len(chunk.slots))
+                self._fill(chunk, record_id)
+            shared.add(position)
+            self.shared_bytes += len(chunk.content)
+            self._advance(len(chunk.content))
+        return [chunk for position, chunk in enumerate(chunks) if position not in shared]
+
+    def _heal(self, record_id: int, chunk: _Chunk) -> None:
+        """Store the content again under its old id, which mends every file that shares it or leans on it."""
+        store = self._store
+        encoded = choose(chunk.content, self._policy)[0]
+        with store.appending:
+            with store.lock:
+                record = store.records.get(record_id)
+            if record is None:
+                return
+            header = _header(DATA, record_id, record.grade, encoded, chunk.content, chunk.digest)
+            (found,) = store.append(DATA_LANE, [(header, encoded.payload)])
+            with store.lock:
+                if store.records.get(record_id):
+                    context = store.records.context_of(record_id)
+                    store.records.move(found)
+                    for context_id in context:
+                        store.records.release(context_id)
+
+    def _encode(self, chunks: list[_Chunk], replaced: set[int]) -> None:
+        if not chunks:
+            return
+        blocks = [chunk.content for chunk in chunks]
+        sizes = list(map(len, blocks))
+        self._require_room(min(sum(sizes) // 16, _GROUP_BYTES))  # rather than find out after minutes of work
+        self.small_bytes += sum([size for size in sizes if size <= SMALL_BLOCK])
+        signatures = list(map_in_groups(self._pool, signature, blocks, [size // 16 for size in sizes]))
+        known = self._reuse.bases(signatures, replaced)
+        offered = self._reuse.dictionaries() if min(sizes) <= SMALL_BLOCK else {}
+        dictionaries = list(offered.items())
+        ids = [*known, *[0] * len(blocks)]
+        contents = [*(base.content for base in known.values()), *blocks]
+        group: list[_Ready] = []
+        group_bytes = 0
+        took_known = False
+        results = encode_batch(
+            blocks, list(known.values()), list(offered.values()), self._policy, self._pool, self._advance
+        )
+        try:
+            for result in results:
+                with self._store.lock:
+                    record_id = self._store.records.new_id()
+                    if isinstance(result, NewDictionary):
+                        self._store.records.new_id()  # for its twin
+                        self._unwritten_dictionaries[record_id] = result
+                        dictionaries.append((record_id, result.dictionary))
+                        continue
+                position, encoded, dictionary_position, bases = result
+                chunk = chunks[position]
+                took_known = took_known or min(bases, default=len(known)) < len(known)
+                ids[len(known) + position] = record_id
+                dictionary_id, dictionary = (
+                    (0, None) if dictionary_position is None else dictionaries[dictionary_position]
+                )
+                header = Header(
+                    *(DATA, record_id, self.grade, encoded.codec, encoded.filter, sizes[position]),
+                    *(
+                        len(encoded.payload),
+                        chunk.digest,
+                        dictionary_id,
+                        tuple([ids[base] for base in bases]),
+                    ),
+                )
+                context = Context(dictionary, tuple([contents[base] for base in bases]))
+                group.append(_Ready(header, encoded.payload, context, chunk, signatures[position]))
+                group_bytes += sizes[position]
+                if group_bytes >= _GROUP_BYTES or len(group) >= _GROUP_RECORDS:
+                    ready, group, group_bytes = group, [], 0
+                    self._write(ready)
+        finally:
+            results.close()
+            if group:
+                self._write(group)
+        if not took_known:
+            self._reuse.note_unused(known)
+
+    def _write(self, group: list[_Ready]) -> None:
+        store = self._store
+        if self._verify:
+            weights = [ready.header.size * (1 if ready.header.codec <= 2 else 16) for ready in group]
+            group = list(map_in_groups(self._pool, _verified, group, weights))
+        self._require_room(sum([ready.header.stored for ready in group]))
+        left_out: list[_Ready] = []
+        with store.appending:
+            pinned = self._write_dictionaries({ready.header.dictionary for ready in group})
+            try:
+                places = store.append(DATA_LANE, [(ready.header, ready.payload) for ready in group])
+                for ready, found in zip(group, places, strict=True):
+                    header, chunk = ready.header, ready.chunk
+                    with store.lock:
+                        if not all(map(store.records.get, header.context)):
+                            left_out.append(ready)
+                            continue
+                        store.records.add(found, len(chunk.slots))
+                        store.hints.add(header.id, header.digest, ready.signature)
+                        self._fill(chunk, header.id)
+                    self.methods[header.codec, header.filter] += header.size
+                    self.method_bytes[header.codec, header.filter] += found.length
+                    self._reuse.decoder.cache.put(header.id, chunk.content)
+            finally:
+                with store.lock:
+                    for record_id in pinned:
+                        store.records.release(record_id)
+        if left_out:  # a file that they were to lean on was deleted meanwhile
+            self._write([self._without_context(ready) for ready in left_out])
+
+    def _require_room(self, size: int) -> None:
+        if self._store.space.room() < size:
+            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), self._store.path)
+
+    def _write_dictionaries(self, ids: Iterable[int]) -> Sequence[int]:
+        """Store those that are new, with a reference for the caller to release."""
+        store = self._store
+        written = []
+        for record_id in sorted(self._unwritten_dictionaries.keys() & set(ids)):
+            dictionary, encoded = self._unwritten_dictionaries.pop(record_id)[:2]
+            header = _header(
+                DICTIONARY, record_id, self.grade, encoded, dictionary.content, digest_of(dictionary.content)
+            )
+            decode_record(header, encoded.payload)
+            (first,) = store.append(DATA_LANE, [(header, encoded.payload)])
+            (twin,) = store.append(SPARE, [(header._replace(kind=TWIN, id=record_id + 1), encoded.payload)])
+            with store.lock:
+                store.records.add(first, 1)
+                store.records.add(twin, 1)
+            self._reuse.decoder.keep_dictionary(record_id, dictionary)
+            written.append(record_id)
+        return written
+
+    def _without_context(self, ready: _Ready) -> _Ready:
+        with self._store.lock:
+            record_id = self._store.records.new_id()
+        return _alone(ready, record_id, choose(ready.chunk.content, self._policy)[0])
+
+    def _fill(self, chunk: _Chunk, record_id: int) -> None:
+        for slot in chunk.slots:
+            if not slot(record_id):
+                self._store.records.release(record_id)
+
+
+def _header(kind: int, record_id: int, grade: int, encoded: Encoded, content: bytes, digest: bytes) -> Header:
+    return Header(
+        kind, record_id, grade, encoded.codec, encoded.filter, len(content), len(encoded.payload), digest
+    )
+
+
+def _alone(ready: _Ready, record_id: int, encoded: Encoded) -> _Ready:
+    header = _header(DATA, record_id, ready.header.grade, encoded, ready.chunk.content, ready.chunk.digest)
+    return ready._replace(header=header, payload=encoded.payload, context=Context())
+
+
+def _verified(ready: _Ready) -> _Ready:
+    """The record if it decodes; if a codec has let us down, the same content under the plainest one."""
+    try:
+        decode_record(ready.header, ready.payload, ready.context)
+    except StoreError:
+        return _alone(ready, ready.header.id, quick(ready.chunk.content))
+    return ready

@@ -1,0 +1,192 @@
+"""What new chunks can take from the records already stored: equals, bases and dictionaries."""
+
+from collections.abc import Callable, Collection, Sequence
+from concurrent.futures import Executor
+from typing import NamedTuple
+
+from sqcodecs.choose.batch import Known, may_be_base
+from sqcodecs.context import Dictionary
+from sqcodecs.policy import Policy
+
+from ...errors import DamagedError, StoreError
+from ...host.threads import map_in_groups
+from ...index.rows import Record
+from ..cache import ChunkCache
+from ..decoder import MAX_DEPTH, Decoder, Recipe
+from ..format.header import MAX_HEADER
+from ..format.policy_ids import DRAFT, MAX, grade_of
+from ..writable import WritableStore
+
+_BASES_FOR_EACH = 3
+_DICTIONARIES_OFFERED = 8
+_GROUP_BYTES = 8 << 20
+_WASTE = 2 << 20
+_WARY_BYTES = 128 << 20
+_NEAR_COPY = 0.75
+
+
+class Equal(NamedTuple):
+    id: int
+    sound: bool  # if not, it is known to stand for this content, but does not decode
+
+
+class Reuse:
+    """Reads the disk afresh rather than through the store's cache, so that damage is seen before it spreads."""
+
+    def __init__(
+        self,
+        store: WritableStore,
+        policy: Policy,
+        pool: Executor,
+        memory: int,
+        *,
+        strict: bool,
+        usable: Callable[[int], bool],
+    ) -> None:
+        self.first_own = store.records.next_id  # from here on, records are too new to doubt
+        self.decoder = Decoder(store.records.read, ChunkCache(memory))
+        self._store = store
+        self._policy = policy
+        self._grade = grade_of(policy)
+        self._pool = pool
+        self._memory = memory
+        self._strict = strict or policy.codec is not None
+        self._usable = usable
+        self._wary = 0  # for this many more batches, only near copies are worth decoding
+
+    def equals(self, digests: Sequence[bytes]) -> dict[int, Equal]:
+        """For the positions that have one, a record with that content."""
+        found: dict[int, Equal] = {}
+        doubtful: list[tuple[int, int]] = []
+        for position, digest in enumerate(digests):
+            for record_id in self._store.hints.equals(digest):
+                with self._store.lock:
+                    record = self._store.records.get(record_id)
+                    if record and self._may_share(record_id, record) and self._has_digest(record, digest):
+                        found[position] = Equal(record_id, True)
+                        if record_id < self.first_own:
+                            doubtful.append((position, record_id))
+                        break
+        verdicts = self._decode_all([record_id for _, record_id in doubtful], lambda content: True)
+        for (position, record_id), sound in zip(doubtful, verdicts, strict=True):
+            found[position] = Equal(record_id, bool(sound))
+        return found
+
+    def bases(self, signatures: Sequence[bytes], avoid: Collection[int]) -> dict[int, Known]:
+        """Stored chunks that resemble some of the new ones, by id, within the memory allowed."""
+        if not may_be_base(0, 0, self._policy):
+            return {}
+        shapes: dict[int, tuple[int, int, int]] = {}
+        chosen: dict[int, None] = {}
+        room = self._memory
+        share = _NEAR_COPY if self._wary else 0
+        self._wary = max(0, self._wary - 1)
+        similar = [self._store.hints.similar(signature, share) for signature in signatures]
+        candidates = [self._best(ids, avoid, shapes) for ids in similar if ids]
+        for rank in range(_BASES_FOR_EACH):  # every chunk's best comes before any chunk's second
+            for record_id, size in (ranked[rank] for ranked in candidates if rank < len(ranked)):
+                if record_id not in chosen and size <= room:
+                    chosen[record_id] = None
+                    room -= size
+        ids = sorted(chosen)
+        contents = self._decode_all(ids, lambda content: content)
+        return {
+            record_id: Known(content, *shapes[record_id])
+            for record_id, content in zip(ids, contents, strict=True)
+            if isinstance(content, bytes)
+        }
+
+    def note_unused(self, bases: dict[int, Known]) -> None:
+        """None of these was taken. Logs and tables all look alike, and decoding them in vain halves our speed."""
+        if sum(len(base.content) for base in bases.values()) >= _WASTE:
+            self._wary = _WARY_BYTES // self._memory
+
+    def dictionaries(self) -> dict[int, Dictionary]:
+        with self._store.lock:
+            ids = [
+                record_id
+                for record_id, grade in self._store.index.dictionaries.items()
+                if grade == self._grade and self._usable(record_id)
+            ]
+            sources = {each: self.decoder.fetch_dictionary(each) for each in ids[-_DICTIONARIES_OFFERED:]}
+        found = {}
+        for record_id, source in sources.items():
+            try:
+                found[record_id] = self.decoder.finish_dictionary(record_id, source)
+            except StoreError:
+                continue
+        return found
+
+    def _may_share(self, record_id: int, record: Record) -> bool:
+        fits = record.grade == self._grade if self._strict else DRAFT < record.grade <= MAX
+        return fits and self._usable(record_id)
+
+    def _has_digest(self, record: Record, digest: bytes) -> bool:
+        """Looks at the raw bytes, so that a record with a damaged header is recognised too."""
+        try:
+            start = self._store.packs[record.pack].read(record.offset, min(record.length, MAX_HEADER))
+        except StoreError:
+            return False
+        return digest in start
+
+    def _best(
+        self, ids: list[int], avoid: Collection[int], shapes: dict[int, tuple[int, int, int]]
+    ) -> list[tuple[int, int]]:
+        best = []
+        with self._store.lock:
+            for record_id in ids:
+                record = self._store.records.get(record_id)
+                if record is None or record_id in avoid or not self._may_share(record_id, record):
+                    continue
+                if record.grade > self._grade:
+                    continue  # its slow decoder would slow our reads
+                try:
+                    depth, load, _ = self._shape(record_id, shapes)
+                except StoreError:
+                    continue
+                if may_be_base(depth, load, self._policy):
+                    best.append((record_id, record.size))
+                    if len(best) == _BASES_FOR_EACH:
+                        break
+        return best
+
+    def _shape(
+        self, record_id: int, shapes: dict[int, tuple[int, int, int]], level: int = 0
+    ) -> tuple[int, int, int]:
+        """A record's depth, load and codec."""
+        if record_id not in shapes:
+            if level > MAX_DEPTH:
+                raise DamagedError("a chain of bases is too long")
+            header = self._store.records.header(record_id)
+            below = [self._shape(base, shapes, level + 1) for base in header.bases]
+            depth = max([shape[0] + 1 for shape in below], default=0)
+            shapes[record_id] = depth, header.size + sum([shape[1] for shape in below]), header.codec
+        return shapes[record_id]
+
+    def _decode_all(self, ids: Sequence[int], keep: Callable[[bytes], object]) -> list[object]:
+        """`keep` of each record's content; None for those that do not decode."""
+
+        def decode(source: bytes | Recipe | None) -> object:
+            try:
+                return None if source is None else keep(self.decoder.finish(source))
+            except StoreError:
+                return None
+
+        results: list[object] = []
+        sources: list[bytes | Recipe | None] = []
+        efforts: list[int] = []
+        load = 0
+        for count, record_id in enumerate(ids, 1):
+            try:
+                with self._store.lock:
+                    source = self.decoder.fetch(record_id)
+                sources.append(source)
+                efforts.append(source.effort if isinstance(source, Recipe) else 0)
+                load += source.header.size if isinstance(source, Recipe) else 0
+            except StoreError:
+                sources.append(None)
+                efforts.append(0)
+            if load >= _GROUP_BYTES or count == len(ids):
+                results += map_in_groups(self._pool, decode, sources, efforts)
+                sources, efforts, load = [], [], 0
+        return results

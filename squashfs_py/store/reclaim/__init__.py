@@ -1,0 +1,1 @@
+"""Returning dead space."""
