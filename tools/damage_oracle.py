@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import NamedTuple
 
-from squashfs_py.store.format.header import COMMIT, DATA, SNAPSHOT
+from squashfs_py.store.format.header import COMMIT, DATA, IMAGE
 from squashfs_py.store.format.packs import JOURNAL, pack_name
 from squashfs_py.store.store import Store
 from tools.damage_stores import Specimen
@@ -32,7 +32,7 @@ class Oracle:
         self.sizes: dict[int, int] = {}
         self._spans: dict[int, Span] = {}
         self._leans_on: dict[int, tuple[int, tuple[int, ...]]] = {}
-        self._history: list[Span] = []  # the snapshot, and the commits since
+        self._history: list[Span] = []  # the image, and the commits since
         self._recent: list[Span] = []  # what index.db does not hold
         with Store(str(specimen.path)) as store:
             for name in specimen.files:
@@ -87,7 +87,7 @@ class Oracle:
         """The last commit stands or falls with the drafts that shared its sync, unless index.db vouches for it."""
         self._last_drafts: list[Span] = []
         for number in store.packs.numbers():
-            if number < store.state.snapshot_pack or store.packs[number].lane != JOURNAL:
+            if number < store.state.image_pack or store.packs[number].lane != JOURNAL:
                 continue
             drafts = []
             for _, offset, length, header in store.packs[number].scan():
@@ -98,7 +98,7 @@ class Oracle:
                 self._history.append(span)
                 if header.id > store.index.saved_state.sequence:
                     self._recent.append(span)
-                if header.kind in (COMMIT, SNAPSHOT):
+                if header.kind in (COMMIT, IMAGE):
                     self._last_drafts, drafts = drafts, []
         if self._recent:
             self._recent += self._last_drafts

@@ -85,7 +85,7 @@ def rows(store: Path, rng: random.Random) -> None:
                 table.put(_value(rng, key, [row[0] for row in present]), value)
             elif action:
                 table.put(key, _value(rng, value, [row[1] for row in present]))
-        writer.commit(checkpoint=rng.random() < 0.5, snapshot=rng.random() < 0.3)
+        writer.commit(checkpoint=rng.random() < 0.5, image=rng.random() < 0.3)
 
 
 def commit(store: Path, rng: random.Random) -> None:
@@ -111,7 +111,7 @@ def commit(store: Path, rng: random.Random) -> None:
 
 
 def record(store: Path, rng: random.Random) -> None:
-    """A field of any record's header, or the body of a commit or snapshot under a new hash."""
+    """A field of any record's header, or the body of a commit or image under a new hash."""
     records = all_records(store)
     found = rng.choice(
         [each for each in records if (each.header.kind == DATA) == (rng.random() < 0.5)] or records

@@ -31,7 +31,7 @@ from sqcodecs.context import Context, Dictionary
 from sqcodecs.encoded import Encoded, decode
 from sqcodecs.errors import CodecError
 
-DATA, DICTIONARY, TWIN, PART, COMMIT, SNAPSHOT = range(1, 7)
+DATA, DICTIONARY, TWIN, PART, COMMIT, IMAGE = range(1, 7)
 INODES, ENTRIES, CHUNKS, RECORDS, HINTS = range(5)
 # Each table's key columns and value columns, by the first letter of their coding.
 TABLES = [
@@ -169,7 +169,7 @@ class Pack:
 
     def _parse(self, offset: int) -> Record:
         head = Cursor(self.data[offset : offset + 128])
-        marker, shape, _grade, codec, filter_id = head.take(5)
+        marker, shape, _policy_id, codec, filter_id = head.take(5)
         kind = shape // 32
         record_id, size, stored = head.numbers(3)
         dictionary = head.number() if shape & 16 else None
@@ -179,7 +179,7 @@ class Pack:
         context = bases if dictionary is None else [dictionary, *bases]
         require(
             marker == 0xD5
-            and DATA <= kind <= SNAPSHOT
+            and DATA <= kind <= IMAGE
             and len(bases) <= 8
             and max(size, stored) <= 80 << 20
             and (kind <= TWIN or codec == filter_id == 0)
@@ -193,7 +193,7 @@ class Pack:
 
 
 class Stretch(NamedTuple):
-    """A COMMIT or SNAPSHOT record, and those since the previous one."""
+    """A COMMIT or IMAGE record, and those since the previous one."""
 
     last: Record
     others: list[Record]
@@ -225,7 +225,7 @@ def stretches(pack: Pack, start: int = 20) -> Iterator[Stretch]:
     for record in pack.scan(start):
         gapless &= record.offset == start
         start = record.end
-        if record.kind in (COMMIT, SNAPSHOT):
+        if record.kind in (COMMIT, IMAGE):
             yield Stretch(record, others, gapless)
             others, gapless = [], True
         else:
@@ -263,7 +263,7 @@ class Store:
         self.packs = {pack.number: pack for pack in sorted(packs, key=lambda pack: pack.number)}
         self.tables: list[dict[Row, Row]] = [{} for _ in TABLES]
         self._journals = [pack for pack in self.packs.values() if pack.lane in (0, 1)]
-        self._replay(*(self._load_snapshot() if from_packs else self._load_checkpoint(path / "index.db")))
+        self._replay(*(self._load_image() if from_packs else self._load_checkpoint(path / "index.db")))
         if from_packs:
             found = (record for pack in self.packs.values() for record in pack.scan() if record.kind <= TWIN)
             self.tables[RECORDS] = {(record.id,): (record.pack.number, record.offset) for record in found}
@@ -313,14 +313,14 @@ class Store:
                 self._apply(2 * table, runs[number])
         return sequence, resume_pack, resume_offset
 
-    def _load_snapshot(self) -> tuple[int, int, int]:
+    def _load_image(self) -> tuple[int, int, int]:
         for pack in reversed(self._journals):
             for stretch in stretches(pack):
-                if stretch.last.kind == SNAPSHOT and stretch.is_whole():
+                if stretch.last.kind == IMAGE and stretch.is_whole():
                     for piece in stretch.pieces():
                         self._apply(*piece)
                     return stretch.last.id, pack.number + 1, 0
-        raise Unreadable("the packs hold no whole snapshot")
+        raise Unreadable("the packs hold no whole image")
 
     def _replay(self, checkpoint: int, resume_pack: int, resume_offset: int) -> None:
         found = [

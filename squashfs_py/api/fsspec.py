@@ -16,7 +16,7 @@ from fsspec import AbstractFileSystem
 from fsspec.utils import stringify_path
 
 from .moving import move_all
-from .pool import Lender, lender_for
+from .pool import StorePool, pool_for
 from .store import OpenStore
 
 __all__ = ["SqFileSystem"]
@@ -74,12 +74,12 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
             yield
 
     def info(self, path: str, **_: Any) -> dict[str, Any]:
-        with self._lender.reading() as store:
+        with self._pool.reading() as store:
             return _describe(store, self._strip_protocol(path))
 
     def ls(self, path: str, detail: bool = True, **_: Any) -> list[Any]:
         path = self._strip_protocol(path)
-        with self._lender.reading() as store:
+        with self._pool.reading() as store:
             paths = [path]
             if _describe(store, path)["type"] == "directory":
                 paths = [posixpath.join(path, name) for name in store.listdir(path)]
@@ -262,8 +262,8 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
         path = self._strip_protocol(path)
         with ExitStack() as loan:
             if mode == "rb":
-                return _File(self, loan.enter_context(self._lender.reading()).open(path), path, loan)
-            store = loan.enter_context(self._lender.writing(sync=not self._in_batch))
+                return _File(self, loan.enter_context(self._pool.reading()).open(path), path, loan)
+            store = loan.enter_context(self._pool.writing(sync=not self._in_batch))
             if "r" not in mode:
                 store.mkdir(self._parent(path), parents=True, exist_ok=True)
             if autocommit:
@@ -274,8 +274,8 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
             return _File(self, store.open(pending, "xb"), path, loan)
 
     @property
-    def _lender(self) -> Lender:
-        return lender_for(*self._settings)
+    def _pool(self) -> StorePool:
+        return pool_for(*self._settings)
 
     @property
     def _in_batch(self) -> bool:
@@ -284,7 +284,7 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
     @contextmanager
     def _writing(self) -> Iterator[OpenStore]:
         is_outermost = not self._in_batch
-        with self._lender.writing(sync=is_outermost) as store:
+        with self._pool.writing(sync=is_outermost) as store:
             self._batch.process = os.getpid()
             try:
                 yield store

@@ -16,17 +16,17 @@ _WRITER_PATIENCE = 120.0  # seconds
 _IDLE_SECONDS = 3.0  # an open reader keeps writers from returning dead space
 _CLOCK_TICK = 20_000_000  # in nanoseconds; a file's time may miss a change made this soon after the last
 
-_lenders: dict[tuple[str, str, str | None], "Lender"] = {}
-os.register_at_fork(after_in_child=_lenders.clear)
+_pools: dict[tuple[str, str, str | None], "StorePool"] = {}
+os.register_at_fork(after_in_child=_pools.clear)
 
 
-def lender_for(path: str, profile: str, codec: str | None) -> "Lender":
+def pool_for(path: str, profile: str, codec: str | None) -> "StorePool":
     """The threads of a process share one, and so share its cache and its turn at writing."""
     key = path, profile, codec
-    return _lenders.get(key) or _lenders.setdefault(key, Lender(*key))
+    return _pools.get(key) or _pools.setdefault(key, StorePool(*key))
 
 
-class Lender:
+class StorePool:
     def __init__(self, path: str, profile: str, codec: str | None) -> None:
         self._path = path
         self._profile = profile

@@ -30,7 +30,7 @@ class Inode(NamedTuple):
     head: int = 0  # the record of the first chunk; 0 for a hole
     tail_sum: int = 0  # of the other chunks' record ids, so that a row that went missing shows
     chunk_shift: int = 20  # chunks span 2 ** chunk_shift bytes
-    policy: int = 0  # see store.grades
+    policy: int = 0  # see store.format.policy_ids
     parent: int = 0  # of a directory
     device: int = 0
     target: bytes = b""  # of a symbolic link
@@ -44,7 +44,7 @@ class Record(NamedTuple):
     offset: int
     length: int  # header and payload
     size: int  # of the content
-    grade: int
+    policy_id: int
     references: int
 
 
@@ -55,7 +55,7 @@ class State(NamedTuple):
     next_inode: int = ROOT + 1
     next_record: int = 1
     next_pack: int = 1
-    snapshot_pack: int = 0  # holds the newest full copy of the tree
+    image_pack: int = 0  # holds the newest full copy of the tree
     closed: int = 0  # 1 if the writer ended in order
 
 

@@ -64,10 +64,12 @@ class Index:
         self.records: SortedMap[int, Record] = self.tables[3]
         self.hints: SortedMap[int, bytes] = self.tables[4]  # record: the start of its hash, its signature
         self.packs: SortedMap[int, int] = self.tables[5]  # pack: its live bytes if it has any, or STRAY
-        self.dictionaries: SortedMap[int, int] = self.tables[6]  # record: grade
+        self.dictionaries: SortedMap[int, int] = self.tables[6]  # record: policy id
         self.orphans: SortedMap[int, int] = self.tables[7]  # inodes without a name: 0
-        self.unsettled: SortedMap[int, tuple[int, int]] = self.tables[8]  # inode: the grade due, the effort
-        self.loose: SortedMap[int, int] = self.tables[9]  # small files that wait for a dictionary: grade
+        self.unsettled: SortedMap[int, tuple[int, int]] = self.tables[
+            8
+        ]  # inode: the policy id due, the effort
+        self.loose: SortedMap[int, int] = self.tables[9]  # small files that wait for a dictionary: policy id
 
     @property
     def changed(self) -> bool:

@@ -13,7 +13,7 @@ from ..index.rows import ROOT, Inode, State
 from ..index.tables import Index
 from .format.appender import Appender
 from .format.commits import entry_records
-from .format.header import SNAPSHOT
+from .format.header import IMAGE
 from .format.packs import JOURNAL, PACKS, Packs, list_packs, pack_name
 
 INDEX = "index.db"
@@ -116,11 +116,11 @@ def new_index(path: str, disk: Disk, cache_limit: int = 1 << 20) -> Index:
 
 
 def publish_index(path: str, disk: Disk, index: Index, appender: Appender, state: State) -> None:
-    """Write a snapshot of a `new_index` into the packs, save it, and make it the store's index."""
+    """Write an image of a `new_index` into the packs, save it, and make it the store's index."""
     checkpoint = index.prepare(index.freeze())
     number = appender.current(JOURNAL, salted=False).number
-    state = state._replace(next_pack=number + 1, snapshot_pack=number)
-    appender.append(JOURNAL, entry_records(SNAPSHOT, state, index.tree_pieces(checkpoint)))
+    state = state._replace(next_pack=number + 1, image_pack=number)
+    appender.append(JOURNAL, entry_records(IMAGE, state, index.tree_pieces(checkpoint)))
     appender.sync(appender.unsynced())
     index.save(checkpoint, state, Position(number + 1, 0), has_readers=False)
     if os.path.lexists(stale := os.path.join(path, f"{INDEX}-journal")):

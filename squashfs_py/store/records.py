@@ -49,10 +49,10 @@ class Records:
         for context_id in header.context:
             self.acquire(context_id)
         self._index.records.put(
-            header.id, Record(pack, offset, length, header.size, header.grade, references)
+            header.id, Record(pack, offset, length, header.size, header.policy_id, references)
         )
         if header.kind == DICTIONARY:
-            self._index.dictionaries.put(header.id, header.grade)
+            self._index.dictionaries.put(header.id, header.policy_id)
         self._count_live(pack, length)
 
     def move(self, found: Found) -> None:
@@ -79,7 +79,7 @@ class Records:
             if record.references > 1:
                 self.acquire(record_id, -1)
                 continue
-            if record.grade != DRAFT:
+            if record.policy_id != DRAFT:
                 releasing += self.context_of(record_id)
                 self._index.dictionaries.delete(record_id)
             self._index.hints.delete(record_id)

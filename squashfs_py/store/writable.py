@@ -18,7 +18,7 @@ from ..index.tables import Checkpoint, changes_as_pieces
 from . import layout
 from .format.appender import Appender, Unsynced
 from .format.commits import entry_records
-from .format.header import COMMIT, MAX_HEADER, SNAPSHOT, Header, unpack_header
+from .format.header import COMMIT, IMAGE, MAX_HEADER, Header, unpack_header
 from .format.packs import JOURNAL, PACK_HEADER_SIZE, PACKS, Found, PackFile, seed_for
 from .hints import Hints
 from .store import DEFAULT_CACHE, Store
@@ -74,7 +74,7 @@ class WritableStore(Store):
                 errno.EIO, "the disk failed to sync, so nothing more is written; open it again", self.path
             )
 
-    def commit(self, *, checkpoint: bool = False, snapshot: bool = False) -> None:
+    def commit(self, *, checkpoint: bool = False, image: bool = False) -> None:
         """Make every change so far durable, or raise and keep them for the next try.
 
         The order, and why it is safe:
@@ -82,14 +82,14 @@ class WritableStore(Store):
         2. Sync every other pack, so that a commit on the disk implies its data there.
         3. Append the commit to the journal and sync that. Drafts in the same pack share this sync: replay checks
            them before it trusts the newest commit.
-        4. If asked or due, copy the tree into a new pack (the snapshot), then save the index (the checkpoint).
+        4. If asked or due, copy the tree into a new pack (the image), then save the index (the checkpoint).
            Both only repeat what the journal says, so failing here loses nothing.
         """
         with self.committing:
             self.require_healthy()
             if self.folder.is_deleted:
                 raise OSError(errno.EIO, "the store has been deleted", self._given_path)
-            wanted = checkpoint or snapshot
+            wanted = checkpoint or image
             due = (
                 self.index.unsaved_rows > _MAX_UNSAVED_ROWS
                 or self.state.sequence - self.index.saved_state.sequence > _MAX_UNSAVED_COMMITS
@@ -107,17 +107,17 @@ class WritableStore(Store):
             if frozen is None:
                 return
             try:
-                self._save(frozen, snapshot)
+                self._save(frozen, image)
             except (OSError, StoreError):
                 if wanted:
                     raise
 
     def dead_packs(self) -> list[int]:
         """Packs that hold nothing that the index needs now. Call under `appending` and `lock`."""
-        snapshot = self.index.saved_state.snapshot_pack
+        image = self.index.saved_state.image_pack
         in_use = {number for number, _ in self.index.packs.items()} | self.appender.open_numbers
         dead = [number for number in self.packs.numbers() if number not in in_use]
-        return [number for number in dead if number < snapshot or not self.is_journal(number)]
+        return [number for number in dead if number < image or not self.is_journal(number)]
 
     def is_journal(self, number: int) -> bool:
         try:
@@ -164,7 +164,7 @@ class WritableStore(Store):
             journal = self.appender.current(JOURNAL)
             self._sync(self.appender.unsynced(but=journal))
             state = State(
-                *counters, self.appender.next_pack, self.index.saved_state.snapshot_pack, int(self.closing)
+                *counters, self.appender.next_pack, self.index.saved_state.image_pack, int(self.closing)
             )
             self.appender.append(JOURNAL, entry_records(COMMIT, state, changes_as_pieces(changes)))
         except BaseException:
@@ -187,37 +187,37 @@ class WritableStore(Store):
         with self.appending:
             self.appender.close_synced()
 
-    def _save(self, frozen: list[list[FrozenRun]], snapshot: bool) -> None:
+    def _save(self, frozen: list[list[FrozenRun]], image: bool) -> None:
         checkpoint = self.index.prepare(frozen)
-        state = self.state._replace(snapshot_pack=self.index.saved_state.snapshot_pack)
+        state = self.state._replace(image_pack=self.index.saved_state.image_pack)
         position = self.position
-        if snapshot:
-            state = self._with_reserve(partial(self._append_snapshot, checkpoint))
-            position = Position(state.snapshot_pack + 1, 0)
+        if image:
+            state = self._with_reserve(partial(self._append_image, checkpoint))
+            position = Position(state.image_pack + 1, 0)
         with self._readers.alone() as alone:
             try:
                 self._with_reserve(
                     partial(self.index.save, checkpoint, state, position, has_readers=not alone)
                 )
             except OSError as error:
-                # After any other failure the index may name the snapshot. This one needs its room back.
-                if snapshot and alone and is_full(error):
-                    self._remove_pack(state.snapshot_pack)
+                # After any other failure the index may name the image. This one needs its room back.
+                if image and alone and is_full(error):
+                    self._remove_pack(state.image_pack)
                 raise
-        if snapshot:
+        if image:
             self.state, self.position = state, position
         with self.lock:
             self.index.mark_saved(checkpoint)
 
-    def _append_snapshot(self, checkpoint: Checkpoint) -> State:
-        """A snapshot has a pack to itself: every commit before it lies in a lower one, every later in a higher."""
+    def _append_image(self, checkpoint: Checkpoint) -> State:
+        """An image has a pack to itself: every commit before it lies in a lower one, every later in a higher."""
         pieces = list(self.index.tree_pieces(checkpoint))
         with self.appending:
             self.appender.end_lane(JOURNAL)
             try:
                 pack = self.appender.current(JOURNAL, salted=False)
-                state = self.state._replace(next_pack=pack.number + 1, snapshot_pack=pack.number)
-                self.appender.append(JOURNAL, entry_records(SNAPSHOT, state, pieces))
+                state = self.state._replace(next_pack=pack.number + 1, image_pack=pack.number)
+                self.appender.append(JOURNAL, entry_records(IMAGE, state, pieces))
             finally:
                 self.appender.end_lane(JOURNAL)
             work = self.appender.unsynced()
@@ -273,7 +273,7 @@ class WritableStore(Store):
             layout.sync_name(self.path, self.disk)
 
     def _room_to_delete(self) -> int:
-        """A commit of deletions holds little but names. Freeing drafts also takes a snapshot and a checkpoint.
+        """A commit of deletions holds little but names. Freeing drafts also takes an image and a checkpoint.
 
         This counts against the store's size, so the full amount is kept only where it is likely to be needed.
         """

@@ -11,7 +11,7 @@ from sqcodecs.policy import Policy, parse_policy
 
 from ..index import xattrs
 from ..index.rows import MAX_NAME, Inode
-from ..store.format.policy_ids import EXPLICIT, chunk_shift_for, grade_of
+from ..store.format.policy_ids import EXPLICIT, chunk_shift_for, policy_id_of
 from ..store.ingest.reencode import mark_unsettled
 from ..store.own_xattrs import ALGORITHM, COMPUTED, POLICY, STORED_SIZE, kept_xattrs, policy_name
 from ..store.store import Store
@@ -109,11 +109,11 @@ class ExtendedWriting:
                 policy.codec.require_available()
         except CodecError:
             raise refusal(errno.EINVAL) from None
-        inode = inode._replace(policy=grade_of(policy) | EXPLICIT)
+        inode = inode._replace(policy=policy_id_of(policy) | EXPLICIT)
         if S_ISREG(inode.mode) and inode.size:
             mark_unsettled(self._store, number, policy_for(inode, self._policy))
         elif S_ISREG(inode.mode):
-            inode = inode._replace(chunk_shift=chunk_shift_for(grade_of(policy)))
+            inode = inode._replace(chunk_shift=chunk_shift_for(policy_id_of(policy)))
         return inode
 
 

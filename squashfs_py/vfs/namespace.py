@@ -10,7 +10,7 @@ from sqcodecs.policy import Policy
 from ..errors import DamagedError
 from ..index import xattrs
 from ..index.rows import MAX_LINKS, MAX_NAME, MAX_TARGET, ROOT, Inode, is_valid_name
-from ..store.format.policy_ids import EXPLICIT, chunk_shift_for, grade_of
+from ..store.format.policy_ids import EXPLICIT, chunk_shift_for, policy_id_of
 from ..store.writable import WritableStore
 from . import acl
 from .admission import Admission
@@ -34,7 +34,7 @@ class Namespace:
         self._store = store
         self._tree = store.tree
         self._entries = store.index.entries
-        self._grade = grade_of(policy)
+        self._policy_id = policy_id_of(policy)
         self._listings = listings
         self._admission = admission
         self._on_unnamed = on_unnamed
@@ -69,7 +69,7 @@ class Namespace:
             now = time_ns()
             inode = Inode(
                 *(mode, caller.uid, gid, links, len(target), now, now, now, len(target), 0, 0),
-                *(chunk_shift_for(policy or self._grade), policy, directory if is_directory else 0),
+                *(chunk_shift_for(policy or self._policy_id), policy, directory if is_directory else 0),
                 *(device, target, attributes),
             )
             number = self._tree.new_number()

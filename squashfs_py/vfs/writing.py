@@ -159,7 +159,7 @@ class Writing:
                 if record is None or (offset <= start and end >= start + record.size):
                     continue
                 # A file that is being rewritten in large pieces will soon cover the rest, and so heals damage.
-                if offset > start or length < _LARGE_PIECE or record.grade > DEFAULT:
+                if offset > start or length < _LARGE_PIECE or record.policy_id > DEFAULT:
                     needed.append(start)
         for start in needed:
             self._reading.read(number, start, 1)  # leaves the chunk in the cache
@@ -230,7 +230,7 @@ class Writing:
                 break  # lost to damage: reading it says so
             if record:
                 records.acquire(record_id)
-                if record.grade == DRAFT or inode.policy or policy.codec:
+                if record.policy_id == DRAFT or inode.policy or policy.codec:
                     mark_unsettled(self._store, target, policy)
             growth += (record.size if record else 0) - self._reading.chunk_length(target, place)
             self._writeback.discard(target, place)

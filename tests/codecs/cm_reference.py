@@ -210,7 +210,7 @@ class Match:
     def expected(self):
         return 256 + self.text.content[self.at] if self.text else 0
 
-    def grade(self):
+    def policy_id(self):
         recent = (self.misses & 0xFFFF).bit_count()
         return 16 * (2 + (recent > 2) if recent else self.misses >> 31) + min(mag(self.length), 15)
 
@@ -314,7 +314,7 @@ class Decoder:
         (best, rival), contexts = self.matches.best, self.contexts
         e, last = best.expected() & 255, contexts.x(1)
         chosen = [min(mag(len(contexts.seen) // (self.breaks + 1) // 16), 31), 32 + mag(best.length), 96 + e]
-        chosen += [352 + last, 608 + rival.grade() + 64 * (rival.expected() == 256 + e)]
+        chosen += [352 + last, 608 + rival.policy_id() + 64 * (rival.expected() == 256 + e)]
         chosen += [736 + (hashed(last << 8 | e) >> 20), 4832 + (hashed(contexts.last(4)) >> 20)]
         bit, error = self.bit(squash(signed(sum(self.terms[i] for i in chosen)) >> 12))
         for number, i in enumerate(chosen):
@@ -325,10 +325,10 @@ class Decoder:
     def mixed_byte(self, refuted):
         self.matches.seek()
         expected = [match.expected() for match in self.matches.best]
-        grade0, grade1 = (match.grade() for match in self.matches.best)
+        policy_id0, policy_id1 = (match.policy_id() for match in self.matches.best)
         keys = [*self.contexts.keys(), key(12, expected[0] << 16 | expected[1] << 1 | refuted)]
         rate = (130 + 2048000 // (4096 + self.mixed // 2)) * 64 // (64 + (self.surprise >> 20) ** 2 // 16)
-        strength = 1 if refuted else 2 + (grade0 & 15) + 16 * (grade0 >= 32)
+        strength = 1 if refuted else 2 + (policy_id0 & 15) + 16 * (policy_id0 >= 32)
         self.mixed += 1
         partial = 1
         for shift in range(7, -1, -1):
@@ -338,7 +338,7 @@ class Decoder:
                 primed = [self.primed.find(k) or bytes(16) for k in keys[:8] if self.model == 0]
             v0, v1 = ((e >> shift + 1 == partial) * (1 + (e >> shift & 1)) for e in expected)
             states = [bucket[node] for bucket in own]
-            states += [v0 and 64 * v0 + (56 + shift if refuted else grade0), v1 and 64 * v1 + grade1]
+            states += [v0 and 64 * v0 + (56 + shift if refuted else policy_id0), v1 and 64 * v1 + policy_id1]
             states += [self.order0[partial], *(bucket[node] for bucket in primed)]
             rows = [partial, 256 + self.contexts.x(1), 704 + 8 * self.contexts.place() + shift]
             rows += [512 + 3 * strength * (v0 != 0) + (v1 != 0) + (v1 not in (0, v0))]

@@ -18,7 +18,7 @@ from squashfs_py.index.rows import STRAY
 from squashfs_py.index.tables import SCHEMAS
 from squashfs_py.store.decoder import MAX_DEPTH
 from squashfs_py.store.format import header as record
-from squashfs_py.store.format import policy_ids as grades
+from squashfs_py.store.format import policy_ids
 from squashfs_py.store.format.commits import find_entries, is_whole, read_entry
 from squashfs_py.store.store import Store
 from tests.frozen.samples import FILTERS, FROZEN, SQ_FILES, STORES, V1, copy_of, expected
@@ -118,7 +118,7 @@ def test_stores_use_every_mode_of(codec, modes, live):
     assert {each.payload[0] % 4 for each in plain} == set(range(modes))
 
 
-def test_stores_use_every_kind_of_record_lane_and_grade(stores):
+def test_stores_use_every_kind_of_record_lane_and_policy_id(stores):
     packs = [store.packs[number] for store in stores.values() for number in store.packs.numbers()]
     headers = [found.header for pack in packs for found in pack.scan()]
     readable = set()
@@ -128,17 +128,17 @@ def test_stores_use_every_kind_of_record_lane_and_grade(stores):
             readable.add(kind)
     assert {header.kind for header in headers} == readable
     assert {pack.lane for pack in packs} == {1, 2, 3}
-    assert {header.grade for header in headers} >= {
-        grades.DRAFT,
-        grades.FAST,
-        grades.DEFAULT,
-        grades.MAX,
-        grades.NAMED,
+    assert {header.policy_id for header in headers} >= {
+        policy_ids.DRAFT,
+        policy_ids.FAST,
+        policy_ids.DEFAULT,
+        policy_ids.MAX,
+        policy_ids.NAMED,
     }
     with_parts = {
         entry.last.header.kind for store in stores.values() for entry in entries_of(store) if entry.parts
     }
-    assert with_parts == {record.COMMIT, record.SNAPSHOT}
+    assert with_parts == {record.COMMIT, record.IMAGE}
 
 
 def test_every_table_is_in_a_checkpoint_and_in_a_commit(stores):
@@ -162,7 +162,7 @@ def test_the_crashed_store_needs_every_rule_of_replay(stores):
     assert store.index.resume.offset > 0
     assert store.index.saved_state.sequence < torn[0] < store.state.sequence == torn[1] - 1
     assert store.index.orphans.page()
-    assert any(row.grade == grades.DRAFT for _, row in store.index.records.items())
+    assert any(row.policy_id == policy_ids.DRAFT for _, row in store.index.records.items())
     assert STRAY in dict(stores["v1/stores/limits"].index.packs.items()).values()
 
 

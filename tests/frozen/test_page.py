@@ -13,10 +13,8 @@ from squashfs_py.index import columns, database, manifest, rows, schemas
 from squashfs_py.index.tables import SCHEMAS
 from squashfs_py.offline.repair.run import repair
 from squashfs_py.store import decoder, tree
-from squashfs_py.store.format import commits as journal
+from squashfs_py.store.format import commits, packs, policy_ids
 from squashfs_py.store.format import header as record
-from squashfs_py.store.format import packs
-from squashfs_py.store.format import policy_ids as grades
 from squashfs_py.store.store import Store
 from tests.frozen.samples import FILTERS, read_by_product
 from tools import read_store
@@ -54,15 +52,15 @@ def test_filter_ids():
     assert {int(number): name for number, name, _ in table("Id", "Filter")} == FILTERS
 
 
-def test_kinds_lanes_grades_and_counters():
+def test_kinds_lanes_policy_ids_and_counters():
     assert [getattr(record, row[1]) for row in table("Kind")] == [int(row[0]) for row in table("Kind")]
     lanes = {"journal": packs.JOURNAL, "data": packs.DATA_LANE, "spare": packs.SPARE}
     assert {name: int(lane) for lane, name, _ in table("Lane")} == lanes
-    _, *profiles, named = table("Grade")
-    assert [f"The profile {grades.policy_of(int(grade)).name}" for grade, _ in profiles] == [
+    _, *profiles, named = table("Policy id")
+    assert [f"The profile {policy_ids.policy_of(int(policy_id)).name}" for policy_id, _ in profiles] == [
         text for _, text in profiles
     ]
-    assert named[0] == f"{grades.NAMED} + *n*"
+    assert named[0] == f"{policy_ids.NAMED} + *n*"
     assert tuple(name for name, _ in table("Counter")) == rows.State._fields
     assert f"Version {database.FORMAT_VERSION}," in PAGE
     assert f"`application_id` 0x{database.APPLICATION_ID:08X}" in PAGE
@@ -97,7 +95,7 @@ def test_limits():
         "Bytes decoded for one chunk": decoder.MAX_LOAD,
         "A block's size": MAX_BLOCK_SIZE,
         "Rows in a run or piece": schemas.RUN_ROWS,
-        "Pieces in one record": journal._MAX_PIECES,
+        "Pieces in one record": commits._MAX_PIECES,
         "Runs in a table": manifest.MAX_RUNS,
         "Bytes in a path, for programs that walk the tree": tree.MAX_PATH,
     }
@@ -130,7 +128,7 @@ def test_the_example_is_a_store(tmp_path):
     assert (file["names"], file["data"]) == (["a.txt"], stretches([(0, b"hi\n")]))
     assert (file["mode"], file["uid"], file["gid"], file["mtime"]) == (0o100644, 1000, 100, 10**9 + 5)
     with Store(str(tmp_path)) as store:
-        assert store.records.header(1).grade == grades.DEFAULT
+        assert store.records.header(1).policy_id == policy_ids.DEFAULT
 
 
 def test_the_links_to_payloads_lead_somewhere():

@@ -8,7 +8,7 @@ import pytest
 from squashfs_py.index.schemas import ENTRIES
 from squashfs_py.offline.check.run import check
 from squashfs_py.offline.repair.run import repair
-from squashfs_py.store.format.header import COMMIT, DICTIONARY, SNAPSHOT, TWIN
+from squashfs_py.store.format.header import COMMIT, DICTIONARY, IMAGE, TWIN
 from squashfs_py.store.format.packs import PackFile
 from squashfs_py.store.writable import WritableStore
 from tests.offline import damaging
@@ -71,8 +71,8 @@ def test_a_codec_from_the_future_is_not_called_damage(store):
     assert_one_line(done, "upgrade")
 
 
-def test_a_lost_snapshot_shows_though_every_file_reads(store):
-    spoil(store, of_kind(store, SNAPSHOT)[-1])
+def test_a_lost_image_shows_though_every_file_reads(store):
+    spoil(store, of_kind(store, IMAGE)[-1])
     report = check(str(store))
     assert not report.damaged and "copy of the names" in report.problems[0]
 

@@ -16,9 +16,8 @@ from squashfs_py.index.schemas import CHUNKS, ENTRIES, INODES
 from squashfs_py.offline.check import scratch
 from squashfs_py.offline.check.run import check
 from squashfs_py.offline.repair.run import repair
-from squashfs_py.store.format import commits as journal
-from squashfs_py.store.format import packs
-from squashfs_py.store.format.header import COMMIT, DATA, DICTIONARY, PART, SNAPSHOT, TWIN
+from squashfs_py.store.format import commits, packs
+from squashfs_py.store.format.header import COMMIT, DATA, DICTIONARY, IMAGE, PART, TWIN
 from squashfs_py.store.reclaim import compaction
 from squashfs_py.store.store import Store
 from squashfs_py.store.writable import WritableStore
@@ -106,7 +105,7 @@ def test_a_stale_index_is_overruled_and_dead_data_stays_dead(store):
         writer.write("new", CHUNK, noise(3))
         writer.remove("deleted")
         writer.remove("original")
-        writer.commit(snapshot=True)
+        writer.commit(image=True)
     expected = nodes(store)
     (store / "index.db").write_bytes(stale)
     report = repaired(store)
@@ -123,16 +122,16 @@ def test_the_index_of_another_store_is_ignored(store, empty):
     assert repaired(store).complete and nodes(store) == expected
 
 
-def test_the_index_stands_in_for_a_lost_snapshot(store):
+def test_the_index_stands_in_for_a_lost_image(store):
     expected = tables(store)
-    pack_path(store, of_kind(store, SNAPSHOT)[-1].pack).unlink()
+    pack_path(store, of_kind(store, IMAGE)[-1].pack).unlink()
     assert repaired(store).complete and tables(store) == expected
 
 
 @pytest.fixture
 def many(empty, monkeypatch):
-    """Each table has several runs, and each run is a part of the snapshot by itself."""
-    monkeypatch.setattr(journal, "_PART_SIZE", 1)
+    """Each table has several runs, and each run is a part of the image by itself."""
+    monkeypatch.setattr(commits, "_PART_SIZE", 1)
     writer = Writer(empty)
     writer.create("folder", mode=S_IFDIR | 0o750)
     writer.create("long", b"".join(b"%4d" % number * 1024 for number in range(600)))
@@ -142,12 +141,12 @@ def many(empty, monkeypatch):
     writer.commit()
     compaction.compact(writer.store, compaction.COMPLETE)
     writer.crash()
-    parts = of_kind(empty, PART) + of_kind(empty, SNAPSHOT)
+    parts = of_kind(empty, PART) + of_kind(empty, IMAGE)
     assert len(parts) == 6
     return empty, {schema: parts[2 * schema.number :][:2] for schema in (INODES, ENTRIES, CHUNKS)}
 
 
-def test_snapshot_and_index_fill_each_others_holes_run_by_run(many):
+def test_image_and_index_fill_each_others_holes_run_by_run(many):
     store, parts = many
     expected = nodes(store)
     for schema in INODES, ENTRIES, CHUNKS:
@@ -252,7 +251,7 @@ def test_a_dictionary_is_restored_from_its_other_copy(store, kind, part):
 
 
 def test_a_dictionary_is_restored_for_data_that_has_lost_its_names(store):
-    for kind in SNAPSHOT, TWIN:
+    for kind in IMAGE, TWIN:
         pack_path(store, of_kind(store, kind)[-1].pack).unlink()
     (store / "index.db").unlink()
     assert repaired(store).restored_records == 1
@@ -270,7 +269,7 @@ def test_a_damaged_record_is_restored_from_its_draft(empty):
 def test_after_a_crash_drafts_stay_due_and_unsaved_data_is_found_once(empty):
     writer = Writer(empty)
     saved = writer.create("saved", noise(1))
-    writer.commit(snapshot=True)
+    writer.commit(image=True)
     writer.vfs.changes.writeback.flush_file(writer.create("unsaved", noise(2)))
     writer.crash()
     (empty / "index.db").unlink()
@@ -309,7 +308,7 @@ def test_data_in_a_pack_that_a_writer_could_not_account_for_is_found(empty):
 
 def test_ids_of_lost_records_are_never_given_again(store):
     highest = max(found.header.id for found in of_kind(store, DATA))
-    for found in of_kind(store, SNAPSHOT)[-1], record_of(store, "shared"):
+    for found in of_kind(store, IMAGE)[-1], record_of(store, "shared"):
         pack_path(store, found.pack).unlink()
     (store / "index.db").unlink()
     repaired(store)
@@ -350,7 +349,7 @@ def test_it_may_be_stopped_at_any_write(empty, tmp_path, sound):
         writer.create("bad", noise(2))
     if not sound:  # now only the old index has the names, and records must move
         spoil(empty, record_of(empty, "bad"), "header")
-        spoil(empty, of_kind(empty, SNAPSHOT)[-1])
+        spoil(empty, of_kind(empty, IMAGE)[-1])
     expected = contents(empty)
     for steps in count():
         store = shutil.copytree(empty, tmp_path / str(steps))

@@ -166,7 +166,7 @@ def test_failed_tries_leave_no_packs_and_no_gaps(user):
         assert STRAY not in dict(reopened.index.packs.items()).values()
 
 
-def test_a_snapshot_whose_checkpoint_does_not_fit_gives_its_room_back(tmp_path, monkeypatch):
+def test_an_image_whose_checkpoint_does_not_fit_gives_its_room_back(tmp_path, monkeypatch):
     def full(*arguments):
         raise OSError(errno.ENOSPC, "No space")
 
@@ -178,7 +178,7 @@ def test_a_snapshot_whose_checkpoint_does_not_fit_gives_its_room_back(tmp_path, 
     before = store.packs.numbers()
     with monkeypatch.context() as patch, pytest.raises(OSError, match="No space"):
         patch.setattr(store.index.database, "write", full)
-        store.commit(snapshot=True)
+        store.commit(image=True)
     assert store.packs.numbers() == before
     user.create("other")
     user.unmount()

@@ -86,11 +86,11 @@ class Author:
         self, path: str, data: bytes, encoded: Encoded, dictionary: int = 0, bases: tuple[int, ...] = ()
     ) -> int:
         store, (codec, filter_id, payload) = self.store, encoded
-        record_id, grade = store.records.new_id(), MAX if filter_id else NAMED + codec
+        record_id, policy_id = store.records.new_id(), MAX if filter_id else NAMED + codec
         header = Header(
             DATA,
             record_id,
-            grade,
+            policy_id,
             codec,
             filter_id,
             len(data),

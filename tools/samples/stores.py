@@ -178,11 +178,11 @@ def limits(path: Path) -> list[Line]:
         number = author.write(author.make(b"largest, by %d" % shift, chunk_shift=shift), b"first")
         author.write(number, b"last", rows.MAX_FILE_SIZE - (1 << shift))
         author.changes.attributes.change(number, size=rows.MAX_FILE_SIZE)
-    # Noise, so that the snapshot has parts.
+    # Noise, so that the image has parts.
     author.changes.extended.set(
         author.make(b"largest xattr"), b"user.".ljust(255, b"x"), content.noise(1 << 16)
     )
-    author.store.commit(snapshot=True)
+    author.store.commit(image=True)
     return author.close()
 
 

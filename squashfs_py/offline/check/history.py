@@ -6,7 +6,7 @@ from ...errors import DamagedError
 from ...index.schemas import TREE_SCHEMAS
 from ...index.tables import Index, Piece
 from ...store.format.commits import Entry, find_entries, read_entry
-from ...store.format.header import COMMIT, SNAPSHOT
+from ...store.format.header import COMMIT, IMAGE
 from ...store.format.packs import JOURNAL, pack_name
 from ...store.store import Store
 from .report import CheckReport
@@ -14,14 +14,12 @@ from .scratch import scratch_index, spill
 
 
 def check_history(store: Store, report: CheckReport, *, compare: bool) -> None:
-    """Replay the snapshot and the commits since. With `compare`, the result must equal the store's tree."""
+    """Replay the image and the commits since. With `compare`, the result must equal the store's tree."""
     rebuilt = scratch_index()
     try:
-        sequence = _apply(store, rebuilt, _snapshot(store))
+        sequence = _apply(store, rebuilt, _image(store))
     except DamagedError as error:
-        report.problem(
-            f"the copy of the names in packs/{pack_name(store.state.snapshot_pack)} is lost: {error}"
-        )
+        report.problem(f"the copy of the names in packs/{pack_name(store.state.image_pack)} is lost: {error}")
         return
     commits = _commits(store)
     for wanted in range(sequence + 1, store.state.sequence + 1):
@@ -38,9 +36,9 @@ def check_history(store: Store, report: CheckReport, *, compare: bool) -> None:
             report.problem("index.db and the packs disagree about the files")
 
 
-def _snapshot(store: Store) -> Entry:
-    for entry in find_entries(store.packs[store.state.snapshot_pack]):
-        if entry.last.header.kind == SNAPSHOT:
+def _image(store: Store) -> Entry:
+    for entry in find_entries(store.packs[store.state.image_pack]):
+        if entry.last.header.kind == IMAGE:
             return entry
     raise DamagedError("it has no end")
 
@@ -49,7 +47,7 @@ def _commits(store: Store) -> dict[int, Entry]:
     commits = {}
     for number in store.packs.numbers():
         try:
-            if store.state.snapshot_pack < number <= store.position.pack and (
+            if store.state.image_pack < number <= store.position.pack and (
                 store.packs[number].lane in (JOURNAL, 0)
             ):
                 for entry in find_entries(store.packs[number]):

@@ -74,7 +74,7 @@ def _check_index(store: Store, report: CheckReport) -> bool:
 def _check_packs(store: Store, report: CheckReport) -> None:
     listed = dict(store.index.packs.items())
     present = store.packs.numbers()
-    history = range(store.state.snapshot_pack, store.state.next_pack)
+    history = range(store.state.image_pack, store.state.next_pack)
     for number in sorted({*listed, *present}):
         name = f"packs/{pack_name(number)}"
         if listed.get(number) == STRAY:

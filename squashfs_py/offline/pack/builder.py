@@ -9,7 +9,7 @@ from sqcodecs.choose.batch import SMALL_BLOCK
 from sqcodecs.policy import Policy
 
 from ...index.rows import Inode
-from ...store.format.policy_ids import EXPLICIT, chunk_shift_for, effort_of, grade_of, policy_of
+from ...store.format.policy_ids import EXPLICIT, chunk_shift_for, effort_of, policy_id_of, policy_of
 from ...store.ingest.ingest import Ingest
 from ...store.ingest.reencode import note_loose
 from ...store.writable import WritableStore
@@ -47,10 +47,10 @@ class Builder(Names):
         may_delete: bool = False,
     ) -> None:
         super().__init__(store.index, store.tree, may_delete=may_delete)
-        self.ingests: dict[int, Ingest] = {}  # by grade
+        self.ingests: dict[int, Ingest] = {}  # by policy id
         self._store = store
         self._policy = policy
-        self._grade = grade_of(policy)
+        self._policy_id = policy_id_of(policy)
         self._pool = pool
         self._advance = advance
         self._unfinished: dict[int, _File] = {}
@@ -65,9 +65,9 @@ class Builder(Names):
     def file(self, directory: int, name: bytes, inode: Inode, read: Reader) -> int:
         old = self._require_replaceable(directory, name)
         policy = self._policy_for(directory, inode, old)
-        grade = policy & ~EXPLICIT or self._grade
-        ingest = self.ingests.get(grade) or self._new_ingest(grade)
-        shift = chunk_shift_for(grade)
+        policy_id = policy & ~EXPLICIT or self._policy_id
+        ingest = self.ingests.get(policy_id) or self._new_ingest(policy_id)
+        shift = chunk_shift_for(policy_id)
         if old and S_ISREG(old[1].mode) and old[1].size > 1 << min(shift, old[1].chunk_shift):
             shift = old[1].chunk_shift  # so that the chunks that did not change are found again
         if policy or shift != inode.chunk_shift:
@@ -88,7 +88,7 @@ class Builder(Names):
         self._promise((directory, name), file)
         self._one_less_missing(file)
         if inode.size <= SMALL_BLOCK and len(self._small_files) < _MAX_LOOSE:
-            self._small_files.append((file.number, grade))
+            self._small_files.append((file.number, policy_id))
         self._advance(inode.size - file.held)
         if ingest.full:
             self.commit()
@@ -123,12 +123,12 @@ class Builder(Names):
         for ingest in self.ingests.values():
             ingest.flush()
 
-    def _new_ingest(self, grade: int) -> Ingest:
-        policy = policy_of(grade, effort_of(self._policy))
-        self.ingests[grade] = Ingest(
-            self._store, policy, self._pool, strict=grade != self._grade, advance=self._advance
+    def _new_ingest(self, policy_id: int) -> Ingest:
+        policy = policy_of(policy_id, effort_of(self._policy))
+        self.ingests[policy_id] = Ingest(
+            self._store, policy, self._pool, strict=policy_id != self._policy_id, advance=self._advance
         )
-        return self.ingests[grade]
+        return self.ingests[policy_id]
 
     def _require_replaceable(self, directory: int, name: bytes) -> tuple[int, Inode] | None:
         old = self.existing(directory, name)

@@ -17,7 +17,7 @@ from ...store import layout
 from ...store.cache import ChunkCache
 from ...store.format.header import digest_of
 from ...store.format.packs import Packs
-from ...store.format.policy_ids import EXPLICIT, chunk_shift_for, effort_of, grade_of, policy_of
+from ...store.format.policy_ids import EXPLICIT, chunk_shift_for, effort_of, policy_id_of, policy_of
 from ...store.hints import Hints
 from ...store.records import Records
 from ...store.store import Store
@@ -30,7 +30,7 @@ from .source import Source
 
 # Typical costs in bytes, beside the encoded data.
 _EMPTY_STORE = 2500
-_PER_ENTRY = 16  # its rows in the index and in the snapshot
+_PER_ENTRY = 16  # its rows in the index and in the image
 _PER_RECORD = 50  # its header and its rows
 
 
@@ -86,10 +86,10 @@ class _Rehearsal(Names):
 
     def file(self, directory: int, name: bytes, inode: Inode, read: Reader) -> int:
         policy = self._policy_for(directory, inode, self._require_replaceable(directory, name))
-        grade = policy & ~EXPLICIT or grade_of(self._policy)
-        sample = self.samples[policy_of(grade, effort_of(self._policy))]
+        policy_id = policy & ~EXPLICIT or policy_id_of(self._policy)
+        sample = self.samples[policy_of(policy_id, effort_of(self._policy))]
         held = 0
-        for _, content in read(1 << chunk_shift_for(grade)):
+        for _, content in read(1 << chunk_shift_for(policy_id)):
             if self._is_known(digest_of(content)):
                 self._report.bytes_shared += len(content)
             else:

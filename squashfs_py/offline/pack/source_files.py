@@ -14,7 +14,7 @@ from sqcodecs.policy import parse_policy
 
 from ...index import xattrs
 from ...index.rows import MAX_FILE_SIZE, MAX_TIME, Inode, clamp_time
-from ...store.format.policy_ids import EXPLICIT, grade_of
+from ...store.format.policy_ids import EXPLICIT, policy_id_of
 from ...store.own_xattrs import COMPUTED, POLICY
 from .names import SourceError
 
@@ -91,7 +91,7 @@ def with_xattrs(inode: Inode, attributes: Mapping[bytes, bytes]) -> Inode:
     policy = 0
     if POLICY in kept:
         try:
-            policy = grade_of(parse_policy(kept.pop(POLICY).decode("latin-1"))) | EXPLICIT
+            policy = policy_id_of(parse_policy(kept.pop(POLICY).decode("latin-1"))) | EXPLICIT
         except CodecError as error:
             raise SourceError(f"its user.sq.policy is wrong: {error}") from None
     try:

@@ -27,8 +27,8 @@ def fill(index: Index, tree: Index, survey: Survey, records: RecordRepair, appen
             continue
         if due := tree.unsettled.get(number) or _due(index, number, inode):
             index.unsettled.put(number, due)
-        if grade := tree.loose.get(number):
-            index.loose.put(number, grade)
+        if policy_id := tree.loose.get(number):
+            index.loose.put(number, policy_id)
         spill(index)
 
 
@@ -44,7 +44,7 @@ def _fill_records(index: Index, survey: Survey, records: RecordRepair, appender:
         index.records.put(record_id, place._replace(references=references))
         live[place.pack] += place.length
         if record_id in records.dictionaries:
-            index.dictionaries.put(record_id, place.grade)
+            index.dictionaries.put(record_id, place.policy_id)
         elif hint := records.hint(record_id):
             index.hints.put(record_id, hint)
         spill(index)
@@ -55,7 +55,7 @@ def _fill_records(index: Index, survey: Survey, records: RecordRepair, appender:
 def _due(index: Index, number: int, inode: Inode) -> tuple[int, int] | None:
     """A file with drafts is due to be encoded, under the default profile unless it has a policy."""
     for record_id in chunks_of(index, number, inode).values():
-        if (record := index.records.get(record_id)) and record.grade == DRAFT:
-            grade = inode.policy & ~EXPLICIT or DEFAULT
-            return grade, grade if grade <= MAX else DEFAULT
+        if (record := index.records.get(record_id)) and record.policy_id == DRAFT:
+            policy_id = inode.policy & ~EXPLICIT or DEFAULT
+            return policy_id, policy_id if policy_id <= MAX else DEFAULT
     return None

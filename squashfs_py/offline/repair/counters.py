@@ -45,6 +45,6 @@ class Counters:
         return self._next_record - 1
 
     def state(self, *, same_tree: bool) -> State:
-        """A snapshot of the same tree is no new commit, so the old index holds until the new one is in place."""
+        """An image of the same tree is no new commit, so the old index holds until the new one is in place."""
         same = same_tree and self._highest_sequence == self._sequence
         return State(self._highest_sequence + (not same), self._next_inode, self._next_record, closed=1)

@@ -1,4 +1,4 @@
-"""Rebuilding the tree from snapshots, commits and the old index, and knowing which rows may be stale."""
+"""Rebuilding the tree from images, commits and the old index, and knowing which rows may be stale."""
 
 from collections.abc import Iterable
 from itertools import groupby
@@ -21,7 +21,7 @@ class History:
     """Lays everything that can be read over what is older.
 
     A lost commit puts every row in doubt. A later commit clears the rows that it writes, and a sound stretch of
-    a later snapshot, or of the old index, clears its whole range of keys.
+    a later image, or of the old index, clears its whole range of keys.
     """
 
     def __init__(self, packs: Packs, survey: Survey, old: OldIndex | None) -> None:
@@ -59,16 +59,16 @@ class History:
     def _replay(self) -> None:
         old = self._old
         # A later try at the same commit replaces a torn one.
-        commits = {layer.sequence: layer for layer in self._survey.layers if not layer.is_snapshot}
-        snapshots = [layer for layer in self._survey.layers if layer.is_snapshot]
-        proven = max([layer.sequence for layer in snapshots] + [old.state.sequence if old else -1])
+        commits = {layer.sequence: layer for layer in self._survey.layers if not layer.is_image}
+        images = [layer for layer in self._survey.layers if layer.is_image]
+        proven = max([layer.sequence for layer in images] + [old.state.sequence if old else -1])
         newest = max(commits, default=-1)
         if newest > proven and not reached_the_disk(self._packs, commits[newest]):
             self.torn = list(filter(None, Remains(self._packs, commits.pop(newest)).pieces))
         steps: list[tuple[int, int, Layer | OldIndex]] = [
             (layer.sequence, 0, layer) for layer in commits.values()
         ]
-        steps += [(layer.sequence, 1, layer) for layer in snapshots]
+        steps += [(layer.sequence, 1, layer) for layer in images]
         steps += [(old.state.sequence, 2, old)] if old else []
         steps.sort(key=lambda step: step[:2])
         for sequence, sources in groupby(steps, lambda step: step[0]):
@@ -77,13 +77,13 @@ class History:
             for _, _, source in sources:
                 if isinstance(source, OldIndex):
                     self._take_index(source)
-                elif source.is_snapshot:
-                    self._take_snapshot(source)
+                elif source.is_image:
+                    self._take_image(source)
                 else:
                     self._take_commit(source, commits.get(sequence - 1))
         self._skip_to(newest - 1)
         for number, live in old.rows(PACKS.number) if old else ():
-            if live == STRAY:  # no snapshot lists these
+            if live == STRAY:  # no image lists these
                 self.index.packs.put(number, STRAY)
 
     def _skip_to(self, sequence: int) -> None:
@@ -146,9 +146,9 @@ class History:
         elif table == RECORDS.number:
             self._dropped_records.add(key)
 
-    def _take_snapshot(self, layer: Layer) -> None:
+    def _take_image(self, layer: Layer) -> None:
         remains = Remains(self._packs, layer)
-        if not self._take_image(remains.segments()):
+        if not self._take_segments(remains.segments()):
             self._survey.unreadable.add(layer.pack)
             if self.doubt:
                 self.losses.append("a part of the newest copy of the names")
@@ -159,13 +159,13 @@ class History:
 
     def _take_index(self, old: OldIndex) -> None:
         if self.doubt:
-            self._take_image(old.segments())
+            self._take_segments(old.segments())
         for schema in UNSETTLED, LOOSE:
             for key, value in old.rows(schema.number):
                 self.index.tables[schema.number].put(key, value)
         self._reach(old.state)
 
-    def _take_image(self, segments: Iterable[Segment | None]) -> bool:
+    def _take_segments(self, segments: Iterable[Segment | None]) -> bool:
         """Returns whether it was whole."""
         whole = True
         for segment in segments:

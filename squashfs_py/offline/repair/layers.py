@@ -1,4 +1,4 @@
-"""Reading what is left of a commit or a snapshot."""
+"""Reading what is left of a commit or an image."""
 
 from collections.abc import Iterator
 from contextlib import suppress
@@ -21,7 +21,7 @@ class Remains:
         self.state: State | None = None
         self.pieces: list[Piece | None] = []  # None stands for any number that are lost
         declared_parts = -1
-        end = PACK_HEADER_SIZE if layer.is_snapshot else 0
+        end = PACK_HEADER_SIZE if layer.is_image else 0
         for found in [*layer.parts, *filter(None, [layer.last])]:
             if end and found.offset != end:
                 self.pieces.append(None)
@@ -42,7 +42,7 @@ class Remains:
             self.pieces.append(None)
 
     def segments(self) -> Iterator[Segment | None]:
-        """A snapshot's rows are in order, so pieces that lie side by side also say that nothing is between them."""
+        """An image's rows are in order, so pieces that lie side by side also say that nothing is between them."""
         low: Bound | None = START
         for piece in self.pieces:
             segment = None

@@ -75,9 +75,9 @@ class OldIndex:
         return False
 
     def is_foreign(self, packs: Packs, survey: Survey) -> bool:
-        """Whether it belongs to another store: it shares no inode with any snapshot, and contradicts the packs."""
-        snapshots = [layer for layer in survey.layers if layer.is_snapshot]
-        for layer in snapshots:
+        """Whether it belongs to another store: it shares no inode with any image, and contradicts the packs."""
+        images = [layer for layer in survey.layers if layer.is_image]
+        for layer in images:
             for segment in filter(None, Remains(packs, layer).segments()):
                 rows = (
                     zip(segment.keys, segment.values, strict=True) if segment.table == INODES.number else ()
@@ -88,7 +88,7 @@ class OldIndex:
             if (place := survey.places.get(record_id)) and place.size != record.size:
                 return True
         return any(
-            layer.last and layer.pack == self.state.snapshot_pack and not layer.is_snapshot
+            layer.last and layer.pack == self.state.image_pack and not layer.is_image
             for layer in survey.layers
         )
 

@@ -78,7 +78,7 @@ class RecordRepair:
                 self.faults[header.id] = fault
             if header.kind != DATA:
                 self.dictionaries.add(header.id - (header.kind == TWIN))
-            elif header.grade != DRAFT:
+            elif header.policy_id != DRAFT:
                 self.hints.put(header.id, header.digest[:HASH_PREFIX] + (features or b""))
                 spill(self._survey.index)
             advance(header.size)
@@ -128,7 +128,14 @@ class RecordRepair:
                 content = self._verifier.content(equals[header.digest])
                 codec, filter_id, payload = choose(content, Policy("fast"))[0]
                 alone = Header(
-                    DATA, header.id, header.grade, codec, filter_id, len(content), len(payload), header.digest
+                    DATA,
+                    header.id,
+                    header.policy_id,
+                    codec,
+                    filter_id,
+                    len(content),
+                    len(payload),
+                    header.digest,
                 )
                 decode_record(alone, payload)
                 self._append(alone, payload, appender)

@@ -90,7 +90,7 @@ def _rebuild(
         index = layout.new_index(path, disk, RUN_CACHE)
         resources.callback(index.database.close)
         fill(index, history.index, survey, records, appender)
-        appender.sync(appender.unsynced())  # the snapshot must not reach the disk before its records
+        appender.sync(appender.unsynced())  # the image must not reach the disk before its records
         aside = set_aside(path, disk)
         state = counters.state(same_tree=not (history.doubt or files.changed or names.changed))
         layout.publish_index(path, disk, index, appender, state)

@@ -2,18 +2,18 @@
 
 from ...errors import DamagedError
 from ...index.rows import Record
-from ...store.format.header import COMMIT, DATA, DICTIONARY, SNAPSHOT, TWIN
+from ...store.format.header import COMMIT, DATA, DICTIONARY, IMAGE, TWIN
 from ...store.format.packs import PACK_HEADER_SIZE, Found, PackFile, Packs
 from ..check.scratch import scratch_index, spill
 
 
 class Layer:
-    """The records of one commit or snapshot that are still there."""
+    """The records of one commit or image that are still there."""
 
     def __init__(self, pack: PackFile, sequence: int) -> None:
         self.pack = pack.number
         self.sequence = sequence
-        self.is_snapshot = pack.salt == 0  # until its last record says
+        self.is_image = pack.salt == 0  # until its last record says
         self.parts: list[Found] = []
         self.last: Found | None = None
         self.unbroken = True  # no unreadable bytes lie between the layer before it and its end
@@ -50,8 +50,8 @@ class Survey:
             if layer is None or layer.sequence != found.header.id:
                 layer = Layer(pack, found.header.id)
                 self.layers.append(layer)
-            if kind in (COMMIT, SNAPSHOT):
-                layer.last, layer.is_snapshot, layer.unbroken = found, kind == SNAPSHOT, unbroken
+            if kind in (COMMIT, IMAGE):
+                layer.last, layer.is_image, layer.unbroken = found, kind == IMAGE, unbroken
                 layer, unbroken = None, True
             else:
                 layer.parts.append(found)
@@ -70,4 +70,4 @@ class Survey:
 
 
 def place_of(found: Found) -> Record:
-    return Record(found.pack, found.offset, found.length, found.header.size, found.header.grade, 1)
+    return Record(found.pack, found.offset, found.length, found.header.size, found.header.policy_id, 1)

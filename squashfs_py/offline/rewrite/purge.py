@@ -33,7 +33,7 @@ def plan_purge(store: WritableStore) -> Rewrite:
     stale = stale_records(store, lambda record_id, record: record_id not in living, mixed=False)
 
     def judge(number: int, inode: Inode, record_id: int, record: Record) -> Policy | None:
-        return policy_of(record.grade) if record_id in stale and record.grade != DRAFT else None
+        return policy_of(record.policy_id) if record_id in stale and record.policy_id != DRAFT else None
 
     return Rewrite(store, stale, judge)
 
@@ -47,7 +47,7 @@ def finish_purge(store: WritableStore, rewrite: Rewrite) -> list[str]:
             store.disk.remove(os.path.join(store.path, name))
     store.closing = True
     compaction.compact(store, compaction.COMPLETE)
-    store.commit(snapshot=True)  # the last one still has the names
+    store.commit(image=True)  # the last one still has the names
     store.remove_dead_packs()
     store.finish()
     obstacles = [
@@ -83,7 +83,7 @@ def _release_stray_packs(store: WritableStore) -> None:
 
 
 def _holds_history(store: WritableStore, pack: compaction.PackUse) -> bool:
-    if pack.number > store.index.saved_state.snapshot_pack:
+    if pack.number > store.index.saved_state.image_pack:
         return False  # only the closing commit
     return pack.live <= 0 or pack.dead > 0
 

@@ -10,7 +10,7 @@ from ...errors import DamagedError
 from ...host.space import is_full
 from ...host.threads import thread_pool
 from ...index.rows import Inode, Record
-from ...store.format.policy_ids import DRAFT, EXPLICIT, effort_of, grade_of, policy_of
+from ...store.format.policy_ids import DRAFT, EXPLICIT, effort_of, policy_id_of, policy_of
 from ...store.ingest.reencode import Advance, Judge, Reencoder, note_loose
 from ...store.reclaim import compaction
 from ...store.writable import WritableStore
@@ -46,7 +46,7 @@ class Rewrite:
         def judge(number: int, inode: Inode, record_id: int, record: Record) -> Policy | None:
             policy = self._judge(number, inode, record_id, record)
             if policy and len(changed) < _MAX_LOOSE:
-                changed[number] = grade_of(policy)
+                changed[number] = policy_id_of(policy)
             if policy:
                 store.index.loose.delete(number)
             return policy
@@ -69,13 +69,13 @@ class Rewrite:
 def stale_records(store: WritableStore, is_stale: Callable[[int, Record], bool], *, mixed: bool) -> RecordSet:
     """The records that `is_stale` picks, and all that lean on them, as these would keep them alive.
 
-    With `mixed`, also those that lean on a record of another grade.
+    With `mixed`, also those that lean on a record of another policy id.
     """
     stale = RecordSet(store)
     for record_id, record in store.index.records.items():  # context has the lower id, so one pass is enough
         try:
             if is_stale(record_id, record) or any(
-                below in stale or (mixed and store.records.place(below).grade != record.grade)
+                below in stale or (mixed and store.records.place(below).policy_id != record.policy_id)
                 for below in store.records.header(record_id).context
             ):
                 stale.add(record_id)
@@ -91,12 +91,12 @@ def plan_recompression(store: WritableStore, policy: Policy, *, force: bool = Fa
     store.tree.remove_orphans()
     first_fresh = _bookmark(store, policy) if force else 0
     stale = stale_records(
-        store, lambda record_id, record: record_id < first_fresh or record.grade == DRAFT, mixed=True
+        store, lambda record_id, record: record_id < first_fresh or record.policy_id == DRAFT, mixed=True
     )
 
     def judge(number: int, inode: Inode, record_id: int, record: Record) -> Policy | None:
         due = policy_of(inode.policy & ~EXPLICIT, effort_of(policy)) if inode.policy else policy
-        return due if record.grade != grade_of(due) or record_id in stale else None
+        return due if record.policy_id != policy_id_of(due) or record_id in stale else None
 
     return Rewrite(store, stale, judge)
 

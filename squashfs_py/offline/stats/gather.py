@@ -128,7 +128,7 @@ def _count_record(store: Store, stats: Stats, record_id: int, users: int, leanin
         stats.kept_bases += record.length
     else:
         stats.data += record.length
-        if record.grade == DRAFT:
+        if record.policy_id == DRAFT:
             stats.drafts += record.length
             name = f"draft:{name}"
         stats.algorithms[name].add(Share(1, record.size, record.length))
@@ -229,7 +229,7 @@ def _estimate_context(store: Store, stats: Stats, leaning: RecordSet) -> None:
             if record_id not in gains:
                 header = store.records.header(record_id)
                 budget -= header.size
-                alone = choose(store.content(record_id), policy_of(header.grade))[0]
+                alone = choose(store.content(record_id), policy_of(header.policy_id))[0]
                 gains[record_id] = (len(alone.payload) - header.stored) / header.size
             weighted.append(gains[record_id])
     stats.context_sampled = len(gains)

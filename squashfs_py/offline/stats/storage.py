@@ -20,5 +20,5 @@ def storage_of(store: Store, node: Node) -> Storage | None:
         return None
     with store.lock:
         chunks = store.tree.chunks(node.number, node.inode)
-        draft = any(store.records.place(record_id).grade == DRAFT for _, record_id in chunks)
+        draft = any(store.records.place(record_id).policy_id == DRAFT for _, record_id in chunks)
         return Storage(*store.blob_info(node.number), draft)

@@ -1,4 +1,4 @@
-"""Commits and snapshots as records, and their replay."""
+"""Commits and images as records, and their replay."""
 
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
@@ -11,7 +11,7 @@ from ...index.manifest import Position
 from ...index.rows import MAX_NUMBER, State
 from ...index.tables import Index, Piece
 from ..decoder import decode_record
-from .header import COMMIT, PART, SNAPSHOT, Header, digest_of
+from .header import COMMIT, IMAGE, PART, Header, digest_of
 from .packs import JOURNAL, PACK_HEADER_SIZE, Found, PackFile, Packs
 
 _PART_SIZE = 1 << 16
@@ -19,16 +19,16 @@ _MAX_PIECES = _PART_SIZE // 2
 
 
 class Entry(NamedTuple):
-    """A commit or a snapshot as found in a pack. Its contents are not yet checked."""
+    """A commit or an image as found in a pack. Its contents are not yet checked."""
 
-    last: Found  # the COMMIT or SNAPSHOT record
+    last: Found  # the COMMIT or IMAGE record
     parts: list[Found]
     drafts: list[Found]  # the data records between the entry before and this one
     unbroken: bool  # no unreadable bytes lie among them
 
 
 def entry_records(kind: int, state: State, pieces: Iterable[Piece]) -> list[tuple[Header, bytes]]:
-    """The records of a commit or snapshot: any number of parts, then one of `kind` that makes them count."""
+    """The records of a commit or image: any number of parts, then one of `kind` that makes them count."""
     bodies = [bytearray()]
     for table, deletes, blob in pieces:
         if len(bodies[-1]) >= _PART_SIZE:
@@ -50,7 +50,7 @@ def find_entries(pack: PackFile, offset: int = 0) -> Iterator[Entry]:
     for found in pack.scan(offset):
         unbroken &= found.offset == expected
         expected = found.offset + found.length
-        if found.header.kind in (COMMIT, SNAPSHOT):
+        if found.header.kind in (COMMIT, IMAGE):
             yield Entry(
                 found, [part for part in parts if part.header.id == found.header.id], drafts, unbroken
             )
@@ -123,7 +123,7 @@ def replay(packs: Packs, index: Index) -> tuple[State, Position]:
             continue
         for entry in find_entries(packs[number], position.offset if number == position.pack else 0):
             sequence = entry.last.header.id
-            if entry.last.header.kind == SNAPSHOT:
+            if entry.last.header.kind == IMAGE:
                 proven = max(proven, sequence)
             elif sequence > state.sequence:
                 commits[sequence] = entry  # a later try at the same commit replaces a torn one

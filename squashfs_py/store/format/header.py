@@ -12,7 +12,8 @@ from ...errors import DamagedError
 from ...index.rows import MAX_NUMBER
 
 MARKER = 0xD5
-DATA, DICTIONARY, TWIN, PART, COMMIT, SNAPSHOT = range(1, 7)  # TWIN is the second copy of a dictionary
+# TWIN is the second copy of a dictionary. IMAGE ends a full copy of the tree.
+DATA, DICTIONARY, TWIN, PART, COMMIT, IMAGE = range(1, 7)
 
 DIGEST_SIZE = 16
 MAX_BASES = 8
@@ -24,8 +25,8 @@ _HAS_DICTIONARY = 0x10
 
 class Header(NamedTuple):
     kind: int
-    id: int  # for PART, COMMIT and SNAPSHOT, the commit's sequence number
-    grade: int
+    id: int  # for PART, COMMIT and IMAGE, the commit's sequence number
+    policy_id: int
     codec: int
     filter: int
     size: int  # of the content
@@ -46,7 +47,7 @@ def digest_of(content: bytes) -> bytes:
 
 def pack_header(header: Header, seed: int) -> bytes:
     """`seed` ties the checksum to one place in one pack, so that a header inside a stored file is not one."""
-    kind, record_id, grade, codec, filter_id, size, stored, digest, dictionary, bases = header
+    kind, record_id, policy_id, codec, filter_id, size, stored, digest, dictionary, bases = header
     shape = kind << 5 | (_HAS_DICTIONARY if dictionary else 0) | len(bases)
     numbers = [
         record_id,
@@ -55,7 +56,7 @@ def pack_header(header: Header, seed: int) -> bytes:
         *([dictionary] if dictionary else ()),
         *[record_id - base for base in bases],
     ]
-    body = bytes((MARKER, shape, grade, codec, filter_id)) + varint.pack(*numbers) + digest
+    body = bytes((MARKER, shape, policy_id, codec, filter_id)) + varint.pack(*numbers) + digest
     return body + (zlib.crc32(body) ^ seed).to_bytes(4, "little")
 
 
@@ -63,7 +64,7 @@ def unpack_header(data: bytes, start: int = 0) -> tuple[Header, int, int]:
     """Return the header at `start`, its length, and the seed under which its checksum holds."""
     if len(data) < start + MIN_HEADER or data[start] != MARKER:
         raise DamagedError("no record starts there")
-    shape, grade, codec, filter_id = data[start + 1 : start + 5]
+    shape, policy_id, codec, filter_id = data[start + 1 : start + 5]
     kind, has_dictionary, base_count = shape >> 5, shape >> 4 & 1, shape & 15
     try:
         numbers, offset = varint.unpack(data, start + 5, 3 + has_dictionary + base_count)
@@ -73,7 +74,7 @@ def unpack_header(data: bytes, start: int = 0) -> tuple[Header, int, int]:
     end = offset + DIGEST_SIZE + 4
     if (
         end > min(len(data), start + MAX_HEADER)
-        or not DATA <= kind <= SNAPSHOT
+        or not DATA <= kind <= IMAGE
         or base_count > MAX_BASES
         or record_id > MAX_NUMBER
     ):
@@ -90,5 +91,5 @@ def unpack_header(data: bytes, start: int = 0) -> tuple[Header, int, int]:
         bases = tuple([record_id - distance for distance in context[has_dictionary:]])
     seed = zlib.crc32(data[start : end - 4]) ^ int.from_bytes(data[end - 4 : end], "little")
     digest = data[offset : end - 4]
-    header = Header(kind, record_id, grade, codec, filter_id, size, stored, digest, dictionary, bases)
+    header = Header(kind, record_id, policy_id, codec, filter_id, size, stored, digest, dictionary, bases)
     return header, end - start, seed

@@ -1,4 +1,4 @@
-"""A grade is a policy as one byte: under which profile, or named algorithm, a record was encoded."""
+"""A policy id is a policy as one byte: under which profile, or named algorithm, a record was encoded."""
 
 from sqcodecs.errors import UnknownCodecError
 from sqcodecs.policy import PROFILES, Policy
@@ -10,11 +10,11 @@ DRAFT = 0  # encoded in haste, to be encoded again
 FAST, DEFAULT, MAX = 1, 2, 3
 NAMED = 16  # plus the codec id
 
-# `Inode.policy` is a grade, or 0 for none, with this bit if it was set on that inode rather than inherited.
+# `Inode.policy` is a policy id, or 0 for none, with this bit if it was set on that inode rather than inherited.
 EXPLICIT = 256
 
 
-def grade_of(policy: Policy) -> int:
+def policy_id_of(policy: Policy) -> int:
     return NAMED + policy.codec.id if policy.codec else effort_of(policy)
 
 
@@ -22,15 +22,15 @@ def effort_of(policy: Policy) -> int:
     return PROFILES.index(policy.profile) + FAST
 
 
-def policy_of(grade: int, effort: int = DEFAULT) -> Policy:
-    """The policy of a grade other than DRAFT. `effort` says how hard a named algorithm tries."""
+def policy_of(policy_id: int, effort: int = DEFAULT) -> Policy:
+    """The policy of a policy id other than DRAFT. `effort` says how hard a named algorithm tries."""
     try:
-        if grade >= NAMED:
-            return Policy(PROFILES[effort - FAST], by_id(grade - NAMED))
-        return Policy(PROFILES[grade - FAST])
+        if policy_id >= NAMED:
+            return Policy(PROFILES[effort - FAST], by_id(policy_id - NAMED))
+        return Policy(PROFILES[policy_id - FAST])
     except (IndexError, UnknownCodecError):
-        raise UnsupportedError(f"policy {grade} is from a later release; upgrade squashfs-py") from None
+        raise UnsupportedError(f"policy {policy_id} is from a later release; upgrade squashfs-py") from None
 
 
-def chunk_shift_for(grade: int) -> int:
-    return 22 if grade == MAX else 20
+def chunk_shift_for(policy_id: int) -> int:
+    return 22 if policy_id == MAX else 20

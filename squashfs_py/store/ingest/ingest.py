@@ -19,7 +19,7 @@ from ...host.threads import map_in_groups
 from ..decoder import decode_record
 from ..format.header import DATA, DICTIONARY, TWIN, Header, digest_of
 from ..format.packs import DATA_LANE, SPARE
-from ..format.policy_ids import grade_of
+from ..format.policy_ids import policy_id_of
 from ..writable import WritableStore
 from .reuse import Reuse
 
@@ -67,7 +67,7 @@ class Ingest:
         verify: bool = False,
         advance: Callable[[int], None] = lambda size: None,
     ) -> None:
-        self.grade = grade_of(policy)
+        self.policy_id = policy_id_of(policy)
         self.methods: Counter[tuple[int, int]] = Counter()  # new content by codec and filter
         self.method_bytes: Counter[tuple[int, int]] = Counter()  # and what that takes in the packs
         self.shared_bytes = 0
@@ -141,7 +141,7 @@ class Ingest:
                 record = store.records.get(record_id)
             if record is None:
                 return
-            header = _header(DATA, record_id, record.grade, encoded, chunk.content, chunk.digest)
+            header = _header(DATA, record_id, record.policy_id, encoded, chunk.content, chunk.digest)
             (found,) = store.append(DATA_LANE, [(header, encoded.payload)])
             with store.lock:
                 if store.records.get(record_id):
@@ -186,7 +186,7 @@ class Ingest:
                     (0, None) if dictionary_position is None else dictionaries[dictionary_position]
                 )
                 header = Header(
-                    *(DATA, record_id, self.grade, encoded.codec, encoded.filter, sizes[position]),
+                    *(DATA, record_id, self.policy_id, encoded.codec, encoded.filter, sizes[position]),
                     *(
                         len(encoded.payload),
                         chunk.digest,
@@ -248,7 +248,12 @@ class Ingest:
         for record_id in sorted(self._unwritten_dictionaries.keys() & set(ids)):
             dictionary, encoded = self._unwritten_dictionaries.pop(record_id)[:2]
             header = _header(
-                DICTIONARY, record_id, self.grade, encoded, dictionary.content, digest_of(dictionary.content)
+                DICTIONARY,
+                record_id,
+                self.policy_id,
+                encoded,
+                dictionary.content,
+                digest_of(dictionary.content),
             )
             decode_record(header, encoded.payload)
             (first,) = store.append(DATA_LANE, [(header, encoded.payload)])
@@ -271,14 +276,18 @@ class Ingest:
                 self._store.records.release(record_id)
 
 
-def _header(kind: int, record_id: int, grade: int, encoded: Encoded, content: bytes, digest: bytes) -> Header:
+def _header(
+    kind: int, record_id: int, policy_id: int, encoded: Encoded, content: bytes, digest: bytes
+) -> Header:
     return Header(
-        kind, record_id, grade, encoded.codec, encoded.filter, len(content), len(encoded.payload), digest
+        kind, record_id, policy_id, encoded.codec, encoded.filter, len(content), len(encoded.payload), digest
     )
 
 
 def _alone(ready: _Ready, record_id: int, encoded: Encoded) -> _Ready:
-    header = _header(DATA, record_id, ready.header.grade, encoded, ready.chunk.content, ready.chunk.digest)
+    header = _header(
+        DATA, record_id, ready.header.policy_id, encoded, ready.chunk.content, ready.chunk.digest
+    )
     return ready._replace(header=header, payload=encoded.payload, context=Context())
 
 

@@ -14,7 +14,7 @@ from ...host.threads import map_in_groups
 from ...index.rows import Inode, Record
 from ..cache import ChunkCache
 from ..decoder import Decoder, Recipe
-from ..format.policy_ids import DRAFT, MAX, NAMED, grade_of, policy_of
+from ..format.policy_ids import DRAFT, MAX, NAMED, policy_id_of, policy_of
 from ..writable import WritableStore
 from .ingest import BATCH_BYTES, Ingest
 
@@ -126,25 +126,25 @@ class Reencoder:
     def settle(self, files: Iterable[int]) -> None:
         """Give files that are listed as unsettled their final records."""
         store = self._store
-        grades: dict[int, int] = {}
+        policy_ids: dict[int, int] = {}
 
         def done(number: int) -> None:
             due = store.index.unsettled.get(number)
             inode = store.index.inodes.get(number)
             if due and inode and (number in self.unreadable or not any(_due_records(store, number, inode))):
                 store.index.unsettled.delete(number)
-                if inode.size <= SMALL_BLOCK and len(grades) < _MAX_FILES:
-                    grades[number] = due[0]
+                if inode.size <= SMALL_BLOCK and len(policy_ids) < _MAX_FILES:
+                    policy_ids[number] = due[0]
 
         small_bytes = self.run(files, partial(_due_policy, store), strict=False, done=done)
-        note_loose(store, grades.items(), small_bytes)
+        note_loose(store, policy_ids.items(), small_bytes)
 
     def regroup(self) -> None:
         """Encode the loose files together once there are enough to train a dictionary on."""
         store = self._store
         with store.lock:
-            grades = dict(store.index.loose.items())
-            inodes = [store.tree.inode(number) for number in grades]
+            policy_ids = dict(store.index.loose.items())
+            inodes = [store.tree.inode(number) for number in policy_ids]
             users = Counter(inode.head for inode in inodes if store.records.get(inode.head))
             if sum(store.records.place(record_id).size for record_id in users) < _ENOUGH_FOR_A_DICTIONARY:
                 return
@@ -155,10 +155,14 @@ class Reencoder:
                     users.update(store.records.context_of(record_id))
 
         def judge(number: int, inode: Inode, record_id: int, record: Record) -> Policy | None:
-            return policy_of(record.grade) if record_id in moving and record.grade == grades[number] else None
+            return (
+                policy_of(record.policy_id)
+                if record_id in moving and record.policy_id == policy_ids[number]
+                else None
+            )
 
         self.run(
-            grades, judge, usable=lambda record_id: record_id not in moving, done=store.index.loose.delete
+            policy_ids, judge, usable=lambda record_id: record_id not in moving, done=store.index.loose.delete
         )
 
     def _chunks(self, number: int) -> Iterator[tuple[Inode, int, int]]:
@@ -183,7 +187,7 @@ class Reencoder:
 
 def mark_unsettled(store: WritableStore, number: int, policy: Policy) -> None:
     """Note that a file is due to be encoded under a policy. Call under the store's lock."""
-    due = grade_of(policy), grade_of(Policy(policy.profile))
+    due = policy_id_of(policy), policy_id_of(Policy(policy.profile))
     if store.index.unsettled.get(number) != due:
         store.index.unsettled.put(number, due)
 
@@ -201,7 +205,7 @@ def _due_policy(
     if due is None:
         return None
     insists = inode.policy or due[0] >= NAMED
-    return policy_of(*due) if record.grade == DRAFT or (insists and record.grade != due[0]) else None
+    return policy_of(*due) if record.policy_id == DRAFT or (insists and record.policy_id != due[0]) else None
 
 
 def _due_records(store: WritableStore, number: int, inode: Inode) -> Iterator[Record]:
@@ -212,16 +216,16 @@ def _due_records(store: WritableStore, number: int, inode: Inode) -> Iterator[Re
 
 
 def note_loose(store: WritableStore, files: Iterable[tuple[int, int]], small_bytes: int) -> None:
-    """If too little was encoded together to train on, remember which (file, grade) went without a dictionary."""
+    """If too little was encoded together to train on, remember which (file, policy id) went without a dictionary."""
     if small_bytes >= _ENOUGH_FOR_A_DICTIONARY:
         return
-    for number, grade in files:
+    for number, policy_id in files:
         with store.lock:
             inode = store.index.inodes.get(number)
-            if inode is None or not inode.head or inode.size > SMALL_BLOCK or grade > MAX:
+            if inode is None or not inode.head or inode.size > SMALL_BLOCK or policy_id > MAX:
                 continue
             try:
                 if not store.records.header(inode.head).dictionary:
-                    store.index.loose.put(number, grade)
+                    store.index.loose.put(number, policy_id)
             except StoreError:
                 continue

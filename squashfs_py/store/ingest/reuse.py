@@ -14,7 +14,7 @@ from ...index.rows import Record
 from ..cache import ChunkCache
 from ..decoder import MAX_DEPTH, Decoder, Recipe
 from ..format.header import MAX_HEADER
-from ..format.policy_ids import DRAFT, MAX, grade_of
+from ..format.policy_ids import DRAFT, MAX, policy_id_of
 from ..writable import WritableStore
 
 _BASES_FOR_EACH = 3
@@ -47,7 +47,7 @@ class Reuse:
         self.decoder = Decoder(store.records.read, ChunkCache(memory))
         self._store = store
         self._policy = policy
-        self._grade = grade_of(policy)
+        self._policy_id = policy_id_of(policy)
         self._pool = pool
         self._memory = memory
         self._strict = strict or policy.codec is not None
@@ -105,8 +105,8 @@ class Reuse:
         with self._store.lock:
             ids = [
                 record_id
-                for record_id, grade in self._store.index.dictionaries.items()
-                if grade == self._grade and self._usable(record_id)
+                for record_id, policy_id in self._store.index.dictionaries.items()
+                if policy_id == self._policy_id and self._usable(record_id)
             ]
             sources = {each: self.decoder.fetch_dictionary(each) for each in ids[-_DICTIONARIES_OFFERED:]}
         found = {}
@@ -118,7 +118,7 @@ class Reuse:
         return found
 
     def _may_share(self, record_id: int, record: Record) -> bool:
-        fits = record.grade == self._grade if self._strict else DRAFT < record.grade <= MAX
+        fits = record.policy_id == self._policy_id if self._strict else DRAFT < record.policy_id <= MAX
         return fits and self._usable(record_id)
 
     def _has_digest(self, record: Record, digest: bytes) -> bool:
@@ -138,7 +138,7 @@ class Reuse:
                 record = self._store.records.get(record_id)
                 if record is None or record_id in avoid or not self._may_share(record_id, record):
                     continue
-                if record.grade > self._grade:
+                if record.policy_id > self._policy_id:
                     continue  # its slow decoder would slow our reads
                 try:
                     depth, load, _ = self._shape(record_id, shapes)

@@ -22,7 +22,7 @@ class Thoroughness(NamedTuple):
     pack_share: float  # of a pack that must be dead for it to be worth rewriting
     store_share: float  # of the live bytes that must be won in all, or nothing is done
     least: int  # and at least this many bytes
-    journal_share: float  # old commits go once they take this many times what a snapshot does
+    journal_share: float  # old commits go once they take this many times what an image does
 
 
 BUSY = Thoroughness(0.5, 0.25, 32 << 20, 4)
@@ -43,12 +43,12 @@ class PackUse(NamedTuple):
 
 
 def pack_use(store: Store) -> list[PackUse]:
-    """Every pack but the newest snapshot. Commits count as dead, since a snapshot can replace them."""
+    """Every pack but the newest image. Commits count as dead, since an image can replace them."""
     with store.lock:
         live = dict(store.index.packs.items())
     found = []
     for number in store.packs.numbers():
-        if number != store.index.saved_state.snapshot_pack:
+        if number != store.index.saved_state.image_pack:
             with suppress(FileNotFoundError):
                 found.append(PackUse(number, os.lstat(store.packs.path(number)).st_size, live.get(number, 0)))
     return found
@@ -70,19 +70,19 @@ def _compact(store: WritableStore, thoroughness: Thoroughness, advance: Callable
     with store.appending:
         for pack in chosen:
             store.appender.end_pack(pack.number)
-    snapshot_after = store.index.saved_state.snapshot_pack
+    image_after = store.index.saved_state.image_pack
     young_journals = {
-        pack.number for pack in use if pack.number > snapshot_after and store.is_journal(pack.number)
+        pack.number for pack in use if pack.number > image_after and store.is_journal(pack.number)
     }
-    needs_snapshot = False
+    needs_image = False
 
     def reclaim() -> None:
-        nonlocal needs_snapshot
+        nonlocal needs_image
         store.remove_dead_packs()
-        if needs_snapshot:
-            store.commit(snapshot=True)
+        if needs_image:
+            store.commit(image=True)
             store.remove_dead_packs()
-        needs_snapshot = False
+        needs_image = False
 
     moved = 0
     unreclaimed = False
@@ -103,7 +103,7 @@ def _compact(store: WritableStore, thoroughness: Thoroughness, advance: Callable
             continue
         moved += pack.live
         unreclaimed = True
-        needs_snapshot |= pack.number in young_journals
+        needs_image |= pack.number in young_journals
     reclaim()
 
 
@@ -135,8 +135,8 @@ def despite_full_disk(store: WritableStore, rewrite: Callable[[], object]) -> No
 def choose_packs(store: WritableStore, use: list[PackUse], thoroughness: Thoroughness) -> list[PackUse]:
     known = [pack for pack in use if pack.live != STRAY]
     chosen = [pack for pack in known if not pack.live or pack.dead > pack.size * thoroughness.pack_share]
-    snapshot = store.index.saved_state.snapshot_pack
-    journals = [pack for pack in chosen if pack.number > snapshot and store.is_journal(pack.number)]
+    image = store.index.saved_state.image_pack
+    journals = [pack for pack in chosen if pack.number > image and store.is_journal(pack.number)]
     if sum(pack.dead for pack in journals) < store.index.saved_bytes * thoroughness.journal_share:
         chosen = [pack for pack in chosen if pack not in journals]
     small = [pack for pack in known if pack.size < store.space.pack_limit // 8]
