@@ -2,16 +2,21 @@
 
 import os
 from collections import deque
-from collections.abc import Callable, Generator, Iterable
+from collections.abc import Callable, Generator, Iterable, Iterator
 from itertools import chain, islice
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
+
+if TYPE_CHECKING:  # short commands start no thread, and should not pay for the import
+    from concurrent.futures import Executor, Future
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
 
+TASK_SIZE = 1 << 19  # a good `task_size` for work at the speed of a quick codec
+_ITEM_OVERHEAD = 1024  # the fixed work for an item, as bytes
 _BYTES_PER_JOB = 12 << 20
 _MAX_BYTES = 512 << 20
-_ITEMS_PER_JOB = 64
+_TASKS_PER_JOB = 64
 
 
 def core_count() -> int:
@@ -19,33 +24,64 @@ def core_count() -> int:
 
 
 def ordered_map(
-    function: Callable[[Item], Result], items: Iterable[Item], size: Callable[[Item], int], jobs: int | None
+    function: Callable[[Item], Result],
+    items: Iterable[Item],
+    size: Callable[[Item], int],
+    workers: "Executor | int | None",
+    task_size: int = 0,
 ) -> Generator[Result, None, None]:
-    """Like `map`, on `jobs` threads or one for each core. It reads ahead only a bounded `size` of items."""
-    jobs = jobs or core_count()
-    remaining = iter(items)
-    first = list(islice(remaining, 2))
-    is_serial = jobs == 1 or len(first) < 2
-    items = chain(iter(first), remaining)
+    """Like `map`, on several threads. Closing it drops the work that has not begun.
+
+    `workers` is a number of threads, or None for one on each core: only a bounded `size` of items is then read
+    ahead. Or it is the caller's pool, for items that are in memory already and are all handed over at once.
+    Items share a task up to `task_size`, as handing one over costs more than many light items do.
+    """
+    workers = workers or core_count()
+    tasks = _tasks(items, size, task_size)
+    first = list(islice(tasks, 2))
+    is_serial = workers == 1 or len(first) < 2
+    tasks = chain(iter(first), tasks)
     del first
     if is_serial:
-        yield from map(function, items)
+        for task, _ in tasks:
+            yield from map(function, task)
         return
 
-    from concurrent.futures import Future, ThreadPoolExecutor
+    from concurrent.futures import ThreadPoolExecutor
 
-    pending: deque[tuple[Future[Result], int]] = deque()
-    room = min(jobs * _BYTES_PER_JOB, _MAX_BYTES)
-    pool = ThreadPoolExecutor(jobs)
+    pool = ThreadPoolExecutor(workers) if isinstance(workers, int) else workers
+    room = most = float("inf")
+    if isinstance(workers, int):
+        room, most = min(workers * _BYTES_PER_JOB, _MAX_BYTES), workers * _TASKS_PER_JOB
+    pending: deque[tuple[Future[list[Result]], int]] = deque()
     try:
-        for item in items:
-            pending.append((pool.submit(function, item), size(item)))
-            room -= size(item)
-            while pending and (room <= 0 or len(pending) > jobs * _ITEMS_PER_JOB or pending[0][0].done()):
-                future, freed = pending.popleft()
-                room += freed
-                yield future.result()
+        for task, load in tasks:
+            pending.append((pool.submit(list, map(function, task)), load))
+            room -= load
+            while (
+                pending and pool is not workers and (room <= 0 or len(pending) > most or pending[0][0].done())
+            ):
+                room += pending[0][1]
+                yield from pending.popleft()[0].result()
         while pending:
-            yield pending.popleft()[0].result()
+            yield from pending.popleft()[0].result()
     finally:
-        pool.shutdown(wait=False, cancel_futures=True)  # after Ctrl-C, do not sit out a slow block
+        for future, _ in pending:
+            future.cancel()
+        if pool is not workers:
+            pool.shutdown(wait=False)  # after Ctrl-C, do not sit out a slow block
+
+
+def _tasks(
+    items: Iterable[Item], size: Callable[[Item], int], task_size: int
+) -> Iterator[tuple[list[Item], int]]:
+    task: list[Item] = []
+    load = 0
+    for item in items:
+        task.append(item)
+        load += size(item) + _ITEM_OVERHEAD
+        if load >= task_size:
+            yield task, load
+            task, load = [], 0
+    if task:
+        yield task, load

@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 from sqcodecs.choose.chooser import quick
 from sqcodecs.encoded import Encoded
+from sqcodecs.parallel import TASK_SIZE, ordered_map
 from sqcodecs.policy import Policy
 
 from ..errors import StoreError
-from ..host.threads import map_in_groups
 from ..index.rows import ROOT
 from ..store.decoder import Recipe
 from ..store.format.header import DATA, Header, digest_of
@@ -238,7 +238,7 @@ class Writeback:
             jobs = [job._replace(final=False) for job in jobs]
         drafts: list[tuple[_Job, _Built, Encoded]] = []
         finals: list[tuple[_Job, _Built]] = []
-        results = map_in_groups(self._pool, self._build, jobs, [job.length for job in jobs])
+        results = ordered_map(self._build, jobs, lambda job: job.length, self._pool, TASK_SIZE)
         for job, built in zip(jobs, results, strict=True):
             if built is None:
                 with store.lock:

@@ -1,15 +1,15 @@
 """Encodes many blocks together, so that each can lean on a dictionary and on similar blocks."""
 
 from collections.abc import Callable, Generator, Iterator, Sequence
-from concurrent.futures import Executor
+from concurrent.futures import CancelledError, Executor
 from contextlib import closing
-from functools import partial
 from threading import Event
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 from ..context import Context, Dictionary
 from ..encoded import Encoded
 from ..errors import CodecError
+from ..parallel import ordered_map
 from ..policy import Policy
 from . import probe
 from .chooser import choose
@@ -29,10 +29,8 @@ __all__ = [
 ]
 
 _TASK_BYTES = {"fast": 2 << 20, "default": 1 << 20, "max": 128 << 10}
-_BLOCK_OVERHEAD = 1024  # the fixed work for a block, as bytes
+_ADVANCE_BYTES = 64 << 10
 _CM_CHECK_INTERVAL = 32
-
-_Result = TypeVar("_Result")
 
 
 class NewBlock(NamedTuple):
@@ -65,11 +63,17 @@ def encode_batch(
     try:
         if _takes_context(policy):
             yield from batch.prepare(pool)
-        tasks = [partial(batch.encode, run) for run in _runs(blocks, _TASK_BYTES[policy.profile])]
-        with closing(_results(tasks, pool)) as results:
-            for done in results:
-                advance(sum([len(blocks[block.position]) for block in done]))
-                yield from done
+        task_size = _TASK_BYTES[policy.profile]
+        done = 0
+        with closing(
+            ordered_map(batch.encode, range(len(blocks)), lambda at: len(blocks[at]), pool, task_size)
+        ) as results:
+            for position, block in enumerate(results):
+                done += len(blocks[position])
+                if done >= _ADVANCE_BYTES or position == len(blocks) - 1:
+                    advance(done)
+                    done = 0
+                yield block
     finally:
         batch.stopped.set()
 
@@ -103,11 +107,13 @@ class _Batch:
         for position in small:
             kinds.setdefault(probe.kind_of(self._blocks[position]), []).append(position)
         existing = tuple(self._dictionaries)
-        tasks = [
-            partial(dictionary_for, list(map(self._pupil, positions)), existing, self._policy, self.stopped)
-            for positions in kinds.values()
-        ]
-        for positions, found in zip(kinds.values(), list(_results(tasks, pool)), strict=True):
+
+        def find(positions: list[int]) -> NewDictionary | Dictionary | None:
+            return dictionary_for(list(map(self._pupil, positions)), existing, self._policy, self.stopped)
+
+        for positions, found in zip(
+            kinds.values(), list(ordered_map(find, kinds.values(), len, pool)), strict=True
+        ):
             if isinstance(found, NewDictionary):
                 yield found
                 found = found.dictionary
@@ -115,14 +121,13 @@ class _Batch:
             if found is not None:
                 self._dictionary_of.update(dict.fromkeys(positions, self._dictionaries.index(found)))
 
-    def encode(self, run: range) -> list[NewBlock]:
-        return [self._encode(position) for position in run if not self.stopped.is_set()]
-
     def _pupil(self, position: int) -> Pupil:
         bases, share = self._plans[position]
         return Pupil(self._blocks[position], tuple([self._contents[base] for base in bases]), share)
 
-    def _encode(self, position: int) -> NewBlock:
+    def encode(self, position: int) -> NewBlock:
+        if self.stopped.is_set():
+            raise CancelledError
         block, bases, share = self._pupil(position)
         dictionary = self._dictionary_of.get(position)
         offered = Context(None if dictionary is None else self._dictionaries[dictionary], bases)
@@ -144,26 +149,3 @@ class _Batch:
 
 def _takes_context(policy: Policy) -> bool:
     return policy.codec is None or policy.codec.takes_context
-
-
-def _runs(blocks: Sequence[bytes], work: int) -> Iterator[range]:
-    """Cut the blocks into coarse tasks: threads share the GIL, and each hand-over costs."""
-    start = gathered = 0
-    for end, block in enumerate(blocks, 1):
-        gathered += len(block) + _BLOCK_OVERHEAD
-        if gathered >= work or end == len(blocks):
-            yield range(start, end)
-            start, gathered = end, 0
-
-
-def _results(tasks: Sequence[Callable[[], _Result]], pool: Executor) -> Generator[_Result, None, None]:
-    if len(tasks) == 1:
-        yield tasks[0]()
-        return
-    futures = [pool.submit(task) for task in tasks]
-    try:
-        for future in futures:
-            yield future.result()
-    finally:
-        for future in futures:
-            future.cancel()

@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from typing import Generic, NamedTuple, TypeVar
 
+from sqcodecs.parallel import TASK_SIZE, ordered_map
+
 from ...errors import DamagedError, StoreError, UnsupportedError
-from ...host.threads import map_in_groups
 from ...index.rows import MAX_CHUNK_SHIFT
 from ...store.cache import ChunkCache
 from ...store.decoder import MAX_LOAD, Decoder, decode_record
@@ -72,7 +73,7 @@ class Verifier:
                 return Verdict(header, fault_of(error), None)
 
         def finish() -> list[Verdict[T]]:
-            return list(map_in_groups(self._pool, judge, batch, [header.size for header, _ in batch]))
+            return list(ordered_map(judge, batch, lambda item: item[0].size, self._pool, TASK_SIZE))
 
         batch: list[tuple[Header, Fault | None]] = []
         load = 0

@@ -12,10 +12,10 @@ from sqcodecs.choose.chooser import choose, quick
 from sqcodecs.choose.similarity import signature
 from sqcodecs.context import Context
 from sqcodecs.encoded import Encoded
+from sqcodecs.parallel import TASK_SIZE, ordered_map
 from sqcodecs.policy import Policy
 
 from ...errors import StoreError
-from ...host.threads import map_in_groups
 from ..decoder import decode_record
 from ..format.header import DATA, DICTIONARY, TWIN, Header, digest_of
 from ..format.packs import DATA_LANE, SPARE
@@ -157,7 +157,9 @@ class Ingest:
         sizes = list(map(len, blocks))
         self._require_room(min(sum(sizes) // 16, _GROUP_BYTES))  # rather than find out after minutes of work
         self.small_bytes += sum([size for size in sizes if size <= SMALL_BLOCK])
-        signatures = list(map_in_groups(self._pool, signature, blocks, [size // 16 for size in sizes]))
+        signatures = list(
+            ordered_map(signature, blocks, lambda block: len(block) // 16, self._pool, TASK_SIZE)
+        )
         known = self._reuse.bases(signatures, replaced)
         offered = self._reuse.dictionaries() if min(sizes) <= SMALL_BLOCK else {}
         dictionaries = list(offered.items())
@@ -210,8 +212,15 @@ class Ingest:
     def _write(self, group: list[_Ready]) -> None:
         store = self._store
         if self._verify:
-            weights = [ready.header.size * (1 if ready.header.codec <= 2 else 16) for ready in group]
-            group = list(map_in_groups(self._pool, _verified, group, weights))
+            group = list(
+                ordered_map(
+                    _verified,
+                    group,
+                    lambda ready: ready.header.size * (1 if ready.header.codec <= 2 else 16),
+                    self._pool,
+                    TASK_SIZE,
+                )
+            )
         self._require_room(sum([ready.header.stored for ready in group]))
         left_out: list[_Ready] = []
         with store.appending:

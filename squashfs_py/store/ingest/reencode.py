@@ -7,10 +7,10 @@ from functools import partial
 from itertools import islice
 
 from sqcodecs.choose.batch import DICTIONARY_MIN_BYTES, SMALL_BLOCK
+from sqcodecs.parallel import TASK_SIZE, ordered_map
 from sqcodecs.policy import Policy
 
 from ...errors import StoreError
-from ...host.threads import map_in_groups
 from ...index.rows import Inode, Record
 from ..cache import ChunkCache
 from ..decoder import Decoder, Recipe
@@ -73,9 +73,16 @@ class Reencoder:
 
         def hand_over(last: bool) -> None:
             sources = [item[-1] for item in group]
-            efforts = [source.effort // 4 if isinstance(source, Recipe) else 0 for source in sources]
             for (ingest, number, position, old, source), content in zip(
-                group, map_in_groups(self._pool, decode, sources, efforts), strict=True
+                group,
+                ordered_map(
+                    decode,
+                    sources,
+                    lambda source: source.effort // 4 if isinstance(source, Recipe) else 0,
+                    self._pool,
+                    TASK_SIZE,
+                ),
+                strict=True,
             ):
                 if content is None:
                     self.unreadable.add(number)

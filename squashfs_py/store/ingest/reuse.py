@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 from sqcodecs.choose.batch import Known, may_be_base
 from sqcodecs.context import Dictionary
+from sqcodecs.parallel import TASK_SIZE, ordered_map
 from sqcodecs.policy import Policy
 
 from ...errors import DamagedError, StoreError
-from ...host.threads import map_in_groups
 from ...index.rows import Record
 from ..cache import ChunkCache
 from ..decoder import MAX_DEPTH, Decoder, Recipe
@@ -187,6 +187,12 @@ class Reuse:
                 sources.append(None)
                 efforts.append(0)
             if load >= _GROUP_BYTES or count == len(ids):
-                results += map_in_groups(self._pool, decode, sources, efforts)
+                results += ordered_map(
+                    decode,
+                    sources,
+                    lambda source: source.effort if isinstance(source, Recipe) else 0,
+                    self._pool,
+                    TASK_SIZE,
+                )
                 sources, efforts, load = [], [], 0
         return results
