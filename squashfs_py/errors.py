@@ -9,9 +9,21 @@ class DamagedError(StoreError):
     """Stored bytes are missing, or fail their checks."""
 
 
+class DamagedIndexError(DamagedError):
+    """A part of the index cannot be had. That says nothing about the data behind it."""
+
+
+class LostRecordError(DamagedError):
+    """The index has no such record. Beside a writer, it may just have been replaced."""
+
+
 class UnsupportedError(StoreError):
     """This installation cannot read something: it is from a later release, or needs the C build."""
 
 
 class BusyError(StoreError):
     """Another process is writing to the store."""
+
+
+class MountedError(BusyError):
+    """That process is a mount, so waiting for it is no use."""

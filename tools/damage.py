@@ -89,7 +89,7 @@ def read_all(path: Path) -> dict[bytes, File]:
                         files[name].chunks[offset] = bytes(
                             vfs.reading.read(number, offset, 1 << inode.chunk_shift)
                         )
-                    except StoreError:
+                    except (StoreError, OSError):
                         files[name].chunks[offset] = None
     return files
 

@@ -3,8 +3,9 @@
 from pathlib import Path
 from typing import NamedTuple
 
+from squashfs_py.host.backend import pack_name
 from squashfs_py.store.format.header import COMMIT, DATA, IMAGE
-from squashfs_py.store.format.packs import JOURNAL, pack_name
+from squashfs_py.store.format.packs import JOURNAL
 from squashfs_py.store.store import Store
 from tools.damage_stores import Specimen
 

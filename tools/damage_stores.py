@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from squashfs_py.index.rows import MIN_CHUNK_SHIFT, ROOT
 from squashfs_py.store.reclaim import compaction
+from squashfs_py.store.reclaim.plan import CLOSING
 from squashfs_py.store.store import Store
 from squashfs_py.store.writable import WritableStore
 from squashfs_py.vfs.base import Caller
@@ -114,7 +115,7 @@ class _Session:
             self._store.commit(checkpoint=round_number == 5)
             if round_number == 2:
                 self._changes.upkeep.settle_all()
-                compaction.compact(self._store, compaction.CLOSING)
+                compaction.compact(self._store, CLOSING)
         self._specimen.files.clear()
         self._specimen.files.update({name: self._contents[number] for name, number in self._numbers.items()})
         if not self._specimen.crashed:
@@ -137,8 +138,7 @@ class _Session:
             self._write(number, rng.randrange(size + 6000), self._texts.new(rng.randrange(1, 200)))
         elif action == 6:
             size = rng.randrange(size + 1)
-            with self._store.lock:
-                self._changes.writing.truncate(number, size)
+            self._changes.attributes.change(number, size=size)
             self._note(number, self._contents[number][:size])
         elif action == 7:
             namespace.remove(*self._place(name), is_directory=False)
@@ -160,7 +160,7 @@ class _Session:
 
     def _create(self, name: bytes) -> int:
         number, inode = self._changes.namespace.create(*self._place(name), S_IFREG | 0o644, self._caller)
-        self._store.tree.put(number, inode._replace(chunk_shift=MIN_CHUNK_SHIFT))
+        self._store.index.inodes.put(number, inode._replace(chunk_shift=MIN_CHUNK_SHIFT))
         content = self._texts.like(list(self._contents.values())) * self._rng.choice((1, 1, 3))
         self._numbers[name] = number
         self._note(number, b"")

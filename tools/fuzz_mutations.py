@@ -2,14 +2,16 @@
 
 import random
 import zlib
-from collections.abc import Callable
-from contextlib import closing, suppress
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
 from sqcodecs import varint
 from sqcodecs.registry import by_id
-from squashfs_py.host.disk import Folder
+from squashfs_py.host.backend import pack_name
+from squashfs_py.host.disk import Disk, Folder
+from squashfs_py.host.pack_folder import PACKS, PackFolder
 from squashfs_py.index import manifest
 from squashfs_py.index.database import MANIFEST, Database
 from squashfs_py.index.rows import MAX_NUMBER, State
@@ -24,18 +26,24 @@ _MODES = (0o40755, 0o100644, 0o120777, 0o10644, 0o140644)
 _NAMES = (b"", b".", b"..", b"../x", b"a/b", b"/", b"\0", b"x" * 255, b"x" * 256, b"lost+found", b"\x1b[2J")
 
 
+@contextmanager
+def _packs(store: Path) -> Iterator[Packs]:
+    with closing(PackFolder(Folder(str(store)), Disk())) as folder:
+        yield Packs(folder)
+
+
 def rewrite_record(store: Path, found: Found, header: Header, payload: bytes = b"") -> None:
     """Overwrite a record's header, under a valid checksum, and as much of its payload as is given."""
-    packs = Packs(Folder(str(store)))
-    head = pack_header(header, seed_for(found.pack, found.offset, packs[found.pack].salt))
-    with open(packs.path(found.pack), "r+b") as file:
+    with _packs(store) as packs:
+        head = pack_header(header, seed_for(found.pack, found.offset, packs[found.pack].salt))
+    with open(store / PACKS / pack_name(found.pack), "r+b") as file:
         file.seek(found.offset)
         file.write(head + payload)
 
 
 def all_records(store: Path) -> list[Found]:
-    packs = Packs(Folder(str(store)))
-    return [found for number in packs.numbers() for found in packs[number].scan()]
+    with _packs(store) as packs:
+        return [found for number in packs.numbers() for found in packs[number].scan()]
 
 
 def _value(rng: random.Random, old: Any, others: list[Any]) -> Any:
@@ -107,7 +115,7 @@ def commit(store: Path, rng: random.Random) -> None:
                 if rng.random() < 0.2
                 else piece._replace(blob=_columns(rng, blob))
             )
-        writer.append(JOURNAL, entry_records(COMMIT, state, [piece]))
+        writer.appender.append(JOURNAL, entry_records(COMMIT, state, [piece]))
 
 
 def record(store: Path, rng: random.Random) -> None:
@@ -118,7 +126,8 @@ def record(store: Path, rng: random.Random) -> None:
     )
     header = found.header
     if header.kind >= PART and rng.random() < 0.6:
-        payload = Packs(Folder(str(store)))[found.pack].record(found.offset, found.length)[1]
+        with _packs(store) as packs:
+            payload = packs[found.pack].record(found.offset, found.length)[1]
         payload = _bytes(rng, payload)[: len(payload)].ljust(len(payload), b"\0")
         rewrite_record(store, found, header._replace(digest=digest_of(payload)), payload)
         return

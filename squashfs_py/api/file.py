@@ -6,6 +6,7 @@ import os
 from typing import TYPE_CHECKING
 
 from ..vfs.base import refusal
+from ..vfs.writers import READER
 from .session import Session
 
 if TYPE_CHECKING:
@@ -23,8 +24,7 @@ class RawFile(io.RawIOBase):
         self._session = session
         self._number = number
         self._position = self.size if "a" in mode else 0
-        if self.writable():
-            session.vfs.open_for_writing(number)
+        self._handle = session.vfs.writers.open(number) if self.writable() else READER
 
     @property
     def size(self) -> int:
@@ -82,10 +82,9 @@ class RawFile(io.RawIOBase):
             return
         vfs = self._session.vfs
         try:
-            if self.writable():
-                vfs.close_for_writing(self._number)
-                vfs.flush(self._number)
+            vfs.flush(self._number, self._handle)
         finally:
+            vfs.writers.close(self._number, self._handle)
             vfs.let_go(self._number)
 
     def _read(self, size: int) -> bytes | memoryview:

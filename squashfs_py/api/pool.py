@@ -7,9 +7,9 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from ..errors import BusyError
+from ..errors import BusyError, MountedError
+from ..host.pack_folder import PACKS
 from ..store import layout
-from ..store.format.packs import PACKS
 from .store import OpenStore, open_store
 
 _WRITER_PATIENCE = 120.0  # seconds
@@ -84,7 +84,7 @@ class StorePool:
             try:
                 return open_store(self._path, "w", profile=self._profile, codec=self._codec)
             except BusyError as error:  # each try has waited a little
-                if "mounted on" in str(error) or time.monotonic() > deadline:
+                if isinstance(error, MountedError) or time.monotonic() > deadline:
                     raise
 
     def _current_reader(self) -> OpenStore:

@@ -66,13 +66,6 @@ class Session:
                 _writers.discard(self)
                 _sessions.discard(self)
 
-    def _pause(self) -> None:
-        """SQLite notes its locks in memory, and a child must not inherit one."""
-        store = self._vfs.store
-        if isinstance(store, WritableStore):
-            _held_for_fork.enter_context(store.committing)
-        _held_for_fork.enter_context(store.lock)
-
     def _disown(self) -> None:
         """In a child: let go of the locks, which would else be held for as long as it lives."""
         store = self._vfs.store
@@ -87,14 +80,16 @@ def _before_fork() -> None:
     _registry.acquire()
     _held_for_fork.callback(_registry.release)
     for session in list(_sessions):
-        session._pause()
+        _held_for_fork.callback(id, session)  # keeps it from being collected, and closed, under its own locks
+        _held_for_fork.enter_context(session._vfs.store.paused())
 
 
 def _after_fork_in_child() -> None:
-    for session in list(_sessions):
+    sessions = list(_sessions)
+    _held_for_fork.close()
+    for session in sessions:
         session._disown()
     _sessions.clear()
-    _held_for_fork.close()
 
 
 def _save_all() -> None:

@@ -81,14 +81,14 @@ class OpenStore:
         raw = self._open_raw(path, mode)
         kind = io.BufferedRandom if "+" in mode else io.BufferedReader if "r" in mode else io.BufferedWriter
         file = cast(BinaryIO, kind(raw, _BUFFER_SIZE))
-        with self._vfs.lock:
-            self._files.add(file)
+        self._vfs.view(self._files.add, file)
         return file
 
     def listdir(self, path: AnyPath = "") -> list[str]:
         """The names in a folder, in the order of their bytes."""
-        with self._using(path) as (vfs, name), vfs.lock:
-            return [os.fsdecode(entry) for entry, _ in vfs.store.tree.entries(_folder(vfs, name).number)]
+        with self._using(path) as (vfs, name):
+            entries = vfs.view(lambda: list(vfs.store.tree.entries(_folder(vfs, name).number)))
+        return [os.fsdecode(entry) for entry, _ in entries]
 
     def walk(self, top: AnyPath = "") -> Iterator[tuple[str, list[str], list[str]]]:
         """As `os.walk`, from the top down, except that errors are raised and every link counts as a file."""
@@ -97,8 +97,8 @@ class OpenStore:
             path = pending.pop()
             folders: list[str] = []
             files: list[str] = []
-            with self._using(path) as (vfs, name), vfs.lock:
-                for node in children(vfs.store, _folder(vfs, name)):
+            with self._using(path) as (vfs, name):
+                for node in vfs.view(_children, vfs, name):
                     names = folders if stat.S_ISDIR(node.inode.mode) else files
                     names.append(os.fsdecode(node.path.rpartition(b"/")[2]))
             yield path, folders, files
@@ -223,11 +223,7 @@ class OpenStore:
             if "r" not in mode:
                 with suppress(*() if "x" in mode else (FileExistsError,)):
                     self._create(path, stat.S_IFREG | 0o666, follow="x" not in mode)
-            with vfs.lock:
-                _, number, inode = find(vfs.store, name)
-                if not stat.S_ISREG(inode.mode):
-                    raise refusal(errno.EISDIR if stat.S_ISDIR(inode.mode) else errno.ENXIO)
-                vfs.hold(number)
+            number = vfs.view(_hold_file, vfs, name)
             file = RawFile(self._session, number, os.fsdecode(path), mode)
             if "w" in mode:
                 file.truncate(0)
@@ -239,6 +235,18 @@ def _as_bytes(path: AnyPath) -> bytes:
     if b"\0" in name:
         raise ValueError("embedded null byte")
     return name
+
+
+def _hold_file(vfs: Vfs, path: bytes) -> int:
+    _, number, inode = find(vfs.store, path)
+    if not stat.S_ISREG(inode.mode):
+        raise refusal(errno.EISDIR if stat.S_ISDIR(inode.mode) else errno.ENXIO)
+    vfs.hold(number)
+    return number
+
+
+def _children(vfs: Vfs, path: bytes) -> list[Node]:
+    return list(children(vfs.store, _folder(vfs, path)))
 
 
 def _folder(vfs: Vfs, path: bytes) -> Node:

@@ -9,8 +9,9 @@ from ..host.tuning import tune_process
 from ..offline.rewrite.purge import finish_purge, plan_purge
 from ..offline.rewrite.settle import settle
 from ..store import layout
-from ..store.ingest.reencode import unsettled_bytes
+from ..store.ingest.settling import unsettled_bytes
 from ..store.reclaim import compaction
+from ..store.reclaim.plan import COMPLETE
 from ..store.writable import WritableStore
 from . import rewriting
 from .sqstore import INCOMPLETE, warn
@@ -40,7 +41,7 @@ def run(args: argparse.Namespace) -> int:
             settle(store, advance)
         if not args.purge:
             with console.progress("compacting", None) as advance:
-                compaction.compact(store, compaction.COMPLETE, advance)
+                compaction.compact(store, COMPLETE, advance)
             store.finish()
             rewriting.print_summary(store, before, args.json)
             return 0

@@ -6,7 +6,6 @@ import sys
 
 from sqcodecs import console
 
-from ..offline.rewrite.purge import has_readers
 from ..offline.rewrite.recompress import Rewrite
 from ..store import layout
 from ..store.writable import WritableStore
@@ -35,7 +34,7 @@ def run_rewrite(store: WritableStore, rewrite: Rewrite, description: str, jobs: 
 
 def print_summary(store: WritableStore, before: int, as_json: bool, **details: object) -> None:
     after = layout.size_on_disk(store.path)
-    if has_readers(store) and not details.get("obstacles"):
+    if store.has_readers and not details.get("obstacles"):
         warn(
             f"{store.path}: another process is reading it, so old packs stay; run `sqstore compact` afterwards"
         )

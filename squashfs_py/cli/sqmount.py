@@ -85,7 +85,7 @@ def _unmount(point: str) -> int:
         return 0
     from ..host.tuning import tune_process
     from ..offline.rewrite.settle import settle
-    from ..store.ingest.reencode import unsettled_bytes
+    from ..store.ingest.settling import unsettled_bytes
     from ..store.writable import WritableStore
 
     tune_process()

@@ -1,4 +1,4 @@
-"""Every change to a pack goes through one replaceable object, so that tests can record it or make it fail."""
+"""The system calls on a store's files, in one replaceable object, so that tests can make each of them fail."""
 
 import os
 from contextlib import suppress
@@ -8,8 +8,28 @@ class Disk:
     def create(self, path: str) -> int:
         """Make a new, private file and return its descriptor. It belongs to the owner of its folder."""
         descriptor = os.open(path, os.O_RDWR | os.O_CREAT | os.O_EXCL, 0o600)
-        hand_to_owner(descriptor, os.path.dirname(path))
+        try:
+            hand_to_owner(descriptor, os.path.dirname(path))
+        except OSError:
+            os.close(descriptor)
+            raise
         return descriptor
+
+    def open(self, path: str) -> int:
+        """For reading. Neither follows a link nor waits on a FIFO."""
+        return os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+
+    def names(self, folder: str) -> list[str]:
+        return os.listdir(folder)
+
+    def read(self, descriptor: int, offset: int, length: int) -> bytes:
+        data = os.pread(descriptor, length, offset)
+        # A read that meets a bad sector comes back short, as at the end of the file. Only the next one fails.
+        while 0 < len(data) < length and (
+            more := os.pread(descriptor, length - len(data), offset + len(data))
+        ):
+            data += more
+        return data
 
     def write(self, descriptor: int, data: bytes, offset: int) -> None:
         """Write all of `data`, or raise."""

@@ -1,14 +1,18 @@
 """Who may do what to a store at the same time. The kernel releases these locks when a process dies."""
 
+import errno
 import fcntl
 import os
 import stat
+import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from typing import NamedTuple
+from zlib import crc32
 
-from ..errors import BusyError, DamagedError
+from ..errors import BusyError, DamagedError, MountedError
+from .backend import is_bad_medium
 from .disk import hand_to_owner
 from .mount_table import FILESYSTEM_TYPE, mount_at
 
@@ -56,11 +60,16 @@ class Holder(NamedTuple):
 
 
 class WriterLock:
-    """Held by the one process that may write. The file says who that is."""
+    """Held by the one process that may write. The file's note says who that is, and how far it has got.
+
+    The note is never synced. It outlives a killed process, and after a power cut it is at worst out of date.
+    """
 
     def __init__(self, store: str, program: str) -> None:
+        self.says_unsaved = False
         self._program = program
-        self._unsaved = False
+        self._mount = "", ""  # its point, and our namespace
+        self._mutex = threading.Lock()
         self.descriptor = _open_lock(store, os.O_RDWR | os.O_CREAT)
         try:
             hand_to_owner(self.descriptor, store)
@@ -71,39 +80,46 @@ class WriterLock:
                 if holder and holder.is_worth_waiting_for(time.monotonic() - started):
                     deadline = time.monotonic() + _PATIENCE_SECONDS
                 elif time.monotonic() > deadline:
-                    raise BusyError(
+                    is_mounted = holder and holder.mount_point and not holder.is_detached
+                    raise (MountedError if is_mounted else BusyError)(
                         f"{store}: {holder or 'in use by another process; wait for that to finish'}"
                     )
                 time.sleep(_POLL_SECONDS)
+            self.synced = _read_synced(self.descriptor)  # the newest commit that is known to have been synced
         except BaseException:
             os.close(self.descriptor)
             raise
         self.announce("")
 
     def announce(self, mount_point: str) -> None:
-        with suppress(OSError):  # a full disk must not stop the writer that comes to empty it
-            namespace = os.readlink("/proc/self/ns/pid") if mount_point else ""
-            note = os.fsencode(
-                f"{'!' if self._unsaved else ' '}{os.getpid()}\0{self._program}\0{mount_point}\0{namespace}\0"
-            )
-            os.pwrite(self.descriptor, note, 0)
+        with self._mutex, suppress(OSError):
+            self._mount = mount_point, os.readlink("/proc/self/ns/pid") if mount_point else ""
+            self._write_note()
 
     def announce_saving(self) -> None:
         """Others then wait for the lock, for as long as that takes."""
         self._program = _SAVING
         self.announce("")
 
-    def mark_unsaved(self, unsaved: bool) -> None:
-        """The mark outlives a killed process, and so tells `sqmount -u` whether anything was lost."""
-        if unsaved != self._unsaved:
-            self._unsaved = unsaved
-            with suppress(OSError):
-                os.pwrite(self.descriptor, b"!" if unsaved else b" ", 0)
+    def note(self, is_unsaved: Callable[[], bool], synced: int | None = None) -> None:
+        """After a commit is synced, and after any change while `says_unsaved` is false."""
+        with self._mutex:
+            self.says_unsaved = False  # first, so that a change made from here on comes to note itself
+            unsaved = is_unsaved()
+            self.synced = self.synced if synced is None else synced
+            self._write_note(unsaved)
 
     def clear(self) -> None:
-        """Take back the note, ahead of closing."""
-        if not self._unsaved:
+        """Take back the note, once all is saved and index.db vouches for the last commit."""
+        with suppress(OSError):
             os.ftruncate(self.descriptor, 0)
+
+    def _write_note(self, unsaved: bool = False) -> None:
+        fields = os.fsencode("\0".join([str(os.getpid()), self._program, *self._mount, str(self.synced)]))
+        unsaved |= self.says_unsaved
+        with suppress(OSError):  # a full disk must not stop the writer that comes to empty it
+            os.pwrite(self.descriptor, b"%s%s\0%d\0" % (b"!" if unsaved else b" ", fields, crc32(fields)), 0)
+        self.says_unsaved = unsaved
 
     def close(self) -> None:
         os.close(self.descriptor)
@@ -120,6 +136,22 @@ def noted_mount_point(store: str) -> str:
     finally:
         os.close(descriptor)
     return holder.mount_point if holder else ""
+
+
+def noted_commit(store: str) -> int:
+    """The newest commit that the last writer said it had synced, or 0. Ask before reading the packs."""
+    try:
+        descriptor = _open_lock(store, os.O_RDONLY)
+    except DamagedError:
+        return 0
+    except OSError as error:
+        if error.errno in (errno.ENOENT, errno.ELOOP, errno.ENXIO, errno.EACCES):
+            return 0
+        raise
+    try:
+        return _read_synced(descriptor)
+    finally:
+        os.close(descriptor)
 
 
 def left_unsaved(store: str) -> bool:
@@ -200,6 +232,17 @@ def _try_lock(descriptor: int, mode: int) -> bool:
     except BlockingIOError:
         return False
     return True
+
+
+def _read_synced(descriptor: int) -> int:
+    try:
+        fields = os.pread(descriptor, _NOTE_SIZE, 1).split(b"\0")
+    except OSError as error:
+        if not is_bad_medium(error):
+            raise
+        return 0  # the note is only evidence, and its bad sector must not lock the store
+    is_whole = len(fields) > 6 and fields[5] == b"%d" % crc32(b"\0".join(fields[:5]))
+    return int(fields[4]) if is_whole and fields[4].isdigit() and len(fields[4]) < 16 else 0
 
 
 def _read_holder(descriptor: int) -> Holder | None:

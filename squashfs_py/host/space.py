@@ -17,6 +17,7 @@ LEAST_AT_REST = 64 << 10
 MAX_RESERVE = 128 << 20
 _MAX_FOR_COMMITS = 8 << 20
 _KEEP_SIZE = 1  # FALLOC_FL_KEEP_SIZE
+_PASSING = (errno.EINTR, errno.EMFILE, errno.ENFILE, errno.ENOMEM, errno.EIO)
 _UNKNOWN_SIZE = 1 << 40  # some filesystems do not say
 
 
@@ -64,6 +65,10 @@ class Space:
     def room_for_moving(self) -> int:
         return self.room() + self.reserve_size
 
+    def room_for_rewriting(self) -> int:
+        """For records that replace others. The rest of the reserve is for the writes already accepted."""
+        return self.room() + self.reserve_size // 2
+
     def with_reserve(self, action: Callable[[], T], *, commits: bool = False) -> T:
         """Run an action that saves or frees data; if the disk is full, give it the reserve and run it again."""
         while True:
@@ -76,8 +81,6 @@ class Space:
     def close(self, at_rest: int = LEAST_AT_REST) -> None:
         while self._held:
             os.close(self._held.popitem()[1])
-        with suppress(OSError):
-            self._lock.clear()
         self._keep_at_rest(at_rest)
 
     def _refill(self) -> None:
@@ -91,7 +94,7 @@ class Space:
             try:
                 self._held[at] = _unnamed_file(self._folder.path, size)
             except OSError as error:
-                self._can_allocate = is_full(error) or error.errno in (errno.EINTR, errno.EMFILE)
+                self._can_allocate = is_full(error) or error.errno in _PASSING
                 return
 
     def _keep_at_rest(self, size: int) -> None:

@@ -33,7 +33,7 @@ class Database:
         self._folder = Folder(os.path.dirname(path))
         self._opened_in = self._folder.path
         self._in_memory = False
-        self._mutex = threading.Lock()
+        self.mutex = threading.Lock()
         if not stat.S_ISREG(os.lstat(path).st_mode):
             raise DamagedError("index.db is not a regular file")
         _refuse_strange_companions(path)
@@ -73,6 +73,12 @@ class Database:
         return cls(path)
 
     def read(self, number: int) -> bytes:
+        try:
+            return self._read(number)
+        except DamagedError:  # which is also what SQLite calls a read that failed with EIO
+            return self._read(number)
+
+    def _read(self, number: int) -> bytes:
         with self._guarded():
             row = self._connection.execute("SELECT data FROM runs WHERE number = ?", (number,)).fetchone()
         if row is None or not isinstance(row[0], bytes):
@@ -98,7 +104,7 @@ class Database:
             raise DamagedError(f"index.db is damaged ({' '.join(verdict.split())})")
 
     def close(self) -> None:
-        with self._mutex:
+        with self.mutex:
             self._connection.close()
             self._folder.close()
 
@@ -118,7 +124,7 @@ class Database:
 
     @contextmanager
     def _guarded(self) -> Iterator[None]:
-        with self._mutex, _translated(self._path):
+        with self.mutex, _translated(self._path):
             # SQLite finds its journal by path, and the old one may be another store's by now.
             if (folder := self._folder.path) != self._opened_in and not self._in_memory:
                 path = os.path.join(folder, os.path.basename(self._path))

@@ -1,7 +1,7 @@
 """The tables, and how each turns its rows into columns and back."""
 
 import stat
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import repeat
 from operator import lt, sub
 from typing import Any, NamedTuple
@@ -12,6 +12,7 @@ from .columns import BYTES, DELTA, PLAIN, SPARSE, Column
 from .rows import MAX_NUMBER, Inode, Record
 
 RUN_ROWS = 512
+_RUN_BULK = 256 << 10
 
 Columns = Sequence[Sequence[Any]]
 
@@ -56,6 +57,24 @@ class Schema(NamedTuple):
     row_cost: int  # about what a row takes in memory
     values_to_columns: Callable[[Sequence[Any]], Columns] = _single_to_columns
     values_from_columns: Callable[[Columns], Sequence[Any]] = _single_from_columns
+    bulk: Callable[[Any], int] | None = None  # what a value takes beyond `row_cost`, where that can be much
+
+    def bulk_of(self, values: Iterable[Any]) -> int:
+        return sum(map(self.bulk, values)) if self.bulk else 0
+
+    def cut(self, values: Sequence[Any]) -> Iterator[slice]:
+        """Into runs of about equal length, and shorter where their values are bulky."""
+        count = -(-len(values) // RUN_ROWS)
+        for piece in range(count):
+            start, stop = len(values) * piece // count, len(values) * (piece + 1) // count
+            if self.bulk and self.bulk_of(values[start:stop]) > _RUN_BULK:
+                load = 0
+                for at in range(start, stop - 1):
+                    load += self.bulk(values[at])
+                    if load >= _RUN_BULK:
+                        yield slice(start, at + 1)
+                        start, load = at + 1, 0
+            yield slice(start, stop)
 
     def keys_to_columns(self, keys: Sequence[Any]) -> Columns:
         return [keys] if len(self.key_layout) == 1 else _tuples_to_columns(keys)
@@ -141,6 +160,7 @@ INODES = Schema(
     500,
     _inodes_to_columns,
     _inodes_from_columns,
+    lambda inode: len(inode.xattrs) + len(inode.target),
 )
 ENTRIES = Schema(1, (_ID, _NAME), (Column(DELTA, MAX_NUMBER, rows.ROOT + 1),), 220)
 CHUNKS = Schema(2, (_ID, _ID), (_ID,), 200)

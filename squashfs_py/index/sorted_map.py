@@ -1,18 +1,26 @@
 """A sorted map that is kept as compressed runs of rows, loaded on demand into a bounded cache."""
 
+import threading
 from bisect import bisect_left, bisect_right, insort
 from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import partial
 from typing import Any, Generic, NamedTuple, TypeVar
 
-from ..errors import DamagedError
+from ..errors import DamagedError, DamagedIndexError
 from .columns import plain_size
+from .lock import StoreLock
 from .schemas import RUN_ROWS, Schema
 
 K = TypeVar("K", bound=Any)
 V = TypeVar("V")
 
 _FEW_LOOKUPS = 32
+_BULK_COPIES = 3  # of an unsaved value: in its row, in a commit, and in a checkpoint
+_UNCHANGED: Any = object()
+
+# For each edit: its table, and the arguments of `restore`.
+Undo = list[tuple["SortedMap[Any, Any]", Any, Any, Any]]
 
 
 class Saved(NamedTuple):
@@ -49,6 +57,7 @@ class RunCache:
     """Drops the rows of saved runs, oldest first, to stay under a limit."""
 
     def __init__(self, limit: int) -> None:
+        self.unsaved = 0  # about what the changed runs take, which stay until a checkpoint
         self._limit = limit
         self._runs: deque[Run] = deque()
         self._cost = 0
@@ -67,73 +76,101 @@ class RunCache:
         self._runs.append(run)
 
 
+class _Loaded(NamedTuple):
+    saved: Saved
+    keys: list[Any]
+    values: Sequence[Any]
+    cost: int
+
+
 class SortedMap(Generic[K, V]):
-    """Not thread-safe: the store's lock covers every call."""
+    """Where there are other threads, call under the store's lock. Only `items` takes that itself."""
 
     def __init__(
-        self, schema: Schema, runs: list[tuple[K, Saved]], read: Callable[[Saved], bytes], cache: RunCache
+        self,
+        schema: Schema,
+        runs: list[tuple[K, Saved]],
+        read: Callable[[Saved], bytes],
+        cache: RunCache,
+        lock: StoreLock,
     ) -> None:
         self.schema = schema
         self.changes: dict[K, V | None] = {}  # since the last commit; None marks a deletion
-        self.on_first_change: Callable[[], None] = lambda: None
-        self.unsaved_rows = 0
+        self._bulk = schema.bulk
         self._read = read
         self._cache = cache
+        self._lock = lock
+        self._loading = threading.Lock()
+        self._last_loaded: _Loaded | None = None
         self._runs = [Run(saved) for _, saved in runs] or [Run(None)]
         self._firsts = [first for first, _ in runs[1:]]  # the first run takes every lower key
+        self._lowest = runs[0][0] if runs else None  # of the first run, while that is saved
 
     def get(self, key: K) -> V | None:
         position = bisect_right(self._firsts, key)
         rows = self._runs[position].rows
         return self._peek(position, key) if rows is None else rows.get(key)
 
-    def put(self, key: K, value: V) -> None:
+    def put(self, key: K, value: V, undo: Undo | None = None) -> None:
         position = bisect_right(self._firsts, key)
         run = self._runs[position]
         rows = run.rows
         if rows is None or run.saved:
             rows = self._open_for_change(position)
-        if key not in rows:
+        old = rows.get(key)
+        if undo is not None:
+            undo.append((self, key, old, self.changes.get(key, _UNCHANGED)))
+        if old is None:
             insort(run.keys, key)
-            self.unsaved_rows += 1
-        if not self.changes:
-            self.on_first_change()
+            self._cache.unsaved += self.schema.row_cost
+        if self._bulk and (bulk := self._bulk(value)):
+            self._cache.unsaved += _BULK_COPIES * (bulk - (0 if old is None else self._bulk(old)))
         rows[key] = self.changes[key] = value
 
-    def delete(self, key: K) -> None:
+    def delete(self, key: K, undo: Undo | None = None) -> None:
         """A key that is absent is no error."""
-        if self.get(key) is not None:
+        if (old := self.get(key)) is not None:
             position = bisect_right(self._firsts, key)
-            del self._open_for_change(position)[key]
-            keys = self._runs[position].keys
-            del keys[bisect_left(keys, key)]
+            rows, keys = self._open_for_change(position), self._runs[position].keys
+            if undo is not None:
+                undo.append((self, key, old, self.changes.get(key, _UNCHANGED)))
+            del rows[key], keys[bisect_left(keys, key)]
             self.changes[key] = None
 
-    def page(self, start: K | None = None, stop: K | None = None) -> list[tuple[K, V]]:
-        """The first rows with start <= key < stop, at most a run's worth. Empty only if there are none."""
-        first = 0 if start is None else bisect_right(self._firsts, start)
-        last = len(self._firsts) if stop is None else bisect_left(self._firsts, stop)
-        for position in range(first, last + 1):
+    def restore(self, key: K, value: V | None, change: V | None) -> None:
+        """Take back an edit, however far it got. Its run is in memory, so this cannot fail."""
+        run = self._runs[bisect_right(self._firsts, key)]
+        assert run.rows is not None
+        run.keys[bisect_left(run.keys, key) : bisect_right(run.keys, key)] = [] if value is None else [key]
+        run.rows[key], self.changes[key] = value, change
+        if value is None:
+            del run.rows[key]
+        if change is _UNCHANGED:
+            del self.changes[key]
+
+    def page(self, start: K | None = None, stop: K | None = None, most: int = RUN_ROWS) -> list[tuple[K, V]]:
+        """The first rows with start <= key < stop. Empty only if there are none."""
+        for position in self._positions(start, stop):
             run = self._runs[position]
             rows = self._rows(position)
             low = 0 if start is None else bisect_left(run.keys, start)
             high = len(run.keys) if stop is None else bisect_left(run.keys, stop, low)
             if low < high:
-                return [(key, rows[key]) for key in run.keys[low : min(high, low + RUN_ROWS)]]
+                return [(key, rows[key]) for key in run.keys[low : min(high, low + most)]]
         return []
 
-    def items(self, start: K | None = None, stop: K | None = None, lock: Any = None) -> Iterator[tuple[K, V]]:
-        """Rows in order. The map may change between steps. If `lock` is given, each page is read under it."""
-        while True:
-            if lock is None:
-                page = self.page(start, stop)
-            else:
-                with lock:
-                    page = self.page(start, stop)
-            if not page:
-                return
+    def items(self, start: K | None = None, stop: K | None = None) -> Iterator[tuple[K, V]]:
+        """Rows in order. The map may change between steps. Under the lock, all of the range is loaded first."""
+        if self._lock.is_held():
+            self._prefetch(self._positions(start, stop))
+        while page := self._lock.run(self.page, start, stop):
             yield from page
-            start = _successor(page[-1][0])
+            start = successor(page[-1][0])
+
+    def prefetch(self, keys: Iterable[K]) -> None:
+        """Under the lock, ahead of many lookups."""
+        if self._lock.is_held():
+            self._prefetch({bisect_right(self._firsts, key) for key in keys})
 
     def estimate_length(self) -> int:
         """Exact if every run is in memory; the others are taken to be full."""
@@ -147,14 +184,13 @@ class SortedMap(Generic[K, V]):
             if run.saved is None:
                 changed.append(run)
                 continue
-            runs += _recut(changed)
+            runs += _recut(self.schema, changed)
             changed = []
-            if position == 0 and not run.keys:
-                self._load(0)
-            runs.append((self._firsts[position - 1] if position else run.keys[0], run))
-        runs += _recut(changed)
+            runs.append((self._firsts[position - 1] if position else self._lowest, run))
+        runs += _recut(self.schema, changed)
         self._runs = [run for _, run in runs] or [Run(None)]
         self._firsts = [first for first, _ in runs[1:]]
+        self._lowest = runs[0][0] if runs else None
         return [
             FrozenRun(run, first, run.saved, [], [])
             if run.saved or run.rows is None
@@ -162,24 +198,32 @@ class SortedMap(Generic[K, V]):
             for first, run in runs
         ]
 
-    def mark_saved(self, frozen: list[FrozenRun], saved: list[Saved]) -> None:
-        """Note where the frozen runs went; those that have not changed since may now leave memory."""
-        self.unsaved_rows = 0
+    def mark_saved(self, frozen: list[FrozenRun], saved: list[Saved]) -> int:
+        """Note where the frozen runs went; those that have not changed since may now leave memory.
+
+        Returns what the others take.
+        """
         for (run, _, was_saved, keys, values), place in zip(frozen, saved, strict=True):
             if was_saved or run.rows is None:
                 continue
             if run.keys == keys and list(run.rows.values()) == values and list(run.rows) == keys:
                 run.saved = place
-                self._cache.add(run, len(keys) * self.schema.row_cost)
-            else:
-                self.unsaved_rows += len(run.keys)
+                self._cache.add(run, len(keys) * self.schema.row_cost + self.schema.bulk_of(values))
+        return sum(self._unsaved_cost(run.rows) for run in self._runs if run.rows and not run.saved)
+
+    def _unsaved_cost(self, rows: dict[Any, Any]) -> int:
+        return len(rows) * self.schema.row_cost + _BULK_COPIES * self.schema.bulk_of(rows.values())
+
+    def _positions(self, start: K | None, stop: K | None) -> range:
+        first = 0 if start is None else bisect_right(self._firsts, start)
+        return range(first, 1 + (len(self._firsts) if stop is None else bisect_left(self._firsts, stop)))
 
     def _open_for_change(self, position: int) -> dict[Any, Any]:
         run = self._runs[position]
         rows = self._rows(position)
         if run.saved:
             run.saved = None
-            self.unsaved_rows += len(rows)
+            self._cache.unsaved += self._unsaved_cost(rows)
         return rows
 
     def _peek(self, position: int, key: K) -> V | None:
@@ -200,38 +244,57 @@ class SortedMap(Generic[K, V]):
             run.rows, run.values = dict(zip(run.keys, run.values, strict=True)), ()
         return run.rows
 
+    def _prefetch(self, positions: Iterable[int]) -> None:
+        runs = map(self._runs.__getitem__, positions)
+        if absent := [run.saved for run in runs if run.saved and not run.keys]:
+            self._lock.prefetch({(self, saved): partial(self._decode, saved) for saved in absent})
+
     def _load(self, position: int) -> None:
         run = self._runs[position]
         assert run.saved
-        blob = self._read(run.saved)
-        keys, values = self.schema.unpack_rows(blob)
+        _, keys, values, cost = self._lock.fetch((self, run.saved), partial(self._decode, run.saved))
         if (
             bisect_right(self._firsts, keys[0]) != position
             or bisect_right(self._firsts, keys[-1]) != position
         ):
-            raise DamagedError("a run of the index lies outside its range")
-        self._cache.add(run, len(keys) * self.schema.row_cost + plain_size(blob))
+            raise DamagedIndexError("a run of the index lies outside its range")
+        self._cache.add(run, cost)
         run.keys, run.values = keys, values
 
+    def _decode(self, saved: Saved) -> _Loaded:
+        """The last one is kept: many threads may miss it at once, and it may be too large for the cache."""
+        with self._loading:
+            if self._last_loaded is None or self._last_loaded.saved is not saved:
+                self._last_loaded = None
+                try:
+                    blob = self._read(saved)
+                    keys, values = self.schema.unpack_rows(blob)
+                except DamagedError as error:
+                    raise DamagedIndexError(str(error)) from None
+                self._last_loaded = _Loaded(
+                    saved, keys, values, len(keys) * self.schema.row_cost + plain_size(blob)
+                )
+            return self._last_loaded
 
-def _successor(key: Any) -> Any:
+
+def successor(key: Any) -> Any:
     if isinstance(key, int):
         return key + 1
     return (*key, 0)  # a longer tuple sorts straight after its prefix
 
 
-def _recut(neighbours: list[Run]) -> list[tuple[Any, Run]]:
-    """Join changed runs and cut them anew, into runs of about equal length."""
+def _recut(schema: Schema, neighbours: list[Run]) -> list[tuple[Any, Run]]:
+    """Join changed runs and cut them anew."""
     keys: list[Any] = []
     rows: dict[Any, Any] = {}
     for run in neighbours:
         keys += run.keys
         rows.update(run.rows or {})
-    count = -(-len(keys) // RUN_ROWS)
+    values = list(map(rows.__getitem__, keys))
     pieces = []
-    for piece in range(count):
+    for piece in schema.cut(values):
         run = Run(None)
-        run.keys = keys[len(keys) * piece // count : len(keys) * (piece + 1) // count]
-        run.rows = dict(zip(run.keys, map(rows.__getitem__, run.keys), strict=True))
+        run.keys = keys[piece]
+        run.rows = dict(zip(run.keys, values[piece], strict=True))
         pieces.append((run.keys[0], run))
     return pieces

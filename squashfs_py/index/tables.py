@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from ..errors import DamagedError
 from . import manifest, schemas
 from .database import MANIFEST, Database
+from .lock import StoreLock
 from .manifest import Manifest, Position
 from .rows import Inode, Record, State
 from .schemas import RUN_ROWS, TREE_SCHEMAS
@@ -40,7 +41,10 @@ class Checkpoint(NamedTuple):
 
 
 class Index:
-    """Not thread-safe, but for the methods that say "needs no lock"."""
+    """Threads call under `lock`, but for the methods that say "needs no lock".
+
+    Only a transaction edits the index of a store. Repair and check build others.
+    """
 
     def __init__(self, database: Database, cache_limit: int, *, empty: bool = False) -> None:
         self.database = database
@@ -53,9 +57,10 @@ class Index:
         self.saved_bytes = sum(saved.length for runs in found.tables for _, saved in runs)
         self._next_run = found.next_run
         self._in_database: set[int] | None = None
-        cache = RunCache(cache_limit)
+        self.lock = StoreLock()
+        self._cache = RunCache(cache_limit)
         self.tables: list[SortedMap[Any, Any]] = [
-            SortedMap(schema, runs, self.read_run, cache)
+            SortedMap(schema, runs, self.read_run, self._cache, self.lock)
             for schema, runs in zip(SCHEMAS, found.tables, strict=True)
         ]
         self.inodes: SortedMap[int, Inode] = self.tables[0]
@@ -76,9 +81,9 @@ class Index:
         return any(table.changes for table in self.tables)
 
     @property
-    def unsaved_rows(self) -> int:
-        """Rows that must stay in memory until the next checkpoint."""
-        return sum(table.unsaved_rows for table in self.tables)
+    def unsaved_memory(self) -> int:
+        """About what must stay in memory until the next checkpoint."""
+        return self._cache.unsaved
 
     def take_changes(self) -> Changes:
         taken = [table.changes for table in self.tables]
@@ -144,8 +149,7 @@ class Index:
         self.saved_bytes = sum(place.length for places in checkpoint.saved for place in places)
 
     def mark_saved(self, checkpoint: Checkpoint) -> None:
-        for table, runs, places in zip(self.tables, checkpoint.frozen, checkpoint.saved, strict=True):
-            table.mark_saved(runs, places)
+        self._cache.unsaved = sum(map(SortedMap.mark_saved, self.tables, checkpoint.frozen, checkpoint.saved))
 
     def read_run(self, place: Saved) -> bytes:
         blob = self.database.read(place.number)
@@ -165,8 +169,6 @@ def changes_as_pieces(taken: Changes) -> Iterator[Piece]:
             yield Piece(
                 schema.number, True, schema.pack_keys(deleted[start : start + RUN_ROWS], _COMMIT_LEVEL)
             )
-        for start in range(0, len(kept), RUN_ROWS):
-            run = kept[start : start + RUN_ROWS]
-            yield Piece(
-                schema.number, False, schema.pack_rows(run, [changes[key] for key in run], _COMMIT_LEVEL)
-            )
+        values = [changes[key] for key in kept]
+        for piece in schema.cut(values):
+            yield Piece(schema.number, False, schema.pack_rows(kept[piece], values[piece], _COMMIT_LEVEL))

@@ -22,6 +22,8 @@ class Failures:
             return (
                 errno.EIO if error.errno == errno.ENOSYS else error.errno
             )  # ENOSYS turns a call off for good
+        if isinstance(error, MemoryError):
+            return errno.ENOMEM
         if isinstance(error, StoreError | CodecError):
             message = f"{call}: {error}"
         else:

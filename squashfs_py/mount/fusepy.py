@@ -3,6 +3,7 @@
 import errno
 import os
 import signal
+import threading
 from collections import Counter
 from collections.abc import Callable
 from stat import S_IFDIR, S_IFLNK, S_IFREG
@@ -15,6 +16,8 @@ from ..store.own_xattrs import COUNTERS
 from ..vfs.attributes import NOW
 from ..vfs.base import Caller, refusal
 from ..vfs.filesystem import BLOCK_SIZE, Vfs, shown_size
+from ..vfs.writers import READER
+from . import signals
 from .counters import counters
 from .failures import Failures
 from .fusermount import MountError
@@ -22,6 +25,8 @@ from .fusermount import MountError
 _TEXT = "latin-1"  # keeps every byte of a name
 _UTIME_NOW, _UTIME_OMIT = (1 << 30) - 1, (1 << 30) - 2
 _NO_ID = -1
+_WRITES = 1 << 62
+_ENDS_ON = {"read": signals.FATAL, "getxattr": signals.ANY}
 
 
 def load_library() -> ModuleType:
@@ -91,7 +96,7 @@ def _stat(number: int, inode: Inode) -> dict[str, int]:
 
 
 class _Operations:
-    """A file handle is the inode's number, doubled, plus 1 if it may write."""
+    """A file handle is the inode's number if it only reads, and else stands for an entry of `_writing`."""
 
     use_ns = True
     flag_nullpath_ok = 1
@@ -104,9 +109,13 @@ class _Operations:
         self._failures = failures
         self._on_ready = on_ready
         self._counts: Counter[str] = Counter()
+        self._writing: dict[int, tuple[int, int]] = {}  # the inode, and the vfs's handle
+        self._current = threading.local()
+        vfs.patience.is_given_up = self._is_given_up
 
     def __call__(self, call: str, *arguments: Any) -> Any:
         self._counts[call.upper()] += 1
+        self._current.call = call
         try:
             return getattr(self, call)(*arguments)
         except Exception as error:
@@ -170,25 +179,25 @@ class _Operations:
         self._open(self._number(path), file)
 
     def read(self, path: str | None, size: int, offset: int, file: Any) -> bytes:
-        return bytes(self._vfs.reading.read(file.fh >> 1, offset, size))
+        return bytes(self._vfs.reading.read(self._opened(file)[0], offset, size))
 
     def write(self, path: str | None, data: bytes, offset: int, file: Any) -> int:
         # The kernel's idea of the end is stale after a write through another link.
         appends = file.flags & os.O_APPEND and not file.writepage
-        self._vfs.changes.writing.write(file.fh >> 1, None if appends else offset, data)
+        self._vfs.changes.writing.write(self._opened(file)[0], None if appends else offset, data)
         return len(data)
 
     def flush(self, path: str | None, file: Any) -> None:
-        if file.fh & 1:  # a reader must not use up the news of a failed write
-            self._vfs.flush(file.fh >> 1)
+        self._vfs.flush(*self._opened(file))
 
     def release(self, path: str | None, file: Any) -> None:
-        if file.fh & 1:
-            self._vfs.close_for_writing(file.fh >> 1)
-        self._vfs.let_go(file.fh >> 1)
+        number, handle = self._opened(file)
+        if self._writing.pop(file.fh, None):
+            self._vfs.writers.close(number, handle)
+        self._vfs.let_go(number)
 
     def fsync(self, path: str | None, data_only: int, file: Any) -> None:
-        self._vfs.sync(file.fh >> 1)
+        self._vfs.sync(*self._opened(file))
 
     def fsyncdir(self, path: str | None, data_only: int, handle: int) -> None:
         self._vfs.sync(ROOT)
@@ -197,17 +206,7 @@ class _Operations:
         return self._number(path)
 
     def readdir(self, path: str | None, number: int) -> list[tuple[str, dict[str, int], int]]:
-        tree = self._vfs.store.tree
-        with self._vfs.lock:
-            inode = self._vfs.store.index.inodes.get(number)
-            if inode is None:
-                return []
-            rows = [(b".", number, S_IFDIR), (b"..", inode.parent, S_IFDIR)]
-            for name, child in tree.entries(number):
-                try:
-                    rows.append((name, child, tree.child(number, child).mode))
-                except StoreError:
-                    rows.append((name, child, 0))
+        rows = self._vfs.view(self._list, number)
         return [(name.decode(_TEXT), {"st_ino": child, "st_mode": mode}, 0) for name, child, mode in rows]
 
     def statfs(self, path: str) -> dict[str, int]:
@@ -244,15 +243,39 @@ class _Operations:
     def removexattr(self, path: str, name: str) -> None:
         self._vfs.changes.extended.remove(self._number(path), name.encode(_TEXT))
 
+    def _list(self, number: int) -> list[tuple[bytes, int, int]]:
+        tree = self._vfs.store.tree
+        inode = tree.find(number)
+        if inode is None:
+            return []
+        rows = [(b".", number, S_IFDIR), (b"..", inode.parent, S_IFDIR)]
+        for name, child in tree.children(number):
+            try:
+                rows.append((name, child, tree.child(number, child).mode))
+            except StoreError:
+                rows.append((name, child, 0))
+        return rows
+
     def _open(self, number: int, file: Any) -> None:
         self._vfs.hold(number)
-        if may_write := file.flags & os.O_ACCMODE != os.O_RDONLY:
-            self._vfs.open_for_writing(number)
-        file.fh = number << 1 | may_write
+        file.fh = number
+        if file.flags & os.O_ACCMODE != os.O_RDONLY:
+            handle = self._vfs.writers.open(number)
+            file.fh = _WRITES | handle
+            self._writing[file.fh] = number, handle
+
+    def _opened(self, file: Any) -> tuple[int, int]:
+        return self._writing.get(file.fh) or (file.fh, READER)
+
+    def _is_given_up(self) -> bool:
+        call = getattr(self._current, "call", None)  # only libfuse's threads have one, and may ask it
+        return bool(call and self._fuse._libfuse.fuse_interrupted()) and signals.is_pending(
+            self._fuse.fuse_get_context()[2], _ENDS_ON.get(call or "", signals.ENDING)
+        )
 
     def _number(self, path: str | None, file: Any = None) -> int:
         if file:
-            return int(file.fh >> 1)
+            return self._opened(file)[0]
         if path is None:
             raise refusal(errno.ENOENT)
         number = ROOT

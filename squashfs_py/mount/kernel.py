@@ -8,26 +8,34 @@ import os
 import signal
 import threading
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 
-from ..vfs.base import WouldBlock
 from ..vfs.filesystem import Vfs
-from . import fusermount
+from ..vfs.waiting import WouldBlock
+from . import fusermount, helpers, signals
 from . import protocol as p
 from .counters import counters
 from .failures import Failures
-from .kernel_handlers import MAX_WRITE, Handlers, Reply
+from .helpers import Call, Helpers, Later, Reply
+from .kernel_handlers import MAX_WRITE, Handlers
 from .lingering import Lingering
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
-_HELPERS = 64  # most of them only wait
 _JOIN_BELOW = 1 << 14
 _BULK = 1 << 16
 _OPCODE_LIMIT = 64
 _READ = p.OPCODES["READ"]
-_NO_REPLY = (p.OPCODES["FORGET"], p.OPCODES["BATCH_FORGET"])
+_NO_REPLY = (p.OPCODES["FORGET"], p.OPCODES["BATCH_FORGET"], p.OPCODES["INTERRUPT"])
+# Where a call waits, and which signals end that.
+_WAITS = {
+    _READ: (helpers.READING, signals.FATAL),
+    p.OPCODES["WRITE"]: (helpers.WRITING, signals.ENDING),
+    p.OPCODES["FSYNC"]: (helpers.SYNCING, signals.ENDING),
+    p.OPCODES["FSYNCDIR"]: (helpers.SYNCING, signals.ENDING),
+    p.OPCODES["GETXATTR"]: (helpers.DESCRIBING, signals.ANY),
+}
 _NAMES = {opcode: name for name, opcode in p.OPCODES.items()}
 
 Handler = Callable[[int, memoryview], Reply]
@@ -59,9 +67,10 @@ class _Session:
         self._device = device
         self._failures = failures
         self._counts = [0] * _OPCODE_LIMIT
-        self._helpers = ThreadPoolExecutor(_HELPERS, "waiting")
+        self._helpers = Helpers(lambda call, outcome: self._answer(call.opcode, call.unique, outcome))
+        vfs.patience.is_given_up = self._helpers.is_given_up
         self._answering = threading.Lock()
-        handlers = Handlers(vfs, self._notify, self._counters)
+        handlers = Handlers(vfs, self._helpers, self._notify, self._counters)
         self._handlers: list[Handler] = [
             getattr(handlers, _NAMES[opcode].lower()) if opcode in _NAMES else _not_offered
             for opcode in range(_OPCODE_LIMIT)
@@ -71,7 +80,8 @@ class _Session:
         self._vfs.patience.impatient_thread = threading.get_ident()
         buffer = memoryview(bytearray(MAX_WRITE + 8192))
         buffers, device, counts, unpack = [buffer], self._device, self._counts, p.IN_HEADER.unpack_from
-        linger = Lingering(device).linger
+        linger, handlers = Lingering(device).linger, self._handlers
+        outcome: Reply | Exception
         try:
             while True:
                 try:
@@ -81,17 +91,21 @@ class _Session:
                         continue
                     self.unmounted = error.errno == errno.ENODEV
                     return
-                _, opcode, unique, node, _, _, _ = unpack(request)
+                _, opcode, unique, node, _, _, caller = unpack(request)
                 opcode = opcode if opcode < _OPCODE_LIMIT else 0
                 counts[opcode] += 1
                 with self._answering:
                     try:
-                        self._answer(opcode, unique, node, request)
+                        outcome = handlers[opcode](node, request)
                     except WouldBlock:
-                        self._helpers.submit(
-                            self._answer, opcode, unique, node, memoryview(request.tobytes())
-                        )
+                        self._defer(opcode, unique, node, caller, request)
                         continue
+                    except Exception as error:
+                        outcome = error
+                    if type(outcome) is Later:
+                        self._helpers.take(Call(opcode, unique, node, caller, signals.FATAL), outcome)
+                        continue
+                    self._answer(opcode, unique, outcome)
                 if len(request) < _BULK and opcode != _READ:  # bulk work needs the core for its codecs
                     linger()
         finally:
@@ -99,22 +113,28 @@ class _Session:
 
     def end(self) -> None:
         """After this, nothing more reaches the vfs."""
-        self._answering.acquire()
-        self._helpers.shutdown()
+        self._helpers.give_up_all()
+        with self._answering:
+            self._handlers[:] = [
+                _ignored if opcode in _NO_REPLY else _too_late for opcode in range(_OPCODE_LIMIT)
+            ]
+        self._helpers.join()
 
-    def _answer(self, opcode: int, unique: int, node: int, request: memoryview) -> None:
-        try:
-            reply = self._handlers[opcode](node, request)
-        except WouldBlock:
-            raise
-        except Exception as error:
-            reply = self._failures.errno_for(error, _NAMES[opcode])
+    def _defer(self, opcode: int, unique: int, node: int, caller: int, request: memoryview) -> None:
+        kind, ends_on = _WAITS.get(opcode, (helpers.OTHER, signals.ENDING))
+        work = partial(self._handlers[opcode], node, memoryview(request.tobytes()))
+        later = Later(kind, work, len(request) if kind == helpers.WRITING else 0)
+        self._helpers.take(Call(opcode, unique, node, caller, ends_on), later)
+
+    def _answer(self, opcode: int, unique: int, reply: Reply | Exception) -> None:
+        if isinstance(reply, Exception):
+            reply = self._failures.errno_for(reply, _NAMES[opcode])
             if opcode in _NO_REPLY:
                 return
         try:
             if isinstance(reply, int):
                 os.write(self._device, p.OUT_HEADER.pack(16, -reply, unique))
-            elif reply is None:
+            elif reply is None or isinstance(reply, Later):
                 return
             elif len(reply) < _JOIN_BELOW:
                 os.write(self._device, p.OUT_HEADER.pack(16 + len(reply), 0, unique) + reply)
@@ -129,6 +149,14 @@ class _Session:
 
     def _counters(self) -> bytes:
         return counters(self._vfs, {name: self._counts[opcode] for name, opcode in p.OPCODES.items()})
+
+
+def _too_late(node: int, request: memoryview) -> Reply:
+    return errno.ENOTCONN
+
+
+def _ignored(node: int, request: memoryview) -> Reply:
+    return None
 
 
 def _not_offered(node: int, request: memoryview) -> Reply:

@@ -3,6 +3,7 @@
 import errno
 import os
 from collections.abc import Callable
+from functools import partial
 from stat import S_IFDIR, S_IFLNK, S_IFMT, S_IFREG
 
 from ..errors import StoreError
@@ -11,7 +12,9 @@ from ..store.own_xattrs import COUNTERS
 from ..vfs.attributes import NOW
 from ..vfs.base import Caller
 from ..vfs.filesystem import BLOCK_SIZE, Vfs, shown_size
+from ..vfs.writers import READER
 from . import protocol as p
+from .helpers import OTHER, SYNCING, Helpers, Later, Reply
 from .page_cache import PageCache
 from .protocol import BODY
 
@@ -27,15 +30,11 @@ _WANTED = (
     | p.FUSE_HANDLE_KILLPRIV_V2 | p.FUSE_SETXATTR_EXT
 )  # fmt: skip
 _CHANGES_SOMETHING = p.FATTR_MODE | p.FATTR_UID | p.FATTR_GID | p.FATTR_SIZE | p.FATTR_ATIME | p.FATTR_MTIME
-_READER, _WRITER, _DIRECT_WRITER = range(3)  # file handles
-_OPENED_READER = p.OPEN_OUT.pack(_READER, p.FOPEN_KEEP_CACHE | p.FOPEN_NOFLUSH)
-_OPENED_WRITER = p.OPEN_OUT.pack(_WRITER, p.FOPEN_KEEP_CACHE)
-_OPENED_DIRECT_WRITER = p.OPEN_OUT.pack(_DIRECT_WRITER, p.FOPEN_DIRECT_IO)
+_DIRECT = 1  # a file handle is the vfs's, doubled, plus this if its writes go around the page cache
+_OPENED_READER = p.OPEN_OUT.pack(READER, p.FOPEN_KEEP_CACHE | p.FOPEN_NOFLUSH)
 _NO_ENTRY = p.ENTRY_OUT.pack(0, 0, _FOREVER, *[0] * 19)
 _UNKNOWN_ENTRY = bytes(p.ENTRY_OUT.size)
 _PADDING = [bytes(-length % 8) for length in range(8)]
-
-Reply = bytes | memoryview | int | None  # a body, an errno, or no reply at all
 
 
 def _entry(number: int, inode: Inode) -> bytes:
@@ -67,11 +66,14 @@ def _sized(value: bytes, request: memoryview) -> Reply:
 class Handlers:
     """Each takes the node that a request is about, and the whole request."""
 
-    def __init__(self, vfs: Vfs, notify: Callable[[int, bytes], None], counters: Callable[[], bytes]) -> None:
+    def __init__(
+        self, vfs: Vfs, helpers: Helpers, notify: Callable[[int, bytes], None], counters: Callable[[], bytes]
+    ) -> None:
         self._vfs = vfs
         self._notify = notify
         self._counters = counters
-        self._pages = PageCache(vfs, notify)
+        self._pages = PageCache(vfs, helpers, notify)
+        self._helpers = helpers
         self._offered = 0
         self._time_was_set: set[int] = set()  # files that are open for writing
 
@@ -86,9 +88,13 @@ class Handlers:
     def destroy(self, node: int, request: memoryview) -> Reply:
         return b""
 
+    def interrupt(self, node: int, request: memoryview) -> Reply:
+        self._helpers.interrupt(*p.INTERRUPT_IN.unpack_from(request, BODY))
+        return None
+
     def lookup(self, node: int, request: memoryview) -> Reply:
-        found = self._vfs.lookup(node, request[BODY:-1].tobytes())
-        return self._held(*found) if found else _NO_ENTRY
+        found = self._vfs.lookup(node, request[BODY:-1].tobytes(), True)
+        return _entry(*found) if found else _NO_ENTRY
 
     def forget(self, node: int, request: memoryview) -> Reply:
         self._pages.forgotten(node)
@@ -136,21 +142,25 @@ class Handlers:
 
     def symlink(self, node: int, request: memoryview) -> Reply:
         name, target = _two_names(request, BODY)[:2]
-        return self._held(
-            *self._vfs.changes.namespace.create(node, name, S_IFLNK, _caller(request), target=target)
+        return _entry(
+            *self._vfs.changes.namespace.create(
+                node, name, S_IFLNK, _caller(request), target=target, hold=True
+            )
         )
 
     def mknod(self, node: int, request: memoryview) -> Reply:
         mode, device, umask = p.MKNOD_IN.unpack_from(request, BODY)
         name = request[BODY + p.MKNOD_IN.size : -1].tobytes()
         create = self._vfs.changes.namespace.create
-        return self._held(*create(node, name, mode, _caller(request), umask, device=device))
+        return _entry(*create(node, name, mode, _caller(request), umask, device=device, hold=True))
 
     def mkdir(self, node: int, request: memoryview) -> Reply:
         mode, umask = p.MKDIR_IN.unpack_from(request, BODY)
         name = request[BODY + p.MKDIR_IN.size : -1].tobytes()
-        return self._held(
-            *self._vfs.changes.namespace.create(node, name, S_IFDIR | mode, _caller(request), umask)
+        return _entry(
+            *self._vfs.changes.namespace.create(
+                node, name, S_IFDIR | mode, _caller(request), umask, hold=True
+            )
         )
 
     def create(self, node: int, request: memoryview) -> Reply:
@@ -179,7 +189,9 @@ class Handlers:
     def link(self, node: int, request: memoryview) -> Reply:
         (number,) = p.LINK_IN.unpack_from(request, BODY)
         name = request[BODY + p.LINK_IN.size : -1].tobytes()
-        return self._held(number, self._vfs.changes.namespace.link(number, node, name))
+        inode = self._vfs.changes.namespace.link(number, node, name)
+        self._vfs.hold(number)
+        return _entry(number, inode)
 
     def open(self, node: int, request: memoryview) -> Reply:
         if not self._vfs.writable and self._offered & p.FUSE_NO_OPEN_SUPPORT:
@@ -196,40 +208,31 @@ class Handlers:
 
     def write(self, node: int, request: memoryview) -> Reply:
         handle, offset, size, flags, file_flags = p.WRITE_IN.unpack_from(request, BODY)
-        is_direct = handle == _DIRECT_WRITER
-        must_sync = is_direct and file_flags & os.O_DSYNC  # for other handles the kernel sends FSYNC
-        if must_sync:
-            self._vfs.patience.before_waiting()
-        if is_direct:
-            self._pages.drop_if_shared(node, offset, size)
         changes = self._vfs.changes
         # Mapped pages arrive late. They must not move a time that was set after they were written.
         touch = not (flags & p.FUSE_WRITE_CACHE and node in self._time_was_set)
         if changes.attributes.drop_privileges(node, bool(flags & p.FUSE_WRITE_KILL_SUIDGID)):
             self._notify(p.FUSE_NOTIFY_INVAL_INODE, p.NOTIFY_INVAL_INODE_OUT.pack(node, -1, 0))
         changes.writing.write(node, offset, request[BODY + p.WRITE_IN.size :].tobytes(), touch=touch)
-        if is_direct:
-            self._pages.drop_if_shared(node, offset, size)
-        if must_sync:
-            self._vfs.sync(node)
+        if handle & _DIRECT and file_flags & os.O_DSYNC:  # for other handles the kernel sends FSYNC
+            return Later(SYNCING, partial(self._sync, node, handle, p.WRITE_OUT.pack(size)))
         return p.WRITE_OUT.pack(size)
 
     def flush(self, node: int, request: memoryview) -> Reply:
-        self._vfs.flush(node)
+        self._vfs.flush(node, p.FLUSH_IN.unpack_from(request, BODY)[0] >> 1)
         return b"" if self._vfs.writable else errno.ENOSYS
 
     def release(self, node: int, request: memoryview) -> Reply:
         (handle,) = p.RELEASE_IN.unpack_from(request, BODY)
-        self._pages.closed(node, bypassed=handle == _DIRECT_WRITER)
-        if handle != _READER:
-            self._vfs.close_for_writing(node)
+        self._pages.closed(node)
+        if handle != READER:
+            self._vfs.writers.close(node, handle >> 1)
             if node not in self._vfs.writers:
                 self._time_was_set.discard(node)
         return b""
 
     def fsync(self, node: int, request: memoryview) -> Reply:
-        self._vfs.sync(node)
-        return b""
+        return self._sync(node, p.FSYNC_IN.unpack_from(request, BODY)[0], b"")
 
     fsyncdir = fsync
 
@@ -239,9 +242,16 @@ class Handlers:
         return b""
 
     def lseek(self, node: int, request: memoryview) -> Reply:
+        offset, whence = p.LSEEK_IN.unpack_from(request, BODY)
+
+        def seek() -> Reply:
+            return p.LSEEK_OUT.pack(self._vfs.reading.seek(node, offset, whence))
+
         if node in self._vfs.writers and (inode := self._vfs.inode(node)).held < inode.size:
-            self._pages.drop(node)  # a hole may have been filled through a mapping
-        return p.LSEEK_OUT.pack(self._vfs.reading.seek(node, *p.LSEEK_IN.unpack_from(request, BODY)))
+            return self._pages.dropping(
+                [node], lambda: Later(OTHER, seek)
+            )  # a mapping may have filled a hole
+        return seek()
 
     def copy_file_range(self, node: int, request: memoryview) -> Reply:
         return p.WRITE_OUT.pack(
@@ -287,10 +297,10 @@ class Handlers:
         return b""
 
     def readdir(self, node: int, request: memoryview) -> Reply:
-        return self._list(node, request, plus=False)
+        return self._vfs.view(self._list, node, request, False)
 
     def readdirplus(self, node: int, request: memoryview) -> Reply:
-        return self._list(node, request, plus=True)
+        return self._vfs.view(self._list, node, request, True)
 
     def _list(self, node: int, request: memoryview, plus: bool) -> bytes:
         after, room = p.READ_IN.unpack_from(request, BODY)
@@ -298,53 +308,52 @@ class Handlers:
         holds, child = vfs.holds, vfs.store.tree.child
         fixed = p.DIRENT.size + (p.ENTRY_OUT.size if plus else 0)
         parts: list[bytes] = []
-        with vfs.lock:
-            if after < 2:
-                for offset, name, number in ((1, b".", node), (2, b"..", vfs.inode(node).parent))[after:]:
-                    dirent = p.DIRENT.pack(number, offset, len(name), S_IFDIR >> 12)
-                    parts += _UNKNOWN_ENTRY if plus else b"", dirent, name, _PADDING[len(name)]
-                    room -= fixed + 8
-            for offset, name, number in vfs.listings.read(node, after):
-                room -= fixed + (len(name) + 7 & ~7)
-                if room < 0:
-                    break
-                try:
-                    inode = child(node, number)
-                except StoreError:
-                    entry, kind = _UNKNOWN_ENTRY, 0  # its neighbours still show
-                else:
-                    entry, kind = _entry(number, inode), S_IFMT(inode.mode) >> 12
-                    if plus:
-                        holds[number] = holds.get(number, 0) + 1
-                dirent = p.DIRENT.pack(number, offset, len(name), kind)
-                parts += entry if plus else b"", dirent, name, _PADDING[len(name) & 7]
+        shown = []
+        if after < 2:
+            for offset, name, number in ((1, b".", node), (2, b"..", vfs.store.tree.inode(node).parent))[
+                after:
+            ]:
+                dirent = p.DIRENT.pack(number, offset, len(name), S_IFDIR >> 12)
+                parts += _UNKNOWN_ENTRY if plus else b"", dirent, name, _PADDING[len(name)]
+                room -= fixed + 8
+        for offset, name, number in vfs.listings.read(node, after):
+            room -= fixed + (len(name) + 7 & ~7)
+            if room < 0:
+                break
+            try:
+                inode = child(node, number)
+            except StoreError:
+                entry, kind = _UNKNOWN_ENTRY, 0  # its neighbours still show
+            else:
+                entry, kind = _entry(number, inode), S_IFMT(inode.mode) >> 12
+                shown.append(number)
+            dirent = p.DIRENT.pack(number, offset, len(name), kind)
+            parts += entry if plus else b"", dirent, name, _PADDING[len(name) & 7]
+        for number in shown if plus else ():  # the kernel now knows these, until it says FORGET
+            holds[number] = holds.get(number, 0) + 1
         return b"".join(parts)
 
-    def _rename(self, directory: int, name: bytes, new_directory: int, new_name: bytes, flags: int) -> bytes:
-        for moved in self._vfs.changes.namespace.rename(directory, name, new_directory, new_name, flags):
-            # The kernel would keep its listing, with the old "..".
-            self._notify(p.FUSE_NOTIFY_INVAL_INODE, p.NOTIFY_INVAL_INODE_OUT.pack(moved, 0, 0))
-        return b""
+    def _sync(self, node: int, handle: int, reply: bytes) -> Reply:
+        self._vfs.sync(node, handle >> 1)
+        return reply
+
+    def _rename(self, directory: int, name: bytes, new_directory: int, new_name: bytes, flags: int) -> Reply:
+        moved = self._vfs.changes.namespace.rename(directory, name, new_directory, new_name, flags)
+        # The kernel would keep their listings, with the old "..".
+        return self._pages.dropping(moved, bytes) if moved else b""
 
     def _create(self, directory: int, name: bytes | None, request: memoryview) -> bytes:
         flags, mode, umask, _ = p.CREATE_IN.unpack_from(request, BODY)
         number, inode = self._vfs.changes.namespace.create(
-            directory, name, S_IFREG | mode, _caller(request), umask
+            directory, name, S_IFREG | mode, _caller(request), umask, hold=True
         )
         # The kernel insists on one link, and takes it away itself for a file without a name.
-        return self._held(number, inode if name else inode._replace(links=1)) + self._opened(
-            number, flags, True
-        )
+        return _entry(number, inode if name else inode._replace(links=1)) + self._opened(number, flags, True)
 
     def _opened(self, number: int, flags: int, is_empty: bool) -> bytes:
         is_direct = self._pages.opened(number, flags, is_empty=is_empty)
         if flags & os.O_ACCMODE == os.O_RDONLY:
             return _OPENED_READER
-        self._vfs.open_for_writing(number)
         self._time_was_set.discard(number)
-        return _OPENED_DIRECT_WRITER if is_direct else _OPENED_WRITER
-
-    def _held(self, number: int, inode: Inode) -> bytes:
-        """The kernel now knows this inode, until it says FORGET."""
-        self._vfs.hold(number)
-        return _entry(number, inode)
+        handle = self._vfs.writers.open(number) << 1 | is_direct
+        return p.OPEN_OUT.pack(handle, p.FOPEN_DIRECT_IO if is_direct else p.FOPEN_KEEP_CACHE)

@@ -28,36 +28,39 @@ def locate(store: Store, path: bytes, *, follow: bool) -> tuple[Node, bytes, Nod
 
     A path that ends in no name, such as `/` or `a/..`, gives its directory, an empty name, and that directory.
     """
+    return store.view(_locate, store, path, follow)
+
+
+def _locate(store: Store, path: bytes, follow: bool) -> tuple[Node, bytes, Node | None]:
     wants_directory = path.endswith(b"/")
     names = _names(path)
     links = 0
-    with store.lock:
-        trail = [store.tree.resolve(b"")]
-        while names:
-            directory, name = trail[-1], names.pop()
-            if name in (b".", b".."):
-                if name == b".." and len(trail) > 1:
-                    trail.pop()
-                continue
-            number = store.index.entries.get((directory.number, name))
-            if number is None:
-                if names:
-                    raise path_error(errno.ENOENT, path)
-                return directory, name, None
-            node = Node(join(directory.path, name), number, store.tree.child(directory.number, number))
-            if S_ISLNK(node.inode.mode) and (names or follow):
-                links += 1
-                if links > _MAX_LINKS:
-                    raise path_error(errno.ELOOP, path)
-                if node.inode.target.startswith(b"/"):
-                    del trail[1:]
-                names += _names(node.inode.target)
-            elif not S_ISDIR(node.inode.mode) and (names or wants_directory):
-                raise path_error(errno.ENOTDIR, path)
-            elif not names:
-                return directory, name, node
-            else:
-                trail.append(node)
+    trail = [store.tree.resolve(b"")]
+    while names:
+        directory, name = trail[-1], names.pop()
+        if name in (b".", b".."):
+            if name == b".." and len(trail) > 1:
+                trail.pop()
+            continue
+        number = store.index.entries.get((directory.number, name))
+        if number is None:
+            if names:
+                raise path_error(errno.ENOENT, path)
+            return directory, name, None
+        node = Node(join(directory.path, name), number, store.tree.child(directory.number, number))
+        if S_ISLNK(node.inode.mode) and (names or follow):
+            links += 1
+            if links > _MAX_LINKS:
+                raise path_error(errno.ELOOP, path)
+            if node.inode.target.startswith(b"/"):
+                del trail[1:]
+            names += _names(node.inode.target)
+        elif not S_ISDIR(node.inode.mode) and (names or wants_directory):
+            raise path_error(errno.ENOTDIR, path)
+        elif not names:
+            return directory, name, node
+        else:
+            trail.append(node)
     return trail[-1], b"", trail[-1]
 
 
@@ -67,7 +70,7 @@ def join(directory: bytes, name: bytes) -> bytes:
 
 def children(store: Store, directory: Node) -> Iterator[Node]:
     """In byte order. Call under the store's lock, if there are other threads."""
-    for name, number in store.tree.entries(directory.number):
+    for name, number in store.tree.children(directory.number):
         yield Node(join(directory.path, name), number, store.tree.child(directory.number, number))
 
 

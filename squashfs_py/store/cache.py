@@ -2,6 +2,8 @@
 
 import threading
 from collections import OrderedDict
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 _ENTRY_COST = 200
 
@@ -16,6 +18,7 @@ class ChunkCache:
         self.limit = limit
         self._chunks: OrderedDict[int, bytes] = OrderedDict()
         self._cost = 0
+        self._lent = 0
         self._mutex = threading.Lock()
 
     def __contains__(self, record_id: int) -> bool:
@@ -35,11 +38,27 @@ class ChunkCache:
                 return
             self._chunks[record_id] = content
             self._cost += len(content) + _ENTRY_COST
-            while self._cost > self.limit and len(self._chunks) > 1:
-                self._cost -= len(self._chunks.popitem(last=False)[1]) + _ENTRY_COST
+            self._trim()
+
+    @contextmanager
+    def lending(self, size: int) -> Iterator[None]:
+        """Give up that much memory for a while, short of the last eighth."""
+        with self._mutex:
+            self._lent += size
+            self._trim()
+        try:
+            yield
+        finally:
+            with self._mutex:
+                self._lent -= size
 
     def discard(self, record_id: int) -> None:
         with self._mutex:
             content = self._chunks.pop(record_id, None)
             if content is not None:
                 self._cost -= len(content) + _ENTRY_COST
+
+    def _trim(self) -> None:
+        limit = max(self.limit - self._lent, self.limit // 8) if self._lent else self.limit
+        while self._cost > limit and len(self._chunks) > 1:
+            self._cost -= len(self._chunks.popitem(last=False)[1]) + _ENTRY_COST

@@ -1,4 +1,4 @@
-"""From a record's id to its checked content, in two steps: a quick one under the store's lock, a slow one outside."""
+"""From a record's id to its checked content, in two steps: reading, which shows the effort, and decoding."""
 
 import threading
 from collections.abc import Callable
@@ -7,10 +7,11 @@ from sqcodecs.context import NO_CONTEXT, Context, Dictionary
 from sqcodecs.encoded import Encoded, decode
 from sqcodecs.errors import CorruptDataError, UnavailableCodecError, UnknownCodecError
 
-from ..errors import DamagedError, UnsupportedError
+from ..errors import DamagedError, DamagedIndexError, LostRecordError, UnsupportedError
 from ..index.rows import MAX_CHUNK_SHIFT
 from .cache import ChunkCache
 from .format.header import DATA, DICTIONARY, TWIN, Header, digest_of
+from .format.policy_ids import QUICK_CODECS
 
 # What one read may need. Writers stay well inside these.
 MAX_DEPTH = 8
@@ -19,7 +20,6 @@ MAX_RECORDS = 8192
 
 _MAX_DICTIONARIES = 12
 _SHARED_DECODE = 1 << 17  # from this size on, a second thread waits for the first rather than decode too
-_QUICK_CODECS = frozenset({0, 1, 2})  # raw, zstd, lz4
 _SLOW_FACTOR = 16
 
 
@@ -51,10 +51,16 @@ class Recipe:
         self.dictionary: Dictionary | list[Recipe] | None = None  # loaded, or its readable copies
         self.content: bytes | None = None
         # A rough measure of decoding time, in bytes of zstd.
-        self.effort = header.size if header.codec in _QUICK_CODECS else (header.size + 4096) * _SLOW_FACTOR
+        self.effort = header.size if header.codec in QUICK_CODECS else (header.size + 4096) * _SLOW_FACTOR
+
+
+def effort_to_finish(source: object) -> int:
+    return source.effort if isinstance(source, Recipe) else 0
 
 
 class Decoder:
+    """Safe to call from several threads. Never call it under the store's lock."""
+
     def __init__(self, read_record: Callable[[int], tuple[Header, bytes]], cache: ChunkCache) -> None:
         self.cache = cache
         self.decoded_chunks = 0
@@ -64,12 +70,20 @@ class Decoder:
         self._decoding: dict[int, threading.Lock] = {}
 
     def fetch(self, record_id: int) -> bytes | Recipe:
-        """The content if it is cached, or else its recipe. Call under the store's lock."""
+        """The content if it is cached, or else its recipe."""
         content = self.cache.get(record_id)
-        return self._gather(record_id, 0, {}, [0]) if content is None else content
+        if content is not None:
+            return content
+        try:
+            return self._gather(record_id, 0, {}, [0])
+        except LostRecordError:  # if it was healed just now, it has let go of its bases
+            return self._gather(record_id, 0, {}, [0])
+
+    def content(self, record_id: int) -> bytes:
+        return self.finish(self.fetch(record_id))
 
     def finish(self, source: bytes | Recipe) -> bytes:
-        """Decode what `fetch` returned. Needs no lock."""
+        """Decode what `fetch` returned."""
         if isinstance(source, bytes):
             return source
         if source.content is None:  # it may have been decoded for someone else since it was gathered
@@ -81,16 +95,25 @@ class Decoder:
         return source.content
 
     def fetch_dictionary(self, record_id: int) -> Dictionary | list[Recipe]:
-        """Call under the store's lock."""
         if dictionary := self._dictionaries.get(record_id):
             return dictionary
         copies = []
+        failure = None
         for copy_id, kind in (record_id, DICTIONARY), (record_id + 1, TWIN):
             try:
                 copies.append(self._recipe(copy_id, kind))
+            except (OSError, DamagedIndexError) as error:
+                failure = error
             except DamagedError:
                 continue
-        return copies
+        if not copies and failure is None:
+            raise LostRecordError(f"both copies of dictionary {record_id} are damaged")
+        if failure is None:
+            return copies
+        try:
+            return self.finish_dictionary(record_id, copies)
+        except DamagedError:
+            raise failure from None  # the copy that could not be read may be sound
 
     def finish_dictionary(self, record_id: int, source: Dictionary | list[Recipe]) -> Dictionary:
         if isinstance(source, Dictionary):

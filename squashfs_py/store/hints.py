@@ -2,7 +2,6 @@
 
 import threading
 from collections import Counter
-from typing import Any
 
 from sqcodecs.choose.similarity import FEATURE_SIZE
 
@@ -46,9 +45,8 @@ class _Lookup:
 class Hints:
     """The index keeps hints in the order of their records; this is their inverse, built when first needed."""
 
-    def __init__(self, index: Index, lock: Any) -> None:
+    def __init__(self, index: Index) -> None:
         self._index = index
-        self._lock = lock
         self._mutex = threading.Lock()
         self._indexed_below = 0
         self._late: list[int] = []  # added out of order
@@ -56,27 +54,22 @@ class Hints:
         self._features = _Lookup(FEATURE_SIZE)
         self._rebuild_at = 1 << 18
 
-    def add(self, record_id: int, digest: bytes, signature: bytes) -> None:
-        """Call under the store's lock. Lookups see it after the next `refresh`."""
-        self._index.hints.put(record_id, digest[:HASH_PREFIX] + signature)
+    def note(self, record_id: int) -> None:
+        """Of a new row, under the store's lock. Lookups see it after the next `refresh`."""
         if record_id < self._indexed_below:
             self._late.append(record_id)
 
     def refresh(self) -> None:
         """Call without the store's lock."""
         with self._mutex:
-            start = self._indexed_below
             if self._hashes.count > self._rebuild_at:  # sheds the entries of records that are gone
-                self._hashes, self._features, start = _Lookup(HASH_PREFIX), _Lookup(FEATURE_SIZE), 0
-            rebuilding = start == 0
-            while True:
-                with self._lock:
-                    rows = self._index.hints.page(start)
-                    start = self._indexed_below = rows[-1][0] + 1 if rows else start
-                    rows += [(late, self._index.hints.get(late) or b"") for late in self._late]
-                    self._late = []
-                if not rows:
-                    break
+                self._hashes, self._features, self._indexed_below = (
+                    _Lookup(HASH_PREFIX),
+                    _Lookup(FEATURE_SIZE),
+                    0,
+                )
+            rebuilding = self._indexed_below == 0
+            while rows := self._index.lock.run(self._take_rows):
                 for record_id, hint in rows:
                     packed_id = record_id.to_bytes(_ID_SIZE, "little")
                     if len(hint) >= HASH_PREFIX:
@@ -85,6 +78,13 @@ class Hints:
                         self._features.add(hint[at : at + FEATURE_SIZE], packed_id)
             if rebuilding:
                 self._rebuild_at = max(1 << 18, 4 * self._hashes.count)
+
+    def _take_rows(self) -> list[tuple[int, bytes]]:
+        hints = self._index.hints
+        hints.prefetch(self._late)
+        rows, late = hints.page(self._indexed_below), [(each, hints.get(each) or b"") for each in self._late]
+        self._indexed_below, self._late = rows[-1][0] + 1 if rows else self._indexed_below, []
+        return rows + late
 
     def equals(self, digest: bytes) -> list[int]:
         return self._hashes.find(digest[:HASH_PREFIX], _NEWEST * 4)

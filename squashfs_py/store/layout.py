@@ -6,7 +6,9 @@ import time
 from contextlib import suppress
 
 from ..errors import DamagedError, StoreError
+from ..host.backend import pack_name
 from ..host.disk import Disk, Folder
+from ..host.pack_folder import PACKS, PackFolder, list_packs
 from ..index.database import Database
 from ..index.manifest import Position
 from ..index.rows import ROOT, Inode, State
@@ -14,7 +16,6 @@ from ..index.tables import Index
 from .format.appender import Appender
 from .format.commits import entry_records
 from .format.header import IMAGE
-from .format.packs import JOURNAL, PACKS, Packs, list_packs, pack_name
 
 INDEX = "index.db"
 _NEW_INDEX = "index.new"
@@ -42,7 +43,7 @@ def require_store(path: str, *, may_create: bool = False) -> None:
     if os.path.isdir(path):
         os.listdir(path)  # tells "permission denied" from "not a store"
         packs = os.path.join(path, PACKS)
-        if os.path.isdir(packs) and (os.path.lexists(os.path.join(path, INDEX)) or list_packs(packs)):
+        if os.path.isdir(packs) and (os.path.lexists(os.path.join(path, INDEX)) or list_packs(packs, Disk())):
             return
     for_a_new_one = ", or for a new one an empty folder" if may_create else ""
     raise StoreError(f"{path}: not a store; name one made by sqpack or sqmount{for_a_new_one}")
@@ -79,22 +80,22 @@ def make_folder(path: str) -> None:
 
 def create(path: str, disk: Disk) -> None:
     """Make an empty store in a vacant folder, under the writer's lock. It exists once its index has its name."""
-    packs = Packs(Folder(path))
+    packs = PackFolder(Folder(path), disk)
     os.makedirs(packs.folder, 0o700, exist_ok=True)
     if os.geteuid() == 0:
         owner = os.stat(path)
         os.chown(packs.folder, owner.st_uid, owner.st_gid)
     if packs.numbers():
-        disk.remove(packs.path(1))
+        packs.remove(1)
     index = new_index(path, disk)
-    appender = Appender(packs, disk, next_pack=1, pack_limit=1 << 20)
+    appender = Appender(packs, next_pack=1, pack_limit=1 << 20)
     try:
         now = time.time_ns()
         root = Inode(stat.S_IFDIR | 0o755, os.geteuid(), os.getegid(), 2, 0, now, now, now, parent=ROOT)
         index.inodes.put(ROOT, root)
         publish_index(path, disk, index, appender, State(closed=1))
     finally:
-        appender.close()
+        packs.close()
         index.database.close()
 
 
@@ -118,11 +119,10 @@ def new_index(path: str, disk: Disk, cache_limit: int = 1 << 20) -> Index:
 def publish_index(path: str, disk: Disk, index: Index, appender: Appender, state: State) -> None:
     """Write an image of a `new_index` into the packs, save it, and make it the store's index."""
     checkpoint = index.prepare(index.freeze())
-    number = appender.current(JOURNAL, salted=False).number
-    state = state._replace(next_pack=number + 1, image_pack=number)
-    appender.append(JOURNAL, entry_records(IMAGE, state, index.tree_pieces(checkpoint)))
-    appender.sync(appender.unsynced())
-    index.save(checkpoint, state, Position(number + 1, 0), has_readers=False)
+    pack = appender.start_image()
+    state = state._replace(next_pack=pack.number + 1, image_pack=pack.number)
+    appender.write_image(pack, entry_records(IMAGE, state, index.tree_pieces(checkpoint)))
+    index.save(checkpoint, state, Position(pack.number + 1, 0), has_readers=False)
     if os.path.lexists(stale := os.path.join(path, f"{INDEX}-journal")):
         disk.remove(stale)  # SQLite would roll it back into the new index
         disk.sync_folder(path)

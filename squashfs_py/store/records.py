@@ -1,109 +1,68 @@
-"""The index's account of records: where each lies, who needs it, and how much of each pack is alive."""
+"""Finding records through the index, and reading them."""
 
-from ..errors import DamagedError
-from ..index.rows import STRAY, Record
+from collections.abc import Callable
+from typing import TypeVar
+
+from ..errors import DamagedError, LostRecordError
+from ..index.rows import Record
 from ..index.tables import Index
-from .cache import ChunkCache
-from .format.header import DICTIONARY, Header
-from .format.packs import Found, Packs
-from .format.policy_ids import DRAFT
+from .format.header import Header
+from .format.packs import Packs
 from .hints import HASH_PREFIX
+
+T = TypeVar("T")
 
 
 class Records:
-    """The store's lock covers every call."""
+    """`get` and `place` are lookups, for under the store's lock. The others read the disk, and take it themselves."""
 
-    def __init__(self, index: Index, packs: Packs, cache: ChunkCache, next_id: int) -> None:
+    def __init__(self, index: Index, packs: Packs, next_id: int) -> None:
         self.next_id = next_id
         self.get = index.records.get
         self._index = index
+        self._view = index.lock.run
         self._packs = packs
-        self._cache = cache
 
-    def new_id(self) -> int:
-        self.next_id += 1
-        return self.next_id - 1
+    def new_ids(self, count: int) -> range:
+        with self._index.lock.mutex:
+            self.next_id += count
+            return range(self.next_id - count, self.next_id)
 
     def place(self, record_id: int) -> Record:
         record = self.get(record_id)
         if record is None:
-            raise DamagedError(f"record {record_id} is lost")
+            raise LostRecordError(f"record {record_id} is lost")
         return record
 
     def read(self, record_id: int) -> tuple[Header, bytes]:
-        record = self.place(record_id)
+        return self._following(record_id, self._read_at)
+
+    def header(self, record_id: int) -> Header:
+        return self._following(record_id, lambda record_id, record, hint: self.header_at(record_id, record))
+
+    def header_at(self, record_id: int, record: Record) -> Header:
+        return _expect(self._packs[record.pack].header(record.offset), record_id, record)
+
+    def _following(self, record_id: int, read: Callable[[int, Record, bytes | None], T]) -> T:
+        """The record may move, and its pack go, between the lookup and the read."""
+        record, hint = self._view(self._look_up, record_id)
+        while True:
+            try:
+                return read(record_id, record, hint)
+            except DamagedError:
+                before, record = record, self._view(self.place, record_id)
+                if record[:2] == before[:2]:
+                    raise
+
+    def _look_up(self, record_id: int) -> tuple[Record, bytes | None]:
+        return self.place(record_id), self._index.hints.get(record_id)
+
+    def _read_at(self, record_id: int, record: Record, hint: bytes | None) -> tuple[Header, bytes]:
         header, payload = self._packs[record.pack].record(record.offset, record.length)
         # A pack from another copy of the store is sound in itself, and may have other content under this id.
-        hint = self._index.hints.get(record_id)
         if hint and hint[:HASH_PREFIX] != header.digest[:HASH_PREFIX]:
             raise DamagedError(f"record {record_id} is not the one that the index names")
         return _expect(header, record_id, record), payload
-
-    def header(self, record_id: int) -> Header:
-        record = self.place(record_id)
-        return _expect(self._packs[record.pack].header(record.offset), record_id, record)
-
-    def add(self, found: Found, references: int) -> None:
-        """Enter a record that was just appended. Everything that it leans on must be present."""
-        pack, offset, length, header = found
-        for context_id in header.context:
-            self.acquire(context_id)
-        self._index.records.put(
-            header.id, Record(pack, offset, length, header.size, header.policy_id, references)
-        )
-        if header.kind == DICTIONARY:
-            self._index.dictionaries.put(header.id, header.policy_id)
-        self._count_live(pack, length)
-
-    def move(self, found: Found) -> None:
-        """Point an id at another copy of its content."""
-        old = self.place(found.header.id)
-        self._index.records.put(
-            found.header.id, old._replace(pack=found.pack, offset=found.offset, length=found.length)
-        )
-        self._count_live(old.pack, -old.length)
-        self._count_live(found.pack, found.length)
-
-    def acquire(self, record_id: int, count: int = 1) -> None:
-        record = self.place(record_id)
-        self._index.records.put(record_id, Record(*record[:-1], record.references + count))
-
-    def release(self, record_id: int) -> None:
-        """Drop one reference. A record that nothing needs leaves the index, and lets go of its context."""
-        releasing = [record_id]
-        while releasing:
-            record_id = releasing.pop()
-            record = self.get(record_id)
-            if record is None:
-                continue  # lost to damage
-            if record.references > 1:
-                self.acquire(record_id, -1)
-                continue
-            if record.policy_id != DRAFT:
-                releasing += self.context_of(record_id)
-                self._index.dictionaries.delete(record_id)
-            self._index.hints.delete(record_id)
-            self._index.records.delete(record_id)
-            self._count_live(record.pack, -record.length)
-            self._cache.discard(record_id)
-
-    def context_of(self, record_id: int) -> tuple[int, ...]:
-        """The records that this one holds a reference to. If its header is damaged they are kept, until a repair."""
-        if self._index.dictionaries.get(record_id) is not None:
-            return (record_id + 1,)
-        try:
-            return self.header(record_id).context
-        except DamagedError:
-            return ()
-
-    def _count_live(self, pack: int, change: int) -> None:
-        live = self._index.packs.get(pack) or 0
-        if live == STRAY:
-            return
-        if live + change > 0:
-            self._index.packs.put(pack, live + change)
-        else:
-            self._index.packs.delete(pack)
 
 
 def _expect(header: Header, record_id: int, record: Record) -> Header:

@@ -2,16 +2,19 @@
 
 import errno
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from stat import S_ISDIR
 from typing import NamedTuple
 
-from ..errors import DamagedError
-from ..index.rows import ROOT, TAIL_MASK, Inode
+from ..errors import DamagedError, DamagedIndexError
+from ..index.rows import MAX_FILE_SIZE, ROOT, TAIL_MASK, Inode
 from ..index.tables import Index
 from .records import Records
 
 MAX_PATH = 1 << 16  # in a walk; this also bounds its depth
+
+
+Name = tuple[int, bytes]  # a directory, and a name in it
 
 
 class Node(NamedTuple):
@@ -21,28 +24,23 @@ class Node(NamedTuple):
 
 
 class Tree:
-    """The store's lock covers every call, and each step of an iterator."""
+    """Reads. Beside a writer's threads, call under the store's lock; `entries` and `chunks` also work without."""
 
     def __init__(self, index: Index, records: Records, next_inode: int) -> None:
         self.next_inode = next_inode
-        self.put = index.inodes.put
+        self.find = index.inodes.get
         self._index = index
-        self._get = index.inodes.get
         self._records = records
 
-    def new_number(self) -> int:
-        self.next_inode += 1
-        return self.next_inode - 1
-
     def inode(self, number: int) -> Inode:
-        inode = self._get(number)
+        inode = self.find(number)
         if inode is None:
-            raise DamagedError(f"inode {number} is missing from the index")
+            raise DamagedIndexError(f"inode {number} is missing from the index")
         return inode
 
     def child(self, directory: int, number: int) -> Inode:
         """The inode behind an entry. A directory has one parent and the root has none, so no walk can loop."""
-        inode = self._get(number) or self.inode(number)
+        inode = self.find(number) or self.inode(number)
         if inode.parent != directory and S_ISDIR(inode.mode):
             raise DamagedError(f"directory {number} is listed outside its parent, which could form a cycle")
         return inode
@@ -52,8 +50,16 @@ class Tree:
         for (_, name), number in self._index.entries.items((directory, b""), (directory + 1, b"")):
             yield name, number
 
+    def children(self, directory: int) -> Iterable[tuple[bytes, int]]:
+        """`entries`, for a caller that will look at their inodes."""
+        if not self._index.lock.is_held():
+            return self.entries(directory)
+        entries = list(self.entries(directory))
+        self._index.inodes.prefetch(number for _, number in entries)
+        return entries
+
     def is_empty(self, directory: int) -> bool:
-        return not self._index.entries.page((directory, b""), (directory + 1, b""))
+        return not self._index.entries.page((directory, b""), (directory + 1, b""), 1)
 
     def resolve(self, path: bytes) -> Node:
         """Find a path without following symbolic links. Raises OSError as `lstat` would."""
@@ -101,17 +107,28 @@ class Tree:
         """The record of a file's chunk; 0 for a hole. A record that is shorter than the chunk ends in a hole."""
         return (self._index.chunks.get((number, position)) or 0) if position else inode.head
 
-    def chunks(self, number: int, inode: Inode, first: int = 0) -> Iterator[tuple[int, int]]:
-        """The positions and records of a file's chunks, from `first` on, holes left out."""
-        if inode.head and first == 0:
+    def chunks(
+        self, number: int, inode: Inode, first: int = 0, stop: int = MAX_FILE_SIZE
+    ) -> Iterator[tuple[int, int]]:
+        """The positions and records of a file's chunks in a range of positions, holes left out."""
+        if inode.head and first == 0 and stop > 0:
             yield 0, inode.head
         if inode.size > 1 << inode.chunk_shift:
-            for (_, position), record_id in self._index.chunks.items((number, first), (number + 1, 0)):
+            for (_, position), record_id in self._index.chunks.items((number, first), (number, stop)):
                 yield position, record_id
+
+    def next_chunks(self, number: int, inode: Inode, first: int, most: int) -> list[tuple[int, int]]:
+        """The first few of `chunks`. Empty only if there are none."""
+        found = [(0, inode.head)] if inode.head and first == 0 else []
+        if inode.size > 1 << inode.chunk_shift:
+            page = self._index.chunks.page((number, first), (number + 1, 0), most - len(found))
+            found += [(position, record_id) for (_, position), record_id in page]
+        return found
 
     def checked_chunks(self, number: int, inode: Inode) -> list[tuple[int, int]]:
         """All of `chunks`. Raises DamagedError if one is missing, or does not fit the file."""
         chunks = list(self.chunks(number, inode))
+        self._index.records.prefetch(record_id for _, record_id in chunks)
         held = 0
         for position, record_id in chunks:
             size = self._records.place(record_id).size
@@ -122,38 +139,3 @@ class Tree:
         if held != inode.held or tail_sum != inode.tail_sum:
             raise DamagedError("the list of its chunks is incomplete")
         return chunks
-
-    def set_chunk(self, number: int, position: int, record_id: int) -> None:
-        """Take over a reference to `record_id` (0 makes a hole), and release the record that was there."""
-        inode = self.inode(number)
-        old = self.chunk(number, inode, position)
-        if position == 0:
-            self.put(number, inode._replace(head=record_id))
-        else:
-            if record_id:
-                self._index.chunks.put((number, position), record_id)
-            else:
-                self._index.chunks.delete((number, position))
-            self.put(number, inode._replace(tail_sum=(inode.tail_sum + record_id - old) & TAIL_MASK))
-        if old:
-            self._records.release(old)
-
-    def orphan(self, number: int) -> None:
-        """Note an inode that has no name, so that a crash cannot leave it behind for ever."""
-        self._index.orphans.put(number, 0)
-
-    def remove(self, number: int) -> None:
-        """Delete an inode that has no name, and release its data."""
-        index = self._index
-        for position, record_id in self.chunks(number, self.inode(number)):
-            if position:
-                index.chunks.delete((number, position))
-            self._records.release(record_id)
-        for table in index.inodes, index.orphans, index.unsettled, index.loose:
-            table.delete(number)
-
-    def remove_orphans(self) -> None:
-        for number, _ in self._index.orphans.items():
-            if self.inode(number).links:
-                raise DamagedError(f"inode {number} has a name, but is listed for deletion")
-            self.remove(number)

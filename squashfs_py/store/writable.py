@@ -1,40 +1,71 @@
-"""A store, open for writing: the one commit point."""
+"""A store, open for writing: transactions, new records, and the one commit point.
+
+Locks nest in this order, and nobody waits under the last:
+
+    reclaiming      one compaction at a time
+    checkpointing   writing index.db or an image, and removing packs
+    committing      one commit at a time
+    (the barrier, and whatever its owner holds while it flushes)
+    appending       from appending a record until it is in the index, so that no commit takes its pack for dead
+    (the appender's syncs; then the mutexes of index.db and of the folder of packs)
+    lock            the index and the vfs's memory; inside it only the mutex of a chunk cache
+"""
 
 import errno
 import os
 import threading
-from collections.abc import Callable, Sequence
-from contextlib import AbstractContextManager, nullcontext, suppress
+import time
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import AbstractContextManager, contextmanager, nullcontext, suppress
 from functools import partial
+from itertools import repeat
+from typing import NamedTuple
 
 from ..errors import DamagedError, StoreError
 from ..host.disk import Disk
 from ..host.locks import ReaderLock, WriterLock
+from ..host.pack_folder import PACKS
 from ..host.space import LEAST_AT_REST, Space, is_full
 from ..index.manifest import Position
-from ..index.rows import MAX_NUMBER, STRAY, State
+from ..index.rows import MAX_NUMBER, State
 from ..index.sorted_map import FrozenRun
-from ..index.tables import Checkpoint, changes_as_pieces
+from ..index.tables import Changes, changes_as_pieces
 from . import layout
-from .format.appender import Appender, Unsynced
+from .editor import Editor
+from .format.appender import Appender, OpenPack, Unsynced
 from .format.commits import entry_records
-from .format.header import COMMIT, IMAGE, MAX_HEADER, Header, unpack_header
-from .format.packs import JOURNAL, PACK_HEADER_SIZE, PACKS, Found, PackFile, seed_for
-from .hints import Hints
+from .format.header import COMMIT, IMAGE, Header
+from .format.packs import JOURNAL, Found
 from .store import DEFAULT_CACHE, Store
+from .takeover import packs_to_keep
+from .transaction import Transaction
 
 _IDS_PER_PACK = 1 << 22  # more than one can hold
 _BULK = 4 << 20
-_MAX_UNSAVED_ROWS = 150_000
-_MAX_UNSAVED_COMMITS = 2000
+_CHECKPOINT_MEMORY = 40 << 20
+_MAX_UNSAVED_MEMORY = 60 << 20
+_CHECKPOINT_COMMITS = 2000
+_LASTING_SECONDS = 3.0
+
+
+class _Cut(NamedTuple):
+    """The index at one moment, for a commit."""
+
+    state: State
+    edits: int
+    changes: Changes | None  # None if no commit is needed
+    frozen: list[list[FrozenRun]] | None
+
+
+Acquire = Callable[["threading.Lock"], None]
+
+
+def _acquire(lock: "threading.Lock") -> None:
+    lock.acquire()
 
 
 class WritableStore(Store):
-    """Changes live in memory until `commit`; closing without one discards them.
-
-    Locks nest in this order: `compacting`, `committing`, `appending`, `lock`. Hold `appending` from appending
-    a record until it is in the index, so that no commit takes its pack for dead.
-    """
+    """Changes live in memory until `commit`; closing without one discards them."""
 
     def __init__(
         self,
@@ -45,36 +76,82 @@ class WritableStore(Store):
         program: str = "python",
         disk: Disk | None = None,
     ) -> None:
-        self.disk = disk or Disk()
-        self.compacting = threading.RLock()
-        self.committing = threading.RLock()
-        self.appending = threading.RLock()
+        self.reclaiming = threading.RLock()
+        self.checkpointing = threading.RLock()
+        self.committing = threading.Lock()
         # Whoever buffers writes sets this. Inside it, all of them must be in the index, and no new one is taken.
         self.barrier: Callable[[], AbstractContextManager[None]] = nullcontext
-        self.failed = False  # a sync failed: nothing is written, or acknowledged, until the store is reopened
         self.closing = False  # no new record follows, and commits say so
+        self.stuck_packs: set[int] = set()  # compaction could not empty these
         self._owes_commit = False  # even if nothing has changed
+        self._cuts = self._durable_cuts = self._durable_edits = 0
+        self._failing_since: float | None = None
         self._create = create
         self._program = program
-        super().__init__(path, cache_limit)
+        super().__init__(path, cache_limit, disk=disk)
+
+    @property
+    def failed(self) -> bool:
+        """A sync failed: nothing is written, or acknowledged, until the store is reopened."""
+        return self.appender.failed
 
     @property
     def has_checkpoint(self) -> bool:
         """Whether index.db holds the last commit."""
         return self.index.saved_state.sequence == self.state.sequence
 
-    def append(self, lane: int, records: Sequence[tuple[Header, bytes]]) -> list[Found]:
-        """Call under `appending`."""
-        self.require_healthy()
-        return self.appender.append(lane, records)
+    @property
+    def wants_checkpoint(self) -> bool:
+        return (
+            self.index.unsaved_memory > _CHECKPOINT_MEMORY
+            or self.state.sequence - self.index.saved_state.sequence > _CHECKPOINT_COMMITS
+        )
+
+    @property
+    def is_behind(self) -> bool:
+        """Whether the store should take nothing more before `catch_up` has worked."""
+        return self.index.unsaved_memory > _MAX_UNSAVED_MEMORY or (
+            (since := self._failing_since) is not None and time.monotonic() - since > _LASTING_SECONDS
+        )
+
+    def catch_up(self) -> None:
+        if self.is_behind:
+            self.commit(checkpoint=self.index.unsaved_memory > _MAX_UNSAVED_MEMORY)
 
     def require_healthy(self) -> None:
-        if self.failed:
-            raise OSError(
-                errno.EIO, "the disk failed to sync, so nothing more is written; open it again", self.path
-            )
+        if self.appender.failed:
+            self.appender.require_healthy()
 
-    def commit(self, *, checkpoint: bool = False, image: bool = False) -> None:
+    @contextmanager
+    def adding(
+        self,
+        lane: int,
+        records: Sequence[tuple[Header, bytes]],
+        signatures: Iterable[bytes] = (),
+        *,
+        urgent: bool = False,
+    ) -> Iterator[list[Found]]:
+        """Append new records, which transactions can make chunks of inside this block. The others are dead space."""
+        offered = self.editor.ledger.offered
+        with self.copying(lane, records, urgent=urgent) as places:
+            try:
+                for found, signature in zip(places, signatures or repeat(b""), strict=False):
+                    offered[found.header.id] = found, signature
+                yield places
+            finally:
+                for found in places:
+                    offered.pop(found.header.id, None)
+
+    @contextmanager
+    def copying(
+        self, lane: int, records: Sequence[tuple[Header, bytes]], *, urgent: bool = False
+    ) -> Iterator[list[Found]]:
+        """Append records, to which transactions can move ids inside this block. `urgent` ones may take the reserve."""
+        append = partial(self.appender.append, lane, records)
+        with self.appending:
+            yield self.space.with_reserve(append) if urgent else append()
+
+    def commit(self, *, checkpoint: bool = False, image: bool = False, acquire: Acquire = _acquire) -> None:
         """Make every change so far durable, or raise and keep them for the next try.
 
         The order, and why it is safe:
@@ -82,63 +159,36 @@ class WritableStore(Store):
         2. Sync every other pack, so that a commit on the disk implies its data there.
         3. Append the commit to the journal and sync that. Drafts in the same pack share this sync: replay checks
            them before it trusts the newest commit.
-        4. If asked or due, copy the tree into a new pack (the image), then save the index (the checkpoint).
-           Both only repeat what the journal says, so failing here loses nothing.
+        4. Note in the lock file that it is synced, so that a later flaw in it cannot pass for a torn tail.
+        5. If asked or due, copy the tree into a new pack (the image), then save the index (the checkpoint).
+           Both only repeat what the journal says, so failing here loses nothing, and other commits need not wait.
+
+        `acquire` is how to wait for a commit that is under way.
         """
-        with self.committing:
-            self.require_healthy()
-            if self.folder.is_deleted:
-                raise OSError(errno.EIO, "the store has been deleted", self._given_path)
-            wanted = checkpoint or image
-            due = (
-                self.index.unsaved_rows > _MAX_UNSAVED_ROWS
-                or self.state.sequence - self.index.saved_state.sequence > _MAX_UNSAVED_COMMITS
-            )
-            with self.appending:
-                work = self.appender.unsynced()
-            # Writers wait while the barrier is up, so the bulk goes first.
-            self._sync([each for each in work if each.size - each.pack.synced > _BULK])
-            with self.barrier(), self.appending:
-                frozen, work = self._with_reserve(partial(self._append_commit, wanted or due))
-            self._sync(work)
-            with self.lock:
-                if not self.index.inodes.changes:
-                    self.writer_lock.mark_unsaved(False)
-            if frozen is None:
-                return
-            try:
-                self._save(frozen, image)
-            except (OSError, StoreError):
-                if wanted:
-                    raise
+        if image:  # each try needs a new pack, and so a new commit to follow
+            self._with_reserve(partial(self._commit_and_save, True, True, acquire))
+        else:
+            self._commit_and_save(checkpoint, False, acquire)
 
-    def dead_packs(self) -> list[int]:
-        """Packs that hold nothing that the index needs now. Call under `appending` and `lock`."""
-        image = self.index.saved_state.image_pack
-        in_use = {number for number, _ in self.index.packs.items()} | self.appender.open_numbers
-        dead = [number for number in self.packs.numbers() if number not in in_use]
-        return [number for number in dead if number < image or not self.is_journal(number)]
-
-    def is_journal(self, number: int) -> bool:
+    def _commit_and_save(self, wanted: bool, image: bool, acquire: Acquire) -> None:
+        saves = (wanted or self.wants_checkpoint) and self.checkpointing.acquire(blocking=wanted)
         try:
-            with self.appending:  # a pack that is opened before it has its header would stay unreadable
-                return self.packs[number].lane in (JOURNAL, 0)
-        except DamagedError:
-            return True
-
-    def remove_dead_packs(self) -> None:
-        """Commit, and remove the packs that this leaves unneeded. Beside a reader, they wait for another day."""
-        with self.committing:
-            self.require_healthy()
-            with self.appending:
-                work = self.appender.unsynced()
-            self._sync(work)  # which closes those that are full
-            with self.appending, self.lock:
-                dead = self.dead_packs()  # nothing is ever appended to them again, so they stay dead
-            self.commit()
-            with self._readers.alone() as alone:
-                for number in dead if alone else ():
-                    self._remove_pack(number)
+            cuts_before = self._cuts
+            acquire(self.committing)
+            try:
+                if self._durable_cuts > cuts_before and not (saves or self.closing):
+                    return  # someone else's commit has covered ours
+                frozen = self._commit(saves)
+                state, position = self.state, self.position
+                pack = self._start_image() if image else None
+            finally:
+                self.committing.release()
+            if frozen is not None:
+                with suppress(*() if wanted else (OSError, StoreError)):
+                    self._save(frozen, state, position, pack)
+        finally:
+            if saves:
+                self.checkpointing.release()
 
     def finish(self) -> None:
         """Commit, and mark the store as closed in order. Raises only if changes could not be saved."""
@@ -148,83 +198,116 @@ class WritableStore(Store):
             with suppress(OSError, StoreError):
                 self.commit(checkpoint=True)
 
-    def _remove_pack(self, number: int) -> None:
-        self.packs.forget(number)
-        self.disk.remove(self.packs.path(number))
+    @contextmanager
+    def without_readers(self) -> Iterator[bool]:
+        """Yields whether there are none, and then keeps new ones waiting."""
+        with self.checkpointing, self._readers.alone() as alone:
+            yield alone
 
-    def _append_commit(self, freeze: bool) -> tuple[list[list[FrozenRun]] | None, list[Unsynced]]:
-        with self.lock:
-            needed = self.index.changed or self._owes_commit or (self.closing and not self.state.closed)
-            frozen = self.index.freeze() if freeze else None
-            if not needed:
-                return frozen, []
-            changes = self.index.take_changes()
-            counters = self.state.sequence + 1, self.tree.next_inode, self.records.next_id
+    @property
+    def has_readers(self) -> bool:
+        with self.without_readers() as alone:
+            return not alone
+
+    def remove_pack(self, number: int) -> None:
+        """Call `without_readers`."""
+        self.backend.remove(number)
+        self.packs.forget(number)
+
+    def _commit(self, freeze: bool) -> list[list[FrozenRun]] | None:
+        try:
+            self.require_healthy()
+            if self.folder.is_deleted:
+                raise OSError(errno.EIO, "the store has been deleted", self._given_path)
+            with self.appending:
+                work = self.appender.unsynced()
+            # Writers wait while the barrier is up, so the bulk goes first.
+            self.appender.sync([each for each in work if each.size - each.pack.synced > _BULK])
+            with self.barrier(), self.appending:
+                cut, work = self._with_reserve(partial(self._append_commit, freeze))
+            self.appender.sync(work)
+        except Exception:
+            self._failing_since = self._failing_since or time.monotonic()
+            raise
+        self._durable_cuts, self._durable_edits, self._failing_since = self._cuts, cut.edits, None
+        if work or self.writer_lock.says_unsaved:
+            self.writer_lock.note(self._is_unsaved, self.state.sequence)
+        return cut.frozen
+
+    def _append_commit(self, freeze: bool) -> tuple[_Cut, list[Unsynced]]:
+        cut = self.view(self._cut, freeze)
+        if cut.changes is None:
+            # An interrupt may have come between the last commit and its sync.
+            return cut, self.appender.unsynced() if self.writer_lock.synced < self.state.sequence else []
         try:
             journal = self.appender.current(JOURNAL)
-            self._sync(self.appender.unsynced(but=journal))
-            state = State(
-                *counters, self.appender.next_pack, self.index.saved_state.image_pack, int(self.closing)
-            )
-            self.appender.append(JOURNAL, entry_records(COMMIT, state, changes_as_pieces(changes)))
+            is_in_doubt = self.writer_lock.synced < self.state.sequence
+            self.appender.sync(self.appender.unsynced(but=None if is_in_doubt else journal))
+            state = cut.state._replace(next_pack=self.appender.next_pack)
+            self.appender.append(JOURNAL, entry_records(COMMIT, state, changes_as_pieces(cut.changes)))
         except BaseException:
-            with self.lock:
-                self.index.restore_changes(changes)
+            self.view(self.index.restore_changes, cut.changes)
             raise
         self.state, self.position = state, Position(journal.number, journal.size)
         self._owes_commit = False
-        return frozen, [Unsynced(journal, journal.size)]
+        return cut, [Unsynced(journal, journal.size)]
 
-    def _sync(self, work: list[Unsynced]) -> None:
-        try:
-            self.appender.sync(work)
-        except OSError:
-            # The kernel reports a failed write-back once and may drop the pages; a second sync would "succeed".
-            self.failed = True
-            with self.appending:
-                self.appender.cut_back()
-            self.require_healthy()
+    def _cut(self, freeze: bool) -> _Cut:
+        self._cuts += 1
+        state = State(
+            *(self.state.sequence + 1, self.tree.next_inode, self.records.next_id),
+            *(0, self.index.saved_state.image_pack, int(self.closing)),
+        )
+        frozen = self.index.freeze() if freeze else None
+        needed = (
+            self.index.changed
+            or self._owes_commit
+            or (self.closing and not self.state.closed)
+            or state.image_pack
+            != self.state.image_pack  # or the last commit would name an image that is to go
+        )
+        return _Cut(state, self.editor.edits, self.index.take_changes() if needed else None, frozen)
+
+    def _is_unsaved(self) -> bool:
+        return self.editor.edits != self._durable_edits
+
+    def _note_change(self) -> None:
+        if not self.writer_lock.says_unsaved and self._is_unsaved():
+            self.writer_lock.note(self._is_unsaved)
+
+    def _start_image(self) -> OpenPack:
         with self.appending:
-            self.appender.close_synced()
+            return self.appender.start_image()
 
-    def _save(self, frozen: list[list[FrozenRun]], image: bool) -> None:
-        checkpoint = self.index.prepare(frozen)
-        state = self.state._replace(image_pack=self.index.saved_state.image_pack)
-        position = self.position
-        if image:
-            state = self._with_reserve(partial(self._append_image, checkpoint))
-            position = Position(state.image_pack + 1, 0)
-        with self._readers.alone() as alone:
-            try:
+    def _save(
+        self, frozen: list[list[FrozenRun]], state: State, position: Position, pack: OpenPack | None
+    ) -> None:
+        state = state._replace(image_pack=self.index.saved_state.image_pack)
+        try:
+            checkpoint = self.index.prepare(frozen)
+            if pack:
+                state = state._replace(next_pack=pack.number + 1, image_pack=pack.number)
+                position = Position(pack.number + 1, 0)
+                records = entry_records(IMAGE, state, self.index.tree_pieces(checkpoint))
+                self.appender.write_image(pack, records)
+            with self._readers.alone() as alone:
                 self._with_reserve(
                     partial(self.index.save, checkpoint, state, position, has_readers=not alone)
                 )
-            except OSError as error:
-                # After any other failure the index may name the image. This one needs its room back.
-                if image and alone and is_full(error):
-                    self._remove_pack(state.image_pack)
-                raise
-        if image:
-            self.state, self.position = state, position
-        with self.lock:
-            self.index.mark_saved(checkpoint)
+        except OSError as error:
+            # After any other failure the index may name the image. This one needs its room back.
+            if pack and is_full(error):
+                with self._readers.alone() as alone, self.appending:
+                    if alone:
+                        self.appender.drop_image(pack, self.state.next_pack)
+            raise
+        self.view(self.index.mark_saved, checkpoint)
+        if pack:
+            with self.committing:
+                if self.state.sequence == state.sequence:
+                    self.state, self.position = state, position
 
-    def _append_image(self, checkpoint: Checkpoint) -> State:
-        """An image has a pack to itself: every commit before it lies in a lower one, every later in a higher."""
-        pieces = list(self.index.tree_pieces(checkpoint))
-        with self.appending:
-            self.appender.end_lane(JOURNAL)
-            try:
-                pack = self.appender.current(JOURNAL, salted=False)
-                state = self.state._replace(next_pack=pack.number + 1, image_pack=pack.number)
-                self.appender.append(JOURNAL, entry_records(IMAGE, state, pieces))
-            finally:
-                self.appender.end_lane(JOURNAL)
-            work = self.appender.unsynced()
-        self._sync(work)
-        return state
-
-    def _claim(self) -> None:
+    def _claim(self) -> int:
         creating = self._create and layout.is_vacant(self.path)
         if creating:
             layout.make_folder(self.path)
@@ -233,25 +316,21 @@ class WritableStore(Store):
         self.writer_lock = WriterLock(self.path, self._program)
         self._resources.callback(self.writer_lock.close)
         if creating and layout.is_vacant(self.path):
+            self.writer_lock.note(lambda: False, 0)  # the note may be from a store that was here before
             layout.create(self.path, self.disk)
         self._readers = ReaderLock(os.path.join(self.path, PACKS))
         self._resources.callback(self._readers.close)
+        return self.writer_lock.synced
 
     def _prepare(self) -> None:
-        self.space = Space(self.folder, self.writer_lock)
-        self._with_reserve = partial(self.space.with_reserve, commits=True)
-        self._resources.callback(lambda: self.space.close(self._room_to_delete()))
-        # Every change that a user makes touches an inode.
-        self.index.inodes.on_first_change = partial(self.writer_lock.mark_unsaved, True)
-        self.hints = Hints(self.index, self.lock)
+        if self.flaw:
+            raise DamagedError(self.flaw)
+        self.editor = Editor(self.index, self.tree, self.records, self.decoder.cache, self._note_change)
+        self.change, self.hints = self.editor.change, self.editor.hints
         numbers = self.packs.numbers()
         next_pack = max(self.state.next_pack, max(numbers, default=0) + 1)
-        self.appender = Appender(self.packs, self.disk, next_pack, self.space.pack_limit)
-        self._resources.callback(self.appender.close)
-        self._sync_inheritance()
-        newer = [number for number in numbers if number >= self.state.next_pack]
         # A commit that a failed sync took back could return after a power cut, until ours takes its number.
-        self._owes_commit = bool(newer) or not self.state.closed
+        self._owes_commit = next_pack > self.state.next_pack or not self.state.closed
         if self._owes_commit:
             # Records that no commit names may carry any id below this.
             self.records.next_id = max(self.records.next_id, next_pack * _IDS_PER_PACK)
@@ -260,46 +339,33 @@ class WritableStore(Store):
                 f"{self.path}: its packs, records or inodes are numbered too high to add more; "
                 "copy its files into a new store"
             )
-        if not self._are_leftovers(newer):
-            for number in newer:
-                self.index.packs.put(number, STRAY)
+        self._sync_inheritance()
+        self.space = Space(self.folder, self.writer_lock)
+        self._with_reserve = partial(self.space.with_reserve, commits=True)
+        self._resources.callback(self._leave)
+        self.appender = Appender(self.backend, next_pack, self.space.pack_limit, self.packs.forget)
+        self.appending = self.appender.appending
+        for number in packs_to_keep(self.packs, numbers, self.state, self.position):
+            self.change(Transaction.set_aside, number)
 
     def _sync_inheritance(self) -> None:
         """The last writer may have died just before a sync, and we are about to build on what it wrote."""
         if not self.has_checkpoint:
-            self.disk.sync(self.packs[self.position.pack].fileno())
+            self.backend.sync(self.position.pack)
         self.disk.sync_folder(self.path)  # the index's name, and the removal of its rollback journal
         if not self.state.sequence:
             layout.sync_name(self.path, self.disk)
+        self.writer_lock.note(self._is_unsaved, self.state.sequence)
 
-    def _room_to_delete(self) -> int:
+    def _leave(self) -> None:
         """A commit of deletions holds little but names. Freeing drafts also takes an image and a checkpoint.
 
-        This counts against the store's size, so the full amount is kept only where it is likely to be needed.
+        The room kept for that counts against the store's size, so it is kept in full only where it is likely needed.
         """
-        with self.lock:
-            has_drafts = self.index.unsettled.estimate_length()
+        if self.has_checkpoint and not self.writer_lock.says_unsaved:
+            self.writer_lock.clear()
+        room = max(LEAST_AT_REST, self.index.saved_bytes // 4)
         with suppress(OSError):
-            if has_drafts or self.space.free() < 4 * self.space.reserve_size:
-                return LEAST_AT_REST + 3 * self.index.saved_bytes
-        return max(LEAST_AT_REST, self.index.saved_bytes // 4)
-
-    def _are_leftovers(self, newer: list[int]) -> bool:
-        """Whether packs newer than the last commit are just what a crash leaves: ours, and none of them missing."""
-        if newer != list(range(self.state.next_pack, self.state.next_pack + len(newer))):
-            return False
-        try:
-            return all(_is_ours(self.packs[number]) for number in newer)
-        except DamagedError:
-            return False
-
-
-def _is_ours(pack: PackFile) -> bool:
-    """A power cut can tear any record, but not the header before them, nor give one another pack's checksum."""
-    if not pack.lane:
-        return pack.size <= PACK_HEADER_SIZE
-    start = pack.read(PACK_HEADER_SIZE, MAX_HEADER)
-    try:
-        return unpack_header(start)[2] == seed_for(pack.number, PACK_HEADER_SIZE, pack.salt)
-    except DamagedError:
-        return True
+            if self.index.unsettled.estimate_length() or self.space.free() < 4 * self.space.reserve_size:
+                room = LEAST_AT_REST + 3 * self.index.saved_bytes
+        self.space.close(room)

@@ -5,6 +5,7 @@ from time import time_ns
 
 from ..index import xattrs
 from ..index.rows import Inode, clamp_time
+from ..store.transaction import Transaction
 from ..store.writable import WritableStore
 from . import acl
 from .writing import Writing
@@ -33,42 +34,57 @@ class Attributes:
     ) -> Inode:
         """None leaves a value as it is. `drop_setuid` is for a caller who may not keep such bits."""
         self._store.require_healthy()
-        if size is not None:
-            self._writing.prepare_truncate(number, size)
-        with self._store.lock:
-            if size is not None:
-                self._writing.truncate(number, size)
-                mtime = NOW if mtime is None else mtime
-            inode = self._tree.inode(number)
-            if drop_setuid or (inode.xattrs and (uid, gid, size) != (None, None, None)):
-                inode = without_privileges(inode, drop_setuid)
-            if mode is not None:
-                inode = with_mode(inode, mode) if inode.xattrs else inode
-            now = time_ns()
-            inode = Inode(
-                inode.mode if mode is None else S_IFMT(inode.mode) | mode & 0o7777,
-                inode.uid if uid is None else uid,
-                inode.gid if gid is None else gid,
-                inode.links,
-                inode.size,
-                inode.atime if atime is None else now if atime == NOW else clamp_time(atime),
-                inode.mtime if mtime is None else now if mtime == NOW else clamp_time(mtime),
-                now,
-                *inode[8:],
-            )
-            self._tree.put(number, inode)
-            return inode
+        return self._store.change(self._change, number, mode, uid, gid, size, atime, mtime, drop_setuid)
 
     def drop_privileges(self, number: int, drop_setuid: bool) -> bool:
         """What a write does to setuid bits and capabilities. Returns whether the mode changed."""
-        with self._store.lock:
+        inode = self._store.view(self._tree.inode, number)
+        if not inode.xattrs and not inode.mode & (S_ISUID | S_ISGID):
+            return False
+
+        def change(transaction: Transaction) -> bool:
             inode = self._tree.inode(number)
-            if not inode.xattrs and not inode.mode & (S_ISUID | S_ISGID):
-                return False
             changed = without_privileges(inode, drop_setuid)
             if changed != inode:
-                self._tree.put(number, changed)
+                transaction.set_attributes(number, changed)
             return changed.mode != inode.mode
+
+        return self._store.change(change)
+
+    def _change(
+        self,
+        transaction: Transaction,
+        number: int,
+        mode: int | None,
+        uid: int | None,
+        gid: int | None,
+        size: int | None,
+        atime: int | None,
+        mtime: int | None,
+        drop_setuid: bool,
+    ) -> Inode:
+        if size is None:
+            inode = self._tree.inode(number)
+        else:
+            inode = self._writing.truncate(transaction, number, size)
+            mtime = NOW if mtime is None else mtime
+        if drop_setuid or (inode.xattrs and (uid, gid, size) != (None, None, None)):
+            inode = without_privileges(inode, drop_setuid)
+        if mode is not None:
+            inode = with_mode(inode, mode) if inode.xattrs else inode
+        now = time_ns()
+        inode = Inode(
+            inode.mode if mode is None else S_IFMT(inode.mode) | mode & 0o7777,
+            inode.uid if uid is None else uid,
+            inode.gid if gid is None else gid,
+            inode.links,
+            inode.size,
+            inode.atime if atime is None else now if atime == NOW else clamp_time(atime),
+            inode.mtime if mtime is None else now if mtime == NOW else clamp_time(mtime),
+            now,
+            *inode[8:],
+        )
+        return transaction.set_attributes(number, inode)
 
 
 def without_privileges(inode: Inode, drop_setuid: bool) -> Inode:

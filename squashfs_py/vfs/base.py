@@ -2,7 +2,6 @@
 
 import errno
 import os
-import threading
 from typing import NamedTuple
 
 from sqcodecs.policy import Policy
@@ -14,21 +13,6 @@ from ..store.format.policy_ids import EXPLICIT, effort_of, policy_of
 class Caller(NamedTuple):
     uid: int
     gid: int
-
-
-class WouldBlock(Exception):
-    """The call has changed nothing, and must be made again from a thread that may wait."""
-
-
-class Patience:
-    """A driver names here the thread that must stay free to answer other callers."""
-
-    def __init__(self) -> None:
-        self.impatient_thread = 0
-
-    def before_waiting(self) -> None:
-        if threading.get_ident() == self.impatient_thread:
-            raise WouldBlock
 
 
 def refusal(number: int) -> OSError:

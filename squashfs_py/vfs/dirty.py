@@ -78,9 +78,10 @@ class Layer:
 class DirtyChunk:
     """New writes go to `active`. `frozen` is on its way to a pack, and lies between that and the stored chunk."""
 
-    __slots__ = ("active", "frozen", "frozen_length", "length")
+    __slots__ = ("active", "below", "frozen", "frozen_length", "length")
 
-    def __init__(self, length: int) -> None:
+    def __init__(self, length: int, below: bytes = b"") -> None:
+        self.below = below  # the stored chunk, if a commit should not have to wait for its decoder
         self.length = length  # of the chunk's data; a hole follows
         self.active = Layer()
         self.frozen: Layer | None = None

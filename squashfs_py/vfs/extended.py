@@ -12,9 +12,10 @@ from sqcodecs.policy import Policy, parse_policy
 from ..index import xattrs
 from ..index.rows import MAX_NAME, Inode
 from ..store.format.policy_ids import EXPLICIT, chunk_shift_for, policy_id_of
-from ..store.ingest.reencode import mark_unsettled
+from ..store.ingest.settling import due_under
 from ..store.own_xattrs import ALGORITHM, COMPUTED, POLICY, STORED_SIZE, kept_xattrs, policy_name
 from ..store.store import Store
+from ..store.transaction import Transaction
 from ..store.writable import WritableStore
 from . import acl
 from .admission import Admission
@@ -28,14 +29,13 @@ _MAX_NAMES = (
 
 
 class ExtendedReading:
-    def __init__(self, store: Store, settle: Callable[[int], None], list_info: bool) -> None:
+    def __init__(self, store: Store, describe: Callable[[int], tuple[str, int]], list_info: bool) -> None:
         self._store = store
-        self._settle = settle
+        self._describe = describe
         self._list_info = list_info
 
     def get(self, number: int, name: bytes) -> bytes | None:
-        with self._store.lock:
-            inode = self._store.tree.inode(number)
+        inode = self._store.view(self._store.tree.inode, number)
         if name == POLICY:
             return policy_name(inode) if inode.policy else None
         if name not in COMPUTED:
@@ -43,15 +43,13 @@ class ExtendedReading:
             return xattrs.unpack(inode.xattrs).get(name) if inode.xattrs else None
         if not S_ISREG(inode.mode):
             return None
-        self._settle(number)
-        algorithm, stored = self._store.blob_info(number)
+        algorithm, stored = self._describe(number)
         if name == ALGORITHM:
             return algorithm.encode()
         return b"%d" % stored if name == STORED_SIZE else b"%.2f" % (inode.size / stored if stored else 1)
 
     def names(self, number: int, caller: Caller) -> list[bytes]:
-        with self._store.lock:
-            inode = self._store.tree.inode(number)
+        inode = self._store.view(self._store.tree.inode, number)
         names = [name for name in kept_xattrs(inode) if caller.uid == 0 or not name.startswith(b"trusted.")]
         return [*names, *COMPUTED] if self._list_info and S_ISREG(inode.mode) else names
 
@@ -69,52 +67,65 @@ class ExtendedWriting:
             return
         _require_known(name)
         self._admission.charge(len(name) + len(value))
-        with self._store.lock:
-            inode = self._store.tree.inode(number)
-            if flags and name not in _LISTS:
-                exists = name in kept_xattrs(inode)
-                if exists and flags & os.XATTR_CREATE:
-                    raise refusal(errno.EEXIST)
-                if not exists and flags & os.XATTR_REPLACE:
-                    raise refusal(errno.ENODATA)
-            if name == POLICY:
-                inode = self._with_policy(number, inode, value)
-            elif name in _LISTS:
-                inode = _with_acl(inode, name, value, drop_setgid)
-            else:
-                inode = _with(inode, name, value)
-            self._store.tree.put(number, inode._replace(ctime=time_ns()))
+        policy = _parse_policy(value) if name == POLICY else None
+        self._store.change(self._set, number, name, value, flags, policy, drop_setgid)
 
     def remove(self, number: int, name: bytes) -> None:
-        if name in COMPUTED:
-            return
-        _require_known(name)
-        with self._store.lock:
+        if name not in COMPUTED:
+            _require_known(name)
             self._store.require_healthy()
-            inode = self._store.tree.inode(number)
-            if name == POLICY and inode.policy:
-                inode = inode._replace(policy=0)
-            elif name in xattrs.unpack(inode.xattrs):
-                inode = _with(inode, name, None)
-            elif name in _LISTS:
-                return
-            else:
-                raise refusal(errno.ENODATA)
-            self._store.tree.put(number, inode._replace(ctime=time_ns()))
+            self._store.change(self._remove, number, name)
 
-    def _with_policy(self, number: int, inode: Inode, value: bytes) -> Inode:
-        try:
-            policy = parse_policy(value.rstrip(b"\0").decode("latin-1"))
-            if policy.codec:
-                policy.codec.require_available()
-        except CodecError:
-            raise refusal(errno.EINVAL) from None
-        inode = inode._replace(policy=policy_id_of(policy) | EXPLICIT)
-        if S_ISREG(inode.mode) and inode.size:
-            mark_unsettled(self._store, number, policy_for(inode, self._policy))
-        elif S_ISREG(inode.mode):
-            inode = inode._replace(chunk_shift=chunk_shift_for(policy_id_of(policy)))
-        return inode
+    def _set(
+        self,
+        transaction: Transaction,
+        number: int,
+        name: bytes,
+        value: bytes,
+        flags: int,
+        policy: Policy | None,
+        drop_setgid: bool,
+    ) -> None:
+        inode = self._store.tree.inode(number)
+        if flags and name not in _LISTS:
+            exists = name in kept_xattrs(inode)
+            if exists and flags & os.XATTR_CREATE:
+                raise refusal(errno.EEXIST)
+            if not exists and flags & os.XATTR_REPLACE:
+                raise refusal(errno.ENODATA)
+        if policy:
+            inode = inode._replace(policy=policy_id_of(policy) | EXPLICIT)
+            if S_ISREG(inode.mode) and inode.size:
+                transaction.set_due(number, due_under(policy_for(inode, self._policy)))
+            elif S_ISREG(inode.mode):
+                inode = inode._replace(chunk_shift=chunk_shift_for(policy_id_of(policy)))
+        elif name in _LISTS:
+            inode = _with_acl(inode, name, value, drop_setgid)
+        else:
+            inode = _with(inode, name, value)
+        transaction.set_attributes(number, Inode._make((*inode[:7], time_ns(), *inode[8:])))
+
+    def _remove(self, transaction: Transaction, number: int, name: bytes) -> None:
+        inode = self._store.tree.inode(number)
+        if name == POLICY and inode.policy:
+            inode = inode._replace(policy=0)
+        elif name in xattrs.unpack(inode.xattrs):
+            inode = _with(inode, name, None)
+        elif name in _LISTS:
+            return
+        else:
+            raise refusal(errno.ENODATA)
+        transaction.set_attributes(number, inode._replace(ctime=time_ns()))
+
+
+def _parse_policy(value: bytes) -> Policy:
+    try:
+        policy = parse_policy(value.rstrip(b"\0").decode("latin-1"))
+        if policy.codec:
+            policy.codec.require_available()
+    except CodecError:
+        raise refusal(errno.EINVAL) from None
+    return policy
 
 
 def _require_known(name: bytes) -> None:

@@ -1,4 +1,4 @@
-"""The vfs as a whole: its parts wired together, and the life of an inode."""
+"""The vfs as a whole: its parts wired together."""
 
 import errno
 from contextlib import suppress
@@ -8,21 +8,26 @@ from typing import NamedTuple
 from sqcodecs.policy import Policy
 
 from ..errors import StoreError
-from ..host.threads import thread_pool, yielding_pool
+from ..host.threads import yielding_pool
 from ..index.rows import MAX_NAME, MAX_NUMBER, Inode
 from ..store.layout import size_on_disk
 from ..store.reclaim import compaction
+from ..store.reclaim.plan import BUSY, CLOSING
 from ..store.store import Store
 from ..store.writable import WritableStore
 from .admission import Admission
 from .attributes import Attributes
-from .base import Patience, read_only, refusal
+from .base import read_only, refusal
+from .contents import Contents
 from .extended import ExtendedReading, ExtendedWriting
+from .lifetimes import Lifetimes
 from .listings import Listings
 from .namespace import Namespace
 from .reading import Reading
 from .upkeep import Upkeep
+from .waiting import Patience
 from .writeback import Writeback
+from .writers import READER, Writers
 from .writing import Writing
 
 BLOCK_SIZE = 4096
@@ -49,6 +54,7 @@ class Changes(NamedTuple):
     attributes: Attributes
     extended: ExtendedWriting
     upkeep: Upkeep
+    lifetimes: Lifetimes
 
 
 class Vfs:
@@ -59,30 +65,31 @@ class Vfs:
 
     def __init__(self, store: Store, policy: Policy = Policy(), *, list_info: bool = False) -> None:  # noqa: B008
         self.store = store
-        self.lock = store.lock
+        self.view = store.view
         self.patience = Patience()
-        self.listings = Listings(store.tree)
-        self.extended = ExtendedReading(store, self._settle, list_info)
-        self.holds: dict[int, int] = {}
-        self.writers: dict[int, int] = {}  # how many handles may write to each file
-        self._pool = thread_pool("decode")
+        self.listings = Listings(store.index)
+        self.extended = ExtendedReading(store, self._describe, list_info)
+        self.holds: dict[int, int] = {}  # under the store's lock
+        self.writers = Writers()
+        self._contents = contents = Contents(store, self.patience)
         self._encoders = yielding_pool("encode")  # a bulk write must not slow other callers
         self._changes: Changes | None = None
         if not isinstance(store, WritableStore):
-            self.reading = Reading(store, {}, self._pool, self.patience)
+            self.reading = Reading(store, {}, contents)
             return
-        writeback = Writeback(store, policy, self._encoders, self.patience)
-        self.reading = Reading(store, writeback.chunks, self._pool, self.patience)
-        upkeep = Upkeep(store, writeback, self.writers.__contains__)
-        admission = Admission(store, writeback, self.patience, upkeep.make_room)
-        writing = Writing(store, policy, writeback, self.reading, admission)
-        namespace = Namespace(store, policy, self.listings, admission, self._unnamed)
+        writeback = Writeback(store, policy, self._encoders, self.patience, self.writers)
+        self.reading = Reading(store, writeback.chunks, contents)
+        admission = Admission(store, writeback, self.patience, lambda size: upkeep.make_room(size))
+        writing = Writing(store, policy, writeback, self.reading, contents, admission, self.writers)
+        lifetimes = Lifetimes(store, self.holds, writing)
+        upkeep = Upkeep(store, writeback, self.writers, lifetimes, self.patience)
+        namespace = Namespace(store, policy, self.listings, admission, lifetimes)
         extended = ExtendedWriting(store, policy, admission)
+        attributes = Attributes(store, writing)
         self._changes = Changes(
-            store, writeback, admission, writing, namespace, Attributes(store, writing), extended, upkeep
+            store, writeback, admission, writing, namespace, attributes, extended, upkeep, lifetimes
         )
-        with self.lock:
-            store.tree.remove_orphans()
+        lifetimes.sweep()
 
     @property
     def writable(self) -> bool:
@@ -95,51 +102,39 @@ class Vfs:
         return self._changes
 
     def inode(self, number: int) -> Inode:
-        with self.lock:
-            return self.store.tree.inode(number)
+        return self.view(self.store.tree.inode, number)
 
-    def lookup(self, directory: int, name: bytes) -> tuple[int, Inode] | None:
+    def lookup(self, directory: int, name: bytes, hold: bool = False) -> tuple[int, Inode] | None:
         if len(name) > MAX_NAME:
             raise refusal(errno.ENAMETOOLONG)
-        with self.lock:
-            number = self.store.index.entries.get((directory, name))
-            return None if number is None else (number, self.store.tree.child(directory, number))
+        return self.view(self._lookup, directory, name, hold)
 
     def hold(self, number: int) -> None:
-        with self.lock:
+        with self.store.lock.mutex:
             self.holds[number] = self.holds.get(number, 0) + 1
 
     def let_go(self, number: int, count: int = 1) -> None:
-        with self.lock:
+        with self.store.lock.mutex:
             left = self.holds.get(number, 0) - count
             if left > 0:
                 self.holds[number] = left
                 return
             self.holds.pop(number, None)
             self.listings.forget(number)
-            if self._changes and self.store.index.orphans.get(number) is not None:
-                self._unnamed(number)
-
-    def open_for_writing(self, number: int) -> None:
-        with self.lock:
-            self.writers[number] = self.writers.get(number, 0) + 1
-
-    def close_for_writing(self, number: int) -> None:
-        with self.lock:
-            if (left := self.writers.pop(number, 1) - 1) > 0:
-                self.writers[number] = left
-
-    def flush(self, number: int) -> None:
-        """close: reports what is known to have gone wrong, and waits for nothing."""
         if self._changes:
-            self._changes.writeback.report(number)
+            self._changes.lifetimes.released(number)
 
-    def sync(self, number: int) -> None:
+    def flush(self, number: int, handle: int) -> None:
+        """close: reports to a writer what is known to have gone wrong, and waits for nothing."""
+        if self._changes and handle != READER:
+            self._changes.writeback.report(number, handle, for_good=False)
+
+    def sync(self, number: int, handle: int = READER) -> None:
         """fsync of any file or directory commits the whole store."""
         if self._changes:
             self.patience.before_waiting()
-            self._changes.store.commit()
-            self._changes.writeback.report(number)
+            self._changes.store.commit(acquire=self.patience.acquire)
+            self._changes.writeback.report(number, handle, for_good=True)
 
     def usage(self) -> Usage:
         """Used is what the store takes on its disk; free is what that disk has left for it."""
@@ -150,8 +145,7 @@ class Vfs:
         used = size_on_disk(self.store.path)
         free = self._changes.admission.available() // BLOCK_SIZE if self._changes else 0
         free_files = min(free * 8, MAX_NUMBER - self.store.tree.next_inode)
-        with self.lock:
-            files = self.store.index.inodes.estimate_length()
+        files = self.view(self.store.index.inodes.estimate_length)
         return Usage(-(-used // BLOCK_SIZE) + free, free, files + free_files, free_files)
 
     def close(self, *, settle: bool = False) -> None:
@@ -160,46 +154,52 @@ class Vfs:
             if self._changes:
                 self._finish(self._changes, settle)
         finally:
-            self._pool.shutdown(cancel_futures=True)
+            self._contents.close()
             self._encoders.shutdown()
             self.store.close()
 
     def _finish(self, changes: Changes, settle: bool) -> None:
-        changes.upkeep.stop()
+        store = changes.store
         self.patience.impatient_thread = 0
-        self.writers.clear()
-        with self.lock:
-            for number, _ in self.store.index.orphans.items():
-                self._delete(number)
-        changes.store.commit()
+        self.writers.close_all()
+
+        def save() -> None:
+            self.view(self.holds.clear)
+            try:
+                store.commit()
+            finally:  # on a full disk, this can be what lets the next commit fit
+                with suppress(StoreError):
+                    changes.lifetimes.sweep()
+
+        with suppress(OSError, StoreError):
+            changes.upkeep.stop(meanwhile=save)
+        store.commit()
         with suppress(OSError, StoreError):  # all is saved; the rest only makes it smaller
             if settle:
                 changes.upkeep.settle_all()
         with suppress(OSError, StoreError):
-            with self.lock:
-                has_drafts = bool(self.store.index.unsettled.page())
-            compaction.finish(changes.store, compaction.BUSY if has_drafts else compaction.CLOSING)
+            changes.lifetimes.sweep()
+            compaction.finish(store, BUSY if store.index.unsettled.page() else CLOSING)
 
-    def _settle(self, number: int) -> None:
-        """Ahead of a question about how the file is stored."""
+    def _lookup(self, directory: int, name: bytes, hold: bool) -> tuple[int, Inode] | None:
+        number = self.store.index.entries.get((directory, name))
+        if number is None:
+            return None
+        inode = self.store.tree.child(directory, number)
+        if hold:
+            self.holds[number] = self.holds.get(number, 0) + 1
+        return number, inode
+
+    def _describe(self, number: int) -> tuple[str, int]:
+        """How the file is stored, once that is final."""
         if self.inode(number).held > _QUICK_TO_DESCRIBE:
             self.patience.before_waiting()
-        if self._changes:
-            with self.lock:
-                due = number in self._changes.writeback.files or self.store.index.unsettled.get(number)
-            if due:
-                self.patience.before_waiting()
-                self._changes.upkeep.settle_file(number)
-
-    def _unnamed(self, number: int) -> None:
-        if number in self.holds:
-            self.store.tree.orphan(number)
-        else:
-            self._delete(number)
-
-    def _delete(self, number: int) -> None:
-        self.changes.writing.forget(number)
-        self.store.tree.remove(number)
+        changes = self._changes
+        if changes and self.view(
+            lambda: number in changes.writeback.files or self.store.index.unsettled.get(number)
+        ):
+            changes.upkeep.settle_file(number)
+        return self.store.blob_info(number, self.patience.check)
 
 
 def shown_size(inode: Inode) -> int:

@@ -1,104 +1,112 @@
 """Directory listings whose offsets stay valid while the directory changes, with no word of who is reading.
 
-An entry's offset is its place in byte order. That needs no memory until a directory that has been listed
-changes; from then on its names keep the offsets that they had.
+An entry's offset is its rank in byte order. Once a directory that has been listed changes, its names keep the
+ranks that they had, and we remember only what came and went.
 """
 
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right, insort
 from collections.abc import Iterator
 
-from ..store.tree import Tree
+from ..index.sorted_map import successor
+from ..index.tables import Index
 
 _DOTS = 2  # the offsets of "." and ".."
 _FIRST = 1 << 30  # new names count down from here, and 32-bit programs can still hold an offset
-_RECENT = 8
-_MAX_KEPT_NAMES = 400_000
+_MARK_EVERY = 32
+_PAGE = 64
+_FEWEST_KEPT = 8
+_MAX_KEPT_NAMES = 200_000
 _LISTING_COST = 4  # in names
 
 
 class _Listing:
     """New names go first, so a reader that makes a file for each one that it meets still comes to an end."""
 
-    __slots__ = ("added", "current", "lowest", "original")
+    __slots__ = ("added", "lowest", "marks", "order", "removed")
 
-    def __init__(self, entries: Iterator[tuple[bytes, int]]) -> None:
-        self.current = {name: (offset, number) for offset, (name, number) in enumerate(entries, _FIRST)}
-        self.original = list(self.current)  # by offset, from _FIRST
-        self.added: list[tuple[int, bytes]] = []  # negated offset and name; some may have been removed
+    def __init__(self) -> None:
+        self.marks = [(0, b"")]  # ranks and names to start from, so that no reader counts from the top
+        self.removed: list[bytes] = []  # of the names that have a rank, in order
+        self.added: dict[bytes, int] = {}  # with their offsets
+        self.order: list[tuple[int, bytes]] = []  # the same, negated; some may have been removed
         self.lowest = _FIRST
 
-    def set(self, name: bytes, number: int | None) -> None:
-        current = self.current
-        if number is None:
-            current.pop(name, None)
-            if len(self.added) > 2 * len(current) + 64:
-                self.added = [(-offset, kept) for kept, (offset, _) in current.items() if offset < _FIRST]
-        elif name in current:
-            current[name] = current[name][0], number
-        else:
-            self.lowest -= 1
-            current[name] = self.lowest, number
-            self.added.append((-self.lowest, name))
+    @property
+    def cost(self) -> int:
+        return len(self.removed) + len(self.order) + _LISTING_COST
 
-    def read(self, after: int) -> Iterator[tuple[int, bytes, int]]:
-        current, added, original = self.current, self.added, self.original
-        for at in reversed(range(bisect_left(added, (-after,)))):
-            negated, name = added[at]
-            if (now := current.get(name)) and now[0] == -negated:
-                yield now[0], name, now[1]
-        for at in range(max(0, after + 1 - _FIRST), len(original)):
-            if (now := current.get(original[at])) and now[0] == _FIRST + at:
-                yield now[0], original[at], now[1]
+    def add(self, name: bytes) -> None:
+        self.lowest -= 1
+        self.added[name] = self.lowest
+        self.order.append((-self.lowest, name))
+
+    def remove(self, name: bytes) -> None:
+        if self.added.pop(name, None) is None:
+            insort(self.removed, name)
+        elif len(self.order) > 2 * len(self.added) + 64:
+            self.order = [(-offset, kept) for kept, offset in self.added.items()]
+
+
+_SHORT_AND_UNCHANGED = _Listing()
 
 
 class Listings:
-    """The store's lock covers every call."""
+    """Call under the store's lock."""
 
-    def __init__(self, tree: Tree) -> None:
-        self._tree = tree
-        self._listed: set[int] = set()  # someone may be halfway through these, and they have not changed
-        self._recent: dict[int, _Listing] = {}  # a few of them, to save reading the index for each page
-        self._changed: dict[int, _Listing] = {}  # the least recently read first
+    def __init__(self, index: Index) -> None:
+        self._entries = index.entries
+        self._listed: dict[int, _Listing] = {}  # someone may be halfway through these
+        self._changed: dict[int, None] = {}  # the least recently read first
         self._kept_names = 0
 
     def read(self, directory: int, after: int) -> Iterator[tuple[int, bytes, int]]:
         """Offset, name and inode of the entries past an offset."""
-        listing = self._recent.get(directory)
-        if listing is None:
-            if listing := self._changed.pop(directory, None):
-                self._changed[directory] = listing
-            else:
-                if len(self._recent) >= _RECENT:
-                    del self._recent[next(iter(self._recent))]
-                listing = self._recent[directory] = _Listing(self._tree.entries(directory))
-                self._listed.add(directory)
-        return listing.read(after)
+        listing = self._listed.setdefault(directory, _SHORT_AND_UNCHANGED)
+        marks, removed, added, order = listing.marks, listing.removed, listing.added, listing.order
+        if directory in self._changed:
+            self._changed[directory] = self._changed.pop(directory)
+            for at in reversed(range(bisect_left(order, (-after,)))):
+                negated, name = order[at]
+                if added.get(name) == -negated and (number := self._entries.get((directory, name))):
+                    yield -negated, name, number
+        wanted = after + 1 - _FIRST
+        rank, name = marks[max(0, bisect_right(marks, (wanted + 1,)) - 1)]
+        present = rank - bisect_left(removed, name)  # of the ranked names before this one
+        start, stop = (directory, name), (directory + 1, b"")
+        while page := self._entries.page(start, stop, _PAGE):
+            for (_, name), number in page:
+                if name in added:
+                    continue
+                rank = present + bisect_left(removed, name) if removed else present
+                present += 1
+                if rank >= marks[-1][0] + _MARK_EVERY:
+                    marks = self._own(directory).marks
+                    marks.append((rank, name))
+                if rank >= wanted:
+                    yield _FIRST + rank, name, number
+            start = successor(page[-1][0])
 
-    def before_change(self, directory: int, name: bytes, number: int | None) -> None:
-        """A name is about to be set, or with None removed."""
-        listing = self._changed.get(directory)
-        if listing is None:
-            if directory not in self._listed:
-                return
-            listing = self._recent.pop(directory, None) or _Listing(self._tree.entries(directory))
-            self._listed.remove(directory)
-            self._changed[directory] = listing
-            self._kept_names += _cost(listing)
-        before = len(listing.added)
-        listing.set(name, number)
-        self._kept_names += len(listing.added) - before
+    def note(self, directory: int, name: bytes, is_new: bool) -> None:
+        """A name has come, or gone. One that is only given to another inode keeps its offset."""
+        if directory not in self._listed:
+            return
+        listing = self._own(directory)
+        self._kept_names -= listing.cost if directory in self._changed else 0
+        self._changed.setdefault(directory)
+        listing.add(name) if is_new else listing.remove(name)
+        self._kept_names += listing.cost
         if listing.lowest <= _DOTS + 1:
             self.forget(directory)
-        while self._kept_names > _MAX_KEPT_NAMES and len(self._changed) > _RECENT:
+        while self._kept_names > _MAX_KEPT_NAMES and len(self._changed) > _FEWEST_KEPT:
             self.forget(next(iter(self._changed)))
 
     def forget(self, directory: int) -> None:
         """Nobody has the directory open."""
-        self._listed.discard(directory)
-        self._recent.pop(directory, None)
-        if listing := self._changed.pop(directory, None):
-            self._kept_names -= _cost(listing)
+        if (listing := self._listed.pop(directory, None)) and directory in self._changed:
+            del self._changed[directory]
+            self._kept_names -= listing.cost
 
-
-def _cost(listing: _Listing) -> int:
-    return len(listing.original) + len(listing.added) + _LISTING_COST
+    def _own(self, directory: int) -> _Listing:
+        if self._listed[directory] is _SHORT_AND_UNCHANGED:
+            self._listed[directory] = _Listing()
+        return self._listed[directory]

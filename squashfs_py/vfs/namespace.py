@@ -1,7 +1,7 @@
 """Changing names: create, link, remove and rename."""
 
 import errno
-from collections.abc import Callable
+from functools import partial
 from stat import S_IFLNK, S_ISDIR, S_ISGID, S_ISLNK, S_ISREG
 from time import time_ns
 
@@ -11,10 +11,13 @@ from ..errors import DamagedError
 from ..index import xattrs
 from ..index.rows import MAX_LINKS, MAX_NAME, MAX_TARGET, ROOT, Inode, is_valid_name
 from ..store.format.policy_ids import EXPLICIT, chunk_shift_for, policy_id_of
+from ..store.transaction import Transaction
+from ..store.tree import Name
 from ..store.writable import WritableStore
 from . import acl
 from .admission import Admission
 from .base import Caller, refusal
+from .lifetimes import Lifetimes
 from .listings import Listings
 
 NOREPLACE, EXCHANGE = 1, 2  # renameat2's flags
@@ -29,7 +32,7 @@ class Namespace:
         policy: Policy,
         listings: Listings,
         admission: Admission,
-        on_unnamed: Callable[[int], None],
+        lifetimes: Lifetimes,
     ) -> None:
         self._store = store
         self._tree = store.tree
@@ -37,7 +40,7 @@ class Namespace:
         self._policy_id = policy_id_of(policy)
         self._listings = listings
         self._admission = admission
-        self._on_unnamed = on_unnamed
+        self._lifetimes = lifetimes
 
     def create(
         self,
@@ -49,66 +52,22 @@ class Namespace:
         *,
         device: int = 0,
         target: bytes = b"",
+        hold: bool = False,
     ) -> tuple[int, Inode]:
-        """Make an inode of any type. Without a name it is an orphan until it is linked (O_TMPFILE)."""
+        """Make an inode of any type. Without a name it is an orphan until it is linked (O_TMPFILE), so `hold` it."""
         if len(target) > MAX_TARGET:
             raise refusal(errno.ENAMETOOLONG)
         self._admission.charge(_ENTRY_COST + len(target))
-        with self._store.lock:
-            parent = self._tree.inode(directory) if name is None else self._require_free(directory, name)
-            is_directory = S_ISDIR(mode)
-            gid = caller.gid
-            if parent.mode & S_ISGID:
-                gid = parent.gid
-                mode |= S_ISGID if is_directory else 0
-            mode, attributes = _inherit_acl(parent, mode, umask) if parent.xattrs else (mode & ~umask, b"")
-            if S_ISLNK(mode):
-                mode, attributes = S_IFLNK | 0o777, b""
-            policy = parent.policy & ~EXPLICIT if is_directory or S_ISREG(mode) else 0
-            links = 0 if name is None else 1 + is_directory
-            now = time_ns()
-            inode = Inode(
-                *(mode, caller.uid, gid, links, len(target), now, now, now, len(target), 0, 0),
-                *(chunk_shift_for(policy or self._policy_id), policy, directory if is_directory else 0),
-                *(device, target, attributes),
-            )
-            number = self._tree.new_number()
-            self._tree.put(number, inode)
-            if name is None:
-                self._tree.orphan(number)
-            else:
-                self._set(directory, name, number)
-                self._touch(directory, now, is_directory)
-            return number, inode
+        return self._store.change(self._create, directory, name, mode, caller, umask, device, target, hold)
 
     def link(self, number: int, directory: int, name: bytes) -> Inode:
         self._admission.charge(_ENTRY_COST)
-        with self._store.lock:
-            self._require_free(directory, name)
-            inode = self._tree.inode(number)
-            if S_ISDIR(inode.mode):
-                raise refusal(errno.EPERM)
-            if inode.links >= MAX_LINKS:
-                raise refusal(errno.EMLINK)
-            if not inode.links:
-                self._store.index.orphans.delete(number)
-            now = time_ns()
-            inode = inode._replace(links=inode.links + 1, ctime=now)
-            self._tree.put(number, inode)
-            self._set(directory, name, number)
-            self._touch(directory, now, 0)
-            return inode
+        return self._store.change(self._link, number, directory, name)
 
     def remove(self, directory: int, name: bytes, *, is_directory: bool) -> None:
         """unlink, or rmdir."""
-        with self._store.lock:
-            self._store.require_healthy()
-            number, inode = self._require(directory, name)
-            self._require_removable(number, inode, is_directory)
-            now = time_ns()
-            self._set(directory, name, None)
-            self._touch(directory, now, -is_directory)
-            self._drop_link(number, inode, now)
+        self._store.require_healthy()
+        self._store.change(self._remove, directory, name, is_directory)
 
     def rename(
         self, directory: int, name: bytes, new_directory: int, new_name: bytes, flags: int = 0
@@ -116,42 +75,93 @@ class Namespace:
         """Returns the directories whose ".." has changed."""
         if flags not in (0, NOREPLACE, EXCHANGE):
             raise refusal(errno.EINVAL)
-        with self._store.lock:
-            self._store.require_healthy()
-            number, inode = self._require(directory, name)
-            self._require_directory(new_directory, new_name)
-            other = self._entries.get((new_directory, new_name))
-            if other is None and flags == EXCHANGE:
-                raise refusal(errno.ENOENT)
-            if other is not None and flags == NOREPLACE:
-                raise refusal(errno.EEXIST)
-            if other == number:
-                return []
-            moves_directory = S_ISDIR(inode.mode)
-            if moves_directory and self._is_within(new_directory, number):
-                raise refusal(errno.EINVAL)
-            replaced = None if other is None else self._tree.child(new_directory, other)
-            replaces_directory = replaced is not None and S_ISDIR(replaced.mode)
-            if other is not None and replaced is not None:
-                if replaces_directory and self._is_within(directory, other):
-                    raise refusal(errno.EINVAL if flags == EXCHANGE else errno.ENOTEMPTY)
-                if flags != EXCHANGE:
-                    self._require_removable(other, replaced, moves_directory)
-            now = time_ns()
-            returning = other if flags == EXCHANGE else None
-            self._set(new_directory, new_name, number)
-            self._set(directory, name, returning)
-            self._moved(number, new_directory, now)
-            self._touch(new_directory, now, moves_directory - replaces_directory)
-            self._touch(directory, now, (returning is not None and replaces_directory) - moves_directory)
-            if returning is not None:
-                self._moved(returning, directory, now)
-            elif other is not None and replaced is not None:
-                self._drop_link(other, replaced, now)
-            if directory == new_directory:
-                return []
-            moved = [number] if moves_directory else []
-            return [*moved, returning] if returning and replaces_directory else moved
+        self._store.require_healthy()
+        return self._store.change(self._rename, (directory, name), (new_directory, new_name), flags)
+
+    def _create(
+        self,
+        transaction: Transaction,
+        directory: int,
+        name: bytes | None,
+        mode: int,
+        caller: Caller,
+        umask: int,
+        device: int,
+        target: bytes,
+        hold: bool,
+    ) -> tuple[int, Inode]:
+        parent = self._tree.inode(directory) if name is None else self._require_free(directory, name)
+        is_directory = S_ISDIR(mode)
+        gid = caller.gid
+        if parent.mode & S_ISGID:
+            gid = parent.gid
+            mode |= S_ISGID if is_directory else 0
+        mode, attributes = _inherit_acl(parent, mode, umask) if parent.xattrs else (mode & ~umask, b"")
+        if S_ISLNK(mode):
+            mode, attributes = S_IFLNK | 0o777, b""
+        policy = parent.policy & ~EXPLICIT if is_directory or S_ISREG(mode) else 0
+        now = time_ns()
+        inode = Inode(
+            *(mode, caller.uid, gid, 1 + is_directory, len(target), now, now, now, len(target), 0, 0),
+            *(chunk_shift_for(policy or self._policy_id), policy, directory if is_directory else 0),
+            *(device, target, attributes),
+        )
+        number = transaction.new_number()
+        inode = transaction.create(number, inode, () if name is None else [(directory, name)], now)
+        if name is not None:
+            self._listings.note(directory, name, True)
+        if hold:
+            self._lifetimes.holds[number] = 1
+        return number, inode
+
+    def _link(self, transaction: Transaction, number: int, directory: int, name: bytes) -> Inode:
+        self._require_free(directory, name)
+        inode = self._tree.inode(number)
+        if S_ISDIR(inode.mode):
+            raise refusal(errno.EPERM)
+        if inode.links >= MAX_LINKS:
+            raise refusal(errno.EMLINK)
+        transaction.afterwards(partial(self._listings.note, directory, name, True))
+        return transaction.link((directory, name), number, time_ns())
+
+    def _remove(self, transaction: Transaction, directory: int, name: bytes, is_directory: bool) -> None:
+        self._require_removable(*self._require(directory, name), is_directory)
+        self._unlink(transaction, (directory, name), time_ns())
+        transaction.afterwards(partial(self._listings.note, directory, name, False))
+
+    def _rename(self, transaction: Transaction, old: Name, new: Name, flags: int) -> list[int]:
+        number, inode = self._require(*old)
+        self._require_directory(*new)
+        other = self._entries.get(new)
+        if other is None and flags == EXCHANGE:
+            raise refusal(errno.ENOENT)
+        if other is not None and flags == NOREPLACE:
+            raise refusal(errno.EEXIST)
+        if other == number:
+            return []
+        moved = [number] if S_ISDIR(inode.mode) else []
+        if moved and self._is_within(new[0], number):
+            raise refusal(errno.EINVAL)
+        now = time_ns()
+        if other is None:
+            transaction.afterwards(partial(self._listings.note, *new, True))
+        else:
+            replaced = self._tree.child(new[0], other)
+            if S_ISDIR(replaced.mode) and self._is_within(old[0], other):
+                raise refusal(errno.EINVAL if flags == EXCHANGE else errno.ENOTEMPTY)
+            if flags != EXCHANGE:
+                self._require_removable(other, replaced, bool(moved))
+                self._unlink(transaction, new, now)
+            elif S_ISDIR(replaced.mode):
+                moved.append(other)
+        transaction.rename(old, new, now, exchange=flags == EXCHANGE)
+        if flags != EXCHANGE:
+            transaction.afterwards(partial(self._listings.note, *old, False))
+        return [] if old[0] == new[0] else moved
+
+    def _unlink(self, transaction: Transaction, name: Name, now: int) -> None:
+        if orphan := transaction.unlink(name, now):
+            self._lifetimes.unnamed(transaction, orphan)
 
     def _require_directory(self, directory: int, name: bytes) -> Inode:
         if len(name) > MAX_NAME:
@@ -190,29 +200,6 @@ class Namespace:
                 return directory == ancestor
             directory = self._tree.inode(directory).parent
         raise DamagedError(f"directories nest more than {_MAX_DEPTH} deep")
-
-    def _set(self, directory: int, name: bytes, number: int | None) -> None:
-        self._listings.before_change(directory, name, number)
-        if number is None:
-            self._entries.delete((directory, name))
-        else:
-            self._entries.put((directory, name), number)
-
-    def _touch(self, directory: int, now: int, subdirectories: int) -> None:
-        inode = self._tree.inode(directory)
-        mode, uid, gid, links, size, atime = inode[:6]
-        links = max(2, min(MAX_LINKS, links + subdirectories))
-        self._tree.put(directory, Inode(mode, uid, gid, links, size, atime, now, now, *inode[8:]))
-
-    def _moved(self, number: int, directory: int, now: int) -> None:
-        inode = self._tree.inode(number)
-        self._tree.put(number, inode._replace(ctime=now, parent=directory if S_ISDIR(inode.mode) else 0))
-
-    def _drop_link(self, number: int, inode: Inode, now: int) -> None:
-        links = 0 if S_ISDIR(inode.mode) else max(0, inode.links - 1)
-        self._tree.put(number, inode._replace(links=links, ctime=now))
-        if not links:
-            self._on_unnamed(number)
 
 
 def _inherit_acl(parent: Inode, mode: int, umask: int) -> tuple[int, bytes]:

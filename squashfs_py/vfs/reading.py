@@ -2,59 +2,77 @@
 
 import errno
 import os
-from concurrent.futures import Executor
-from contextlib import suppress
 from stat import S_ISREG
 
-from ..errors import StoreError
-from ..index.rows import Inode
-from ..store.decoder import Recipe
+from ..errors import LostRecordError, StoreError
+from ..index.rows import Inode, Record
 from ..store.store import Store
-from .base import Patience, refusal
+from .base import refusal
+from .contents import Contents
 from .dirty import DirtyChunk, Overlay, compose
 
-QUICK_EFFORT = 3 << 19  # about a millisecond: less than it costs other callers if we hand the work over
-_LARGE = 1 << 19
 _AHEAD_BYTES = 4 << 20
 _MAX_AHEAD = 8  # chunks
 _MAX_STREAMS = 64
 
+# The stored chunk as its content or else its id, its record, what lies over it, and the range in it.
+_Part = tuple[bytes | int, Record | None, list[Overlay], int, int]
+_Ahead = list[tuple[int, Record]]
+
 
 class Reading:
-    def __init__(
-        self, store: Store, dirty: dict[tuple[int, int], DirtyChunk], pool: Executor, patience: Patience
-    ) -> None:
+    def __init__(self, store: Store, dirty: dict[tuple[int, int], DirtyChunk], contents: Contents) -> None:
         self._store = store
         self._dirty = dirty
-        self._pool = pool
-        self._patience = patience
+        self._contents = contents
         self._streams: dict[int, tuple[int, int]] = {}  # inode: the last chunk read, the last one asked ahead
 
     def read(self, number: int, offset: int, size: int) -> bytes | memoryview:
         """Fewer bytes than asked only at the end of the file."""
-        store = self._store
-        parts: list[tuple[bytes | Recipe, list[Overlay], int, int]] = []
-        with store.lock:
-            inode = store.tree.inode(number)
-            end = min(offset + size, inode.size)
-            shift = inode.chunk_shift
-            while offset < end:
-                position = offset >> shift
-                low = offset - (position << shift)
-                high = min(low + end - offset, 1 << shift)
-                record_id = store.tree.chunk(number, inode, position) if position else inode.head
-                if inode.size > 1 << shift:
-                    self._read_ahead(number, inode, position, low)
-                overlays = []
-                if dirty := self._dirty.get((number, position)):
-                    overlays = [layer.copy_of(low, high) for layer in dirty.layers]
-                    if any(layer.covers(low, high) for layer in dirty.layers):
-                        record_id = 0
-                parts.append((self._fetch(record_id, inode.size) if record_id else b"", overlays, low, high))
-                offset += high - low
+        failed = None
+        while True:
+            parts, ahead = self._store.view(self._locate, number, offset, size)
+            try:
+                return self._assemble(parts, ahead)
+            except LostRecordError:  # unless it is damage, the chunk has another record by now
+                if (sources := [part[0] for part in parts]) == failed:
+                    raise
+                failed = sources
+
+    def _locate(self, number: int, offset: int, size: int) -> tuple[list[_Part], _Ahead]:
+        tree, records = self._store.tree, self._store.records
+        inode = tree.inode(number)
+        end = min(offset + size, inode.size)
+        shift = inode.chunk_shift
+        parts: list[_Part] = []
+        position = low = 0
+        while offset < end:
+            position = offset >> shift
+            low = offset - (position << shift)
+            high = min(low + end - offset, 1 << shift)
+            record_id = tree.chunk(number, inode, position) if position else inode.head
+            overlays, source = [], record_id or b""
+            if dirty := self._dirty.get((number, position)):
+                overlays = [layer.copy_of(low, high) for layer in dirty.layers]
+                source = (
+                    b"" if any(layer.covers(low, high) for layer in dirty.layers) else dirty.below or source
+                )
+            parts.append((source, records.get(record_id) if record_id else None, overlays, low, high))
+            offset += high - low
+        if not parts or inode.size <= 1 << shift:
+            return parts, []
+        return parts, self._follow(number, inode, position + 1 - len(parts), position, parts[0][3])
+
+    def _assemble(self, parts: list[_Part], ahead: _Ahead) -> bytes | memoryview:
+        if ahead:  # in the order in which they are needed
+            for source, record, *_ in parts:
+                if isinstance(source, int) and record:
+                    self._contents.prefetch(source, record)
+            for record_id, record in ahead:
+                self._contents.prefetch(record_id, record)
         pieces: list[bytes | memoryview] = []
-        for source, overlays, low, high in parts:
-            content = store.decoder.finish(source)
+        for source, record, overlays, low, high in parts:
+            content = self._contents.get(source, record) if isinstance(source, int) else source
             if not overlays and len(content) == high and low == 0:
                 pieces.append(content)
             elif not overlays and len(content) >= high:
@@ -65,27 +83,37 @@ class Reading:
 
     def seek(self, number: int, offset: int, whence: int) -> int:
         """SEEK_DATA and SEEK_HOLE. A hole that data follows within one chunk counts as data."""
-        store = self._store
-        with store.lock:
-            inode = store.tree.inode(number)
-            if not S_ISREG(inode.mode) or not 0 <= offset < inode.size:
-                raise refusal(errno.ENXIO)
-            if inode.held == inode.size:
-                return offset if whence == os.SEEK_DATA else inode.size
-            shift = inode.chunk_shift
-            position = offset >> shift
-            if whence == os.SEEK_HOLE:
-                while (length := self.chunk_length(number, position)) == 1 << shift:
-                    position += 1
-                return min(max(offset, (position << shift) + length), inode.size)
-            if offset - (position << shift) < self.chunk_length(number, position):
-                return offset
-            later = [at for file, at in self._dirty if file == number and at > position]
-            if stored := next(store.tree.chunks(number, inode, position + 1), None):
-                later.append(stored[0])
-            if not later:
-                raise refusal(errno.ENXIO)
-            return min(later) << shift
+        return self._store.view(self._seek, number, offset, whence)
+
+    def _seek(self, number: int, offset: int, whence: int) -> int:
+        tree = self._store.tree
+        inode = tree.inode(number)
+        if not S_ISREG(inode.mode) or not 0 <= offset < inode.size:
+            raise refusal(errno.ENXIO)
+        if inode.held == inode.size:
+            return offset if whence == os.SEEK_DATA else inode.size
+        shift = inode.chunk_shift
+        position = offset >> shift
+        if whence == os.SEEK_HOLE:
+            first = position
+            while (length := self.chunk_length(number, position)) == 1 << shift:
+                position += 1
+                if (done := position - first) >= 256 and not done & (done - 1):  # as far again, in one go
+                    self.prefetch_lengths(number, inode, position, position + done)
+            return min(max(offset, (position << shift) + length), inode.size)
+        if offset - (position << shift) < self.chunk_length(number, position):
+            return offset
+        later = [at for file, at in self._dirty if file == number and at > position]
+        later += [at for at, _ in tree.next_chunks(number, inode, position + 1, 1)]
+        if not later:
+            raise refusal(errno.ENXIO)
+        return min(later) << shift
+
+    def prefetch_lengths(self, number: int, inode: Inode, first: int, stop: int) -> list[int]:
+        """Under the store's lock, ahead of `chunk_length` for a range. Returns the positions that are stored."""
+        chunks = list(self._store.tree.chunks(number, inode, first, stop))
+        self._store.index.records.prefetch(record_id for _, record_id in chunks)
+        return [position for position, _ in chunks]
 
     def chunk_length(self, number: int, position: int) -> int:
         """How much of the chunk is data. Call under the store's lock."""
@@ -99,45 +127,35 @@ class Reading:
         span = min(1 << inode.chunk_shift, inode.size - (position << inode.chunk_shift))
         return max(0, min(record.size, span) if record else span)  # a lost record is no hole
 
-    def _fetch(self, record_id: int, file_size: int) -> bytes | Recipe:
-        decoder = self._store.decoder
-        if file_size > _LARGE and record_id not in decoder.cache:
-            self._patience.before_waiting()
-        source = decoder.fetch(record_id)
-        if isinstance(source, Recipe) and source.effort > QUICK_EFFORT:
-            self._patience.before_waiting()
-        return source
-
-    def _read_ahead(self, number: int, inode: Inode, position: int, low: int) -> None:
+    def _follow(self, number: int, inode: Inode, first: int, position: int, low: int) -> _Ahead:
+        """Note a read of the chunks from `first` to `position`. Returns those to decode ahead of it."""
         last, asked = self._streams.get(number, (-2, 0))
-        if position == last or (
-            position == last - 1 and low
-        ):  # the kernel's own requests may overtake each other
-            return
-        if position == last + 1:
-            wanted = min(_AHEAD_BYTES, self._store.decoder.cache.limit // 4) >> inode.chunk_shift
-            ahead = min(max(1, wanted), _MAX_AHEAD, ((inode.size - 1) >> inode.chunk_shift) - position)
-            for later in range(max(asked, position) + 1, position + ahead + 1):
-                self._pool.submit(self._decode, number, later)
-            asked = position + ahead
-            self._drop_behind(number, inode, position - 2)
+        # The kernel's own requests may overtake each other.
+        if position == last or (position == last - 1 and (low or first < position)):
+            return []
+        ahead = []
+        if first <= last + 1 <= position:
+            cache, shift = self._store.decoder.cache, inode.chunk_shift
+            wanted = min(max(1, min(_AHEAD_BYTES, cache.limit // 4) >> shift), _MAX_AHEAD)
+            stop = min(position + wanted, (inode.size - 1) >> shift) + 1
+            ahead = self._records(number, inode, range(max(asked, position) + 1, stop))
+            asked = stop - 1
+            # A stream would push everything else out of the cache. What others share or lean on stays.
+            for record_id, record in self._records(number, inode, range(max(0, last - 1), position - 1)):
+                if record.references == 1:
+                    cache.discard(record_id)
         else:
             asked = position
         if len(self._streams) >= _MAX_STREAMS and number not in self._streams:
             del self._streams[next(iter(self._streams))]
         self._streams[number] = position, asked
+        return ahead
 
-    def _drop_behind(self, number: int, inode: Inode, position: int) -> None:
-        """A stream would push everything else out of the cache. What others share or lean on stays."""
-        if position >= 0:
-            record_id = self._store.tree.chunk(number, inode, position)
-            if (record := self._store.records.get(record_id)) and record.references == 1:
-                self._store.decoder.cache.discard(record_id)
-
-    def _decode(self, number: int, position: int) -> None:
-        store = self._store
-        with suppress(StoreError):  # the reader will hear of it if it gets there
-            with store.lock:
-                record_id = store.tree.chunk(number, store.tree.inode(number), position)
-                source = store.decoder.fetch(record_id) if record_id else b""
-            store.decoder.finish(source)
+    def _records(self, number: int, inode: Inode, positions: range) -> _Ahead:
+        try:
+            ids = [self._store.tree.chunk(number, inode, position) for position in positions]
+            return [
+                (record_id, record) for record_id in ids if (record := self._store.records.get(record_id))
+            ]
+        except (OSError, StoreError):  # the reader will hear of it if it gets there
+            return []

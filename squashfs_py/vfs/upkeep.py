@@ -13,15 +13,22 @@ from ..errors import StoreError
 from ..host.threads import thread_pool
 from ..store.ingest.ingest import BATCH_BYTES
 from ..store.ingest.reencode import Reencoder
-from ..store.reclaim import compaction
+from ..store.ingest.settling import regroup, settle
+from ..store.layout import size_on_disk
+from ..store.reclaim.compaction import compact, despite_full_disk
+from ..store.reclaim.plan import IDLE, URGENT, while_busy
 from ..store.writable import WritableStore
+from .lifetimes import Lifetimes
+from .waiting import Patience, SharedJobs
 from .writeback import Writeback
+from .writers import Writers
 
 _TICK = 0.25
 _COMMIT_AFTER = 2.0  # seconds from the first unsaved change; the rest of the promised five is for the commit
 _IDLE_AFTER = 2.0
-_SETTLE_BUSY_AFTER = 60.0  # under writes that never pause
+_TIDY_AFTER = 60.0  # under writes that never pause, and to see whether a reader has left or a file has rested
 _RETRY_AFTER = 30.0
+_MOST_DOUBLINGS = 6  # of _TIDY_AFTER, while tidying fails and nothing else changes
 _QUIET_NANOSECONDS = 60 * 10**9  # a file that stays open is settled once it has rested this long
 
 
@@ -36,18 +43,29 @@ def _log_to_stderr(message: str) -> None:
 class Upkeep:
     """Nothing here changes what `stat` or `read` show."""
 
-    def __init__(self, store: WritableStore, writeback: Writeback, is_open: Callable[[int], bool]) -> None:
+    def __init__(
+        self,
+        store: WritableStore,
+        writeback: Writeback,
+        writers: Writers,
+        lifetimes: Lifetimes,
+        patience: Patience,
+    ) -> None:
         self.log: Callable[[str], None] = _log_to_stderr
+        self._lifetimes = lifetimes
         self._store = store
         self._writeback = writeback
-        self._is_open = is_open
+        self._writers = writers
         self._memory = max(4 << 20, min(BATCH_BYTES, store.cache_limit // 3))
         self._stopping = threading.Event()
-        self._settling_one = threading.Semaphore(2)
+        self._settling = threading.Lock()  # of all files
+        self._needs_room = False
+        self._hopeless_at = -1  # the commit at which making room last achieved all that it could
+        self._settling_one = SharedJobs[None](thread_pool("describe", 2), patience)
+        self._making_room = SharedJobs[None](thread_pool("room", 1), patience)
         self._threads: list[threading.Thread] = []
         self._last_change = time.monotonic()
         self._last_message = ""
-        self._retry_at = 0.0
 
     def start(self) -> None:
         self._threads = [
@@ -57,47 +75,100 @@ class Upkeep:
         for thread in self._threads:
             thread.start()
 
-    def stop(self) -> None:
+    def stop(self, meanwhile: Callable[[], None] = lambda: None) -> None:
+        """A slow codec can take many seconds to notice."""
         self._stopping.set()
         self._writeback.wanted.set()
-        for thread in self._threads:
-            thread.join()
+        try:
+            meanwhile()
+        finally:
+            for thread in self._threads:
+                thread.join()
+            self._settling_one.close()
+            self._making_room.close()
 
     def settle_file(self, number: int) -> None:
         """Give one file its final records now. On a full disk it keeps its drafts."""
-        with self._settling_one, thread_pool("settle") as pool, self._logged("re-encoding"):
-            self._writeback.flush_file(number)
-            Reencoder(self._store, pool, lambda: None, memory=self._memory // 2).settle([number])
+
+        def work() -> None:
+            with (
+                self._logged("re-encoding"),
+                self._reencoder(self._memory // 4, self._check_stop) as reencoder,
+            ):
+                self._writeback.flush_file(number)
+                settle(reencoder, [number])
+
+        # One that is under way may have begun before the caller's last write.
+        self._settling_one.result((number, self._store.view(self._store.tree.find, number)), work)
 
     def settle_all(self, advance: Callable[[int], None] = lambda size: None) -> None:
+        with self._settling, self._reencoder(self._memory, advance) as reencoder:
+            despite_full_disk(self._store, lambda: settle(reencoder, self._resting_files()))
+            self._store.commit()
+            regroup(reencoder)
+            self._store.commit()
+
+    def make_room(self, size: int = 0) -> None:
+        """Return dead space. If `size` bytes of new data still do not fit, settle drafts until they do."""
+        self._making_room.result(object(), lambda: self._make_room(size))
+
+    def _make_room(self, size: int) -> None:
         store = self._store
 
-        def after_batch() -> None:
+        def shortfall() -> int:
+            return size + self._writeback.span - store.space.room()
+
+        def reclaim() -> None:
             store.commit()
-            compaction.compact(store, compaction.BUSY, lambda size: advance(0))
+            with self._logged("compacting"):
+                compact(store, URGENT, self._check_stop)
 
-        with thread_pool("settle") as pool:
-            reencoder = Reencoder(store, pool, after_batch, advance, self._memory)
-            compaction.despite_full_disk(store, lambda: reencoder.settle(self._resting_files()))
-            reencoder.regroup()
+        def stop_if_enough() -> None:
+            if shortfall() < -store.space.reserve_size:
+                raise _Stopped
 
-    def make_room(self) -> None:
-        self._store.commit()
-        with self._logged("compacting"):
-            compaction.compact(self._store, compaction.URGENT)
+        if size and shortfall() <= 0:
+            return
+        self._lifetimes.sweep()
+        reclaim()
+        if (
+            not size
+            or store.state.sequence == self._hopeless_at
+            or not 0 < shortfall() < size_on_disk(store.path)
+        ):
+            return
+        self._needs_room = True
+        with self._settling, self._logged("re-encoding"):
+            self._needs_room = False
+            with self._reencoder(self._memory, self._check_stop, stop_if_enough) as reencoder:
+                despite_full_disk(
+                    store, lambda: settle(reencoder, (key for key, _ in store.index.unsettled.items()))
+                )
+        reclaim()
+        self._hopeless_at = store.state.sequence if shortfall() > 0 else -1
+
+    @contextmanager
+    def _reencoder(
+        self, memory: int, advance: Callable[[int], None], after_step: Callable[[], None] = lambda: None
+    ) -> Iterator[Reencoder]:
+        # It holds a batch, and half as much each of its sources and of their bases.
+        with self._store.decoder.cache.lending(2 * memory), thread_pool("settle") as pool:
+            yield Reencoder(
+                self._store, pool, advance, memory, dirty=self._writeback.chunks, after_step=after_step
+            )
 
     def _resting_files(self) -> Iterator[int]:
         store = self._store
-        for number, _ in store.index.unsettled.items(lock=store.lock):
-            with store.lock:
-                inode = store.index.inodes.get(number)
-            if inode and (not self._is_open(number) or time.time_ns() - inode.ctime > _QUIET_NANOSECONDS):
+        for number, _ in store.index.unsettled.items():
+            inode = store.view(store.tree.find, number)
+            if inode and (number not in self._writers or time.time_ns() - inode.ctime > _QUIET_NANOSECONDS):
                 yield number
 
     def _keep_saving(self) -> None:
         store, writeback = self._store, self._writeback
         unsaved_since = None
         sequence = store.state.sequence
+        sweeping: Iterator[None] | None = None
         while not self._stopping.is_set():
             writeback.wanted.wait(_TICK)
             writeback.wanted.clear()
@@ -111,38 +182,50 @@ class Upkeep:
                 if unsaved_since and now - unsaved_since >= _COMMIT_AFTER:
                     store.commit()
                     unsaved_since = None
-                else:
-                    writeback.relieve()
+            with self._logged("saving", pause=_TICK):  # also if that failed, or writers would wait for ever
+                writeback.relieve()
+            with self._logged("deleting"):
+                sweeping = sweeping or (self._lifetimes.sweeping() if self._lifetimes.has_garbage else None)
+                if sweeping and all(time.monotonic() < now + _TICK for _ in sweeping):
+                    sweeping = None
 
     def _keep_tidy(self) -> None:
         store = self._store
         tidied = looked = -1  # the commits at which we last did each
-        busy_since = time.monotonic()
-        while not self._stopping.wait(2 * _TICK):
+        failures = 0
+        tidy_at, not_before = time.monotonic() + _TIDY_AFTER, 0.0
+        while not self._stopping.wait(2 * _TICK) and not store.failed:
             now = time.monotonic()
             idle = now - self._last_change >= _IDLE_AFTER
-            if store.failed:
-                return
-            if now >= self._retry_at and (
-                now - busy_since > _SETTLE_BUSY_AFTER or (idle and tidied != store.state.sequence)
-            ):
-                self._retry_at = now + _RETRY_AFTER
-                with self._logged("re-encoding"):
-                    if next(self._resting_files(), None):
-                        self.settle_all(self._check_stop)
-                    self._retry_at = 0
-                with self._logged("compacting"):
-                    compaction.compact(store, compaction.IDLE if idle else compaction.BUSY, self._check_stop)
-                    if not store.has_checkpoint:
-                        store.commit(checkpoint=True)
-                tidied, busy_since = store.state.sequence, time.monotonic()
+            if now >= not_before and (now >= tidy_at or (idle and tidied != store.state.sequence)):
+                failures = 0 if self._tidy(idle) else min(failures + 1, _MOST_DOUBLINGS)
+                tidied = looked = store.state.sequence
+                now = time.monotonic()
+                tidy_at, not_before = now + _TIDY_AFTER * 2**failures, now + _RETRY_AFTER * bool(failures)
             elif looked != store.state.sequence:
-                looked = store.state.sequence
                 with self._logged("compacting"):
-                    tight = store.space.room() < store.space.reserve_size
-                    compaction.compact(
-                        store, compaction.URGENT if tight else compaction.BUSY, self._check_stop
-                    )
+                    compact(store, while_busy(store), self._check_stop)
+                looked = store.state.sequence
+
+    def _tidy(self, idle: bool) -> bool:
+        """Returns whether all of it worked."""
+        store, steps = self._store, 0
+
+        def give_way(size: int) -> None:
+            if self._needs_room or self._stopping.is_set():
+                raise _Stopped
+
+        with self._logged("re-encoding"):
+            if next(self._resting_files(), None):
+                self.settle_all(give_way)
+            steps += 1
+        with self._logged("compacting"):
+            self._check_stop(0)
+            compact(store, IDLE if idle else while_busy(store), self._check_stop)
+            if not store.has_checkpoint:
+                store.commit(checkpoint=True)
+            steps += 1
+        return steps == 2
 
     def _check_stop(self, size: int) -> None:
         if self._stopping.is_set():
@@ -156,7 +239,7 @@ class Upkeep:
         except _Stopped:
             pass
         except Exception as error:
-            if isinstance(error, OSError | StoreError | CodecError):
+            if isinstance(error, OSError | MemoryError | StoreError | CodecError):
                 full = isinstance(error, OSError) and error.errno == errno.ENOSPC
                 message = f"{doing} failed, and will be tried again: {'the disk is full' if full else error}"
             else:

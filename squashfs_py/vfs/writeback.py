@@ -13,17 +13,18 @@ from sqcodecs.encoded import Encoded
 from sqcodecs.parallel import TASK_SIZE, ordered_map
 from sqcodecs.policy import Policy
 
-from ..errors import StoreError
-from ..index.rows import ROOT
-from ..store.decoder import Recipe
+from ..errors import DamagedError, DamagedIndexError
 from ..store.format.header import DATA, Header, digest_of
 from ..store.format.packs import JOURNAL
 from ..store.format.policy_ids import DRAFT
 from ..store.ingest.ingest import Ingest
-from ..store.ingest.reencode import mark_unsettled
+from ..store.ingest.settling import due_under
+from ..store.transaction import Transaction
 from ..store.writable import WritableStore
-from .base import Patience, policy_for, refusal
+from .base import policy_for, refusal
 from .dirty import DirtyChunk, Layer, Overlay, compose
+from .waiting import Patience
+from .writers import Writers
 
 _GROUP_BYTES = 12 << 20
 _GROUP_CHUNKS = 2048
@@ -36,12 +37,19 @@ _STREAMED = Policy("fast")  # as quick as a draft, so whole chunks are encoded o
 Key = tuple[int, int]  # an inode and a chunk's position
 
 
+class Stored(NamedTuple):
+    """The chunk under a patch."""
+
+    length: int
+    content: bytes = b""  # if it is slow to decode
+
+
 class _Job(NamedTuple):
     key: Key
     chunk: DirtyChunk
     layer: Layer
     length: int
-    below: bytes | Recipe
+    below: bytes | None  # None if the stored chunk must be decoded
     replaces: int
     policy: Policy
     final: bool
@@ -54,18 +62,17 @@ class _Built(NamedTuple):
 
 
 class Writeback:
-    """`chunks` and the counters are under the store's lock; `flush` is called without it."""
+    """`chunks`, the counters and the calls that change them are under the store's lock; flushing is not."""
 
-    def __init__(self, store: WritableStore, policy: Policy, pool: Executor, patience: Patience) -> None:
+    def __init__(
+        self, store: WritableStore, policy: Policy, pool: Executor, patience: Patience, writers: Writers
+    ) -> None:
         self.chunks: dict[Key, DirtyChunk] = {}  # oldest first
         self.files: dict[int, set[int]] = {}  # the positions in `chunks`, by inode
         self.memory = 0
         self.span = 0  # the lengths of the dirty chunks: the most that they can take on the disk
         self.limit = max(_LEAST_LIMIT, min(store.cache_limit // 4, store.space.reserve_size // 2))
-        self.failure: OSError | None = None  # of the last flush; its chunks are still here
-        self.lost: set[int] = (
-            set()
-        )  # files with a write that went onto damage, until a caller has heard of it
+        self.failure = 0  # the errno of the last flush; its chunks are still here
         self.wanted = threading.Event()  # enough has gathered for a flush
         self._store = store
         self._policy = policy
@@ -73,24 +80,18 @@ class Writeback:
         self._patience = patience
         self._flushing = threading.Lock()
         self._ingest: Ingest | None = None  # it trusts its own records, so it lasts only until a commit
-        self._loss_is_news = False
+        self._writers = writers
         self._gate_closed = False
-        self._changed = threading.Condition(store.lock)
+        self._changed = threading.Condition()
         store.barrier = self._barrier
 
-    def wait_for_room(self) -> None:
-        """Back-pressure. Call under the store's lock, before looking at anything: waiting releases it."""
-        while self._gate_closed or self.memory > self.limit or self.span > _MAX_SPAN:
-            if self.failure and not self._gate_closed:
-                raise refusal(self.failure.errno or errno.EIO)
-            self._store.require_healthy()
-            self.wanted.set()
-            self._patience.before_waiting()
-            self._changed.wait(1)
+    def require_room(self) -> None:
+        """Back-pressure, for a transaction that makes chunks dirty."""
+        if self._gate_closed or self.memory > self.limit or self.span > _MAX_SPAN:
+            self._store.lock.step_out(partial(self._patience.wait, self._wait_for_room))
 
-    def write(self, number: int, position: int, stored_length: int, offset: int, data: bytes) -> int:
-        """Returns by how much the chunk's data grew."""
-        chunk = self.chunks.get((number, position)) or self._start(number, position, stored_length)
+    def write(self, number: int, position: int, stored: Stored, offset: int, data: bytes) -> None:
+        chunk = self.chunks.get((number, position)) or self._start(number, position, stored)
         layer = chunk.active
         before = layer.memory
         layer.write(offset, data)
@@ -100,10 +101,9 @@ class Writeback:
         self.span += growth
         if (self.memory > self.limit // 4 or self.span > _MAX_SPAN // 2) and not self.wanted.is_set():
             self.wanted.set()
-        return growth
 
-    def shorten(self, number: int, position: int, stored_length: int, length: int) -> None:
-        chunk = self.chunks.get((number, position)) or self._start(number, position, stored_length)
+    def shorten(self, number: int, position: int, stored: Stored, length: int) -> None:
+        chunk = self.chunks.get((number, position)) or self._start(number, position, stored)
         before = chunk.active.memory
         chunk.active.truncate(length)
         self.memory += chunk.active.memory - before
@@ -113,31 +113,26 @@ class Writeback:
     def discard(self, number: int, position: int) -> None:
         chunk = self.chunks.pop((number, position), None)
         if chunk:
-            self.memory -= sum([layer.memory for layer in chunk.layers]) + _CHUNK_COST
+            self.memory -= sum([layer.memory for layer in chunk.layers]) + len(chunk.below) + _CHUNK_COST
             self.span -= chunk.length
             self.files[number].remove(position)
             if not self.files[number]:
                 del self.files[number]
             if not self.chunks:
-                self.failure = None
+                self.failure = 0
 
-    def report(self, number: int) -> None:
+    def report(self, number: int, handle: int, *, for_good: bool) -> None:
         """Raise if something written to this file did not reach a pack."""
         self._store.require_healthy()
-        if number in self.lost:
-            self.lost.discard(number)
+        if self._writers.hear(number, handle, for_good=for_good):
             raise refusal(errno.EIO)
-        if number == ROOT and self.lost and self._loss_is_news:  # how `sqmount -u` asks after the whole store
-            self._loss_is_news = False
-            raise refusal(errno.EIO)
-        if self.failure and number in self.files:
-            raise refusal(self.failure.errno or errno.EIO)
+        if (failure := self.failure) and number in self.files:
+            raise refusal(failure)
 
     def relieve(self) -> None:
         """Flush what has gathered, if that is much."""
         if self.memory > self.limit // 4 or self.span > _MAX_SPAN // 2:
-            with self._store.lock:
-                keys = list(self.chunks)
+            keys = self._keys()
             is_full = self.memory > self.limit or self.span > _MAX_SPAN
             self.flush(keys[:-1] or (keys if is_full else []))  # the newest is likely still filling
 
@@ -151,79 +146,88 @@ class Writeback:
                     if not jobs:
                         return
                     self._write(jobs)
-                    self.failure = None
-                with self._store.lock:
-                    self._changed.notify_all()
-        except OSError as error:
-            with self._store.lock:
-                self.failure = error
-                self._changed.notify_all()
+                    self.failure = 0
+                self._wake_writers()
+        except Exception as error:
+            self.failure = (error.errno if isinstance(error, OSError) else None) or errno.EIO
+            self._ingest = None  # it may hold slots of jobs that are over
+            self._wake_writers()
             raise
 
     def flush_file(self, number: int) -> None:
-        with self._store.lock:
-            keys = [(number, position) for position in sorted(self.files.get(number, ()))]
-        self.flush(keys)
+        self.flush(self._store.view(lambda: [(number, at) for at in sorted(self.files.get(number, ()))]))
+
+    def _keys(self) -> list[Key]:
+        return self._store.view(lambda: list(self.chunks))
+
+    def _wait_for_room(self, seconds: float) -> bool:
+        with self._changed:
+            if not self._gate_closed:
+                if self.memory <= self.limit and self.span <= _MAX_SPAN:
+                    return True
+                self._store.require_healthy()
+                if failure := self.failure:
+                    raise refusal(failure)
+                self.wanted.set()
+            self._changed.wait(seconds)
+            return False
+
+    def _wake_writers(self) -> None:
+        with self._changed:
+            self._changed.notify_all()
 
     @contextmanager
     def _barrier(self) -> Iterator[None]:
-        lock = self._store.lock
         if self.span > _GROUP_BYTES:  # most of it can go while writers carry on
-            with lock:
-                keys = list(self.chunks)
-            self.flush(keys)
+            self.flush(self._keys())
         try:
-            while True:
-                with lock:
-                    self._gate_closed = True
-                    keys = list(self.chunks)
-                if not keys:
-                    break
+            self._gate_closed = True  # a write that has passed it is over once we have had the lock
+            while keys := self._keys():
                 self.flush(keys)
             yield
         finally:
-            with lock:
-                self._gate_closed = False
-                self._ingest = None
-                self._changed.notify_all()
+            self._gate_closed = False
+            self._ingest = None
+            self._wake_writers()
 
-    def _start(self, number: int, position: int, stored_length: int) -> DirtyChunk:
-        chunk = self.chunks[number, position] = DirtyChunk(stored_length)
+    def _start(self, number: int, position: int, stored: Stored) -> DirtyChunk:
+        chunk = self.chunks[number, position] = DirtyChunk(*stored)
         self.files.setdefault(number, set()).add(position)
-        self.memory += _CHUNK_COST
-        self.span += stored_length
+        self.memory += len(stored.content) + _CHUNK_COST
+        self.span += stored.length
         return chunk
 
     def _take(self, pending: Iterator[Key]) -> list[_Job]:
-        store = self._store
         jobs = []
         size = 0
         for key in pending:
-            with store.lock:
-                chunk = self.chunks.get(key)
-                if chunk is None:
-                    continue
-                layer = chunk.freeze()
-                inode = store.tree.inode(key[0])
-                stored = store.tree.chunk(key[0], inode, key[1])
-                try:
-                    needed = stored and not layer.covers(0, chunk.frozen_length)
-                    below = store.decoder.fetch(stored) if needed else b""
-                except StoreError:
-                    self._give_up(key, chunk)
-                    continue
-            policy = policy_for(inode, self._policy)
-            final = policy == _STREAMED and chunk.frozen_length == 1 << inode.chunk_shift and not needed
-            jobs.append(_Job(key, chunk, layer, chunk.frozen_length, below, stored, policy, final))
-            size += chunk.frozen_length
-            if size >= _GROUP_BYTES or len(jobs) >= _GROUP_CHUNKS:
-                break
+            if job := self._store.view(self._freeze, key):
+                jobs.append(job)
+                size += job.length
+                if size >= _GROUP_BYTES or len(jobs) >= _GROUP_CHUNKS:
+                    break
         return jobs
 
+    def _freeze(self, key: Key) -> _Job | None:
+        chunk = self.chunks.get(key)
+        if chunk is None:
+            return None
+        inode = self._store.tree.inode(key[0])
+        stored = self._store.tree.chunk(key[0], inode, key[1])
+        policy = policy_for(inode, self._policy)
+        layer = chunk.freeze()
+        needed = stored and not layer.covers(0, chunk.frozen_length)
+        final = policy == _STREAMED and chunk.frozen_length == 1 << inode.chunk_shift and not needed
+        below = chunk.below or None if needed else b""
+        return _Job(key, chunk, layer, chunk.frozen_length, below, stored, policy, final)
+
     def _build(self, job: _Job) -> _Built | None:
+        """None if the chunk below is damaged, or has gone with its file."""
         try:
-            below = self._store.decoder.finish(job.below)
-        except StoreError:
+            below = self._store.content(job.replaces) if job.below is None else job.below
+        except DamagedIndexError:
+            raise
+        except DamagedError:
             return None
         layer = job.layer
         content = compose(
@@ -241,8 +245,7 @@ class Writeback:
         results = ordered_map(self._build, jobs, lambda job: job.length, self._pool, TASK_SIZE)
         for job, built in zip(jobs, results, strict=True):
             if built is None:
-                with store.lock:
-                    self._give_up(job.key, job.chunk)
+                store.change(self._give_up, job)
             elif built.draft:
                 drafts.append((job, built, built.draft))
             else:
@@ -252,51 +255,51 @@ class Writeback:
         if finals:
             ingest = self._ingest = self._ingest or Ingest(store, _STREAMED, self._pool, memory=_GROUP_BYTES)
             for job, built in finals:
-                ingest.add(built.content, partial(self._install, job), job.replaces, built.digest)
+                ingest.add(built.content, partial(self._install_final, job), job.replaces, built.digest)
             ingest.flush()
 
     def _write_drafts(self, drafts: list[tuple[_Job, _Built, Encoded]]) -> None:
         store = self._store
-        with store.lock:
-            ids = [store.records.new_id() for _ in drafts]
         records = [
             (
                 Header(DATA, record_id, DRAFT, draft.codec, 0, job.length, len(draft.payload), built.digest),
                 draft.payload,
             )
-            for record_id, (job, built, draft) in zip(ids, drafts, strict=True)
+            for record_id, (job, built, draft) in zip(store.records.new_ids(len(drafts)), drafts, strict=True)
         ]
-        with store.appending:
-            places = store.space.with_reserve(partial(store.append, JOURNAL, records))
+        due = {policy: due_under(policy) for policy in {job.policy for job, _, _ in drafts}}
+        with store.adding(JOURNAL, records, urgent=True) as places:
             for (job, built, _), found in zip(drafts, places, strict=True):
-                with store.lock:
-                    if self.chunks.get(job.key) is job.chunk:
-                        store.records.add(found, 1)
-                        store.hints.add(found.header.id, built.digest, b"")
-                        mark_unsettled(store, job.key[0], job.policy)
-                        self._install(job, found.header.id)
-                        if job.replaces:  # a chunk that was changed once is likely to be changed again
-                            store.decoder.cache.put(found.header.id, built.content)
+                # A chunk that was changed once is likely to be changed again.
+                if store.change(self._install, job, due[job.policy], found.header.id) and job.replaces:
+                    store.decoder.cache.put(found.header.id, built.content)
 
-    def _install(self, job: _Job, record_id: int) -> bool:
-        if self.chunks.get(job.key) is not job.chunk:
+    def _install_final(self, job: _Job, record_id: int) -> None:
+        self._store.change(self._install, job, None, record_id)
+
+    def _install(
+        self, transaction: Transaction, job: _Job, due: tuple[int, int] | None, record_id: int
+    ) -> bool:
+        chunk = job.chunk
+        if self.chunks.get(job.key) is not chunk:
             return False  # deleted or truncated meanwhile
-        self._store.tree.set_chunk(*job.key, record_id)
-        self.memory -= job.layer.memory
-        job.chunk.frozen = None
-        if not job.chunk.active.touched:
+        transaction.set_chunk(*job.key, record_id)
+        if due:
+            transaction.set_due(job.key[0], due)
+        self.memory -= job.layer.memory + len(chunk.below)
+        chunk.frozen, chunk.below = None, b""
+        if not chunk.active.touched:
             self.discard(*job.key)
         return True
 
-    def _give_up(self, key: Key, chunk: DirtyChunk) -> None:
-        """The chunk below the patches is damaged. It stays so, and the writer is told."""
-        if self.chunks.get(key) is not chunk:
+    def _give_up(self, transaction: Transaction, job: _Job) -> None:
+        """The chunk below the patches is damaged. It stays so, and the writers are told."""
+        if self.chunks.get(job.key) is not job.chunk:
             return
-        tree = self._store.tree
-        inode = tree.inode(key[0])
-        record = self._store.records.get(tree.chunk(key[0], inode, key[1]))
-        held = inode.held - chunk.length + (record.size if record else chunk.length)
-        tree.put(key[0], inode._replace(held=min(held, inode.size)))
-        self.discard(*key)
-        self.lost.add(key[0])
-        self._loss_is_news = True
+        number, length = job.key[0], job.chunk.length
+        inode = self._store.tree.inode(number)
+        record = self._store.records.get(job.replaces)
+        held = inode.held - length + (record.size if record else length)
+        transaction.set_attributes(number, inode._replace(held=min(held, inode.size)))
+        self.discard(*job.key)
+        self._writers.note_loss(number)

@@ -77,7 +77,7 @@ def damage(store, path, chunk=-1):
     with Store(str(store)) as opened:
         _, number, inode = opened.tree.resolve(os.fsencode(path))
         record = opened.records.place(list(opened.tree.chunks(number, inode))[chunk][1])
-        pack = Path(opened.packs.path(record.pack))
+        pack = Path(opened.backend.path(record.pack))
     content = bytearray(pack.read_bytes())
     content[record.offset + record.length - 9] ^= 0x55
     pack.write_bytes(content)

@@ -81,7 +81,7 @@ def test_streams_may_give_and_take_little_at_a_time():
 def test_reading_ahead_is_bounded():
     taken = []
     items = (taken.append(n) or n for n in range(200))
-    for done in ordered_map(abs, items, lambda item: 8 << 20, jobs=2):
+    for done in ordered_map(abs, items, lambda item: 8 << 20, 2):
         assert len(taken) - done <= 3
     assert done == 199
 

@@ -9,11 +9,11 @@ from stat import S_IFREG
 
 import pytest
 
+from squashfs_py.host.backend import pack_name
 from squashfs_py.index import manifest
 from squashfs_py.index.database import MANIFEST, Database
 from squashfs_py.index.rows import ROOT
 from squashfs_py.index.tables import SCHEMAS
-from squashfs_py.store.format.packs import pack_name
 from squashfs_py.store.store import Store
 from squashfs_py.store.writable import WritableStore
 from squashfs_py.vfs.base import Caller
@@ -116,7 +116,7 @@ class Writer:
         number, inode = self.vfs.changes.namespace.create(
             self.number(folder), base.encode(), mode, Caller(0, 0)
         )
-        self.store.tree.put(number, inode._replace(chunk_shift=12))
+        self.store.index.inodes.put(number, inode._replace(chunk_shift=12))
         self.write(name, 0, data)
         return number
 
@@ -128,6 +128,11 @@ class Writer:
 
     def crash(self):
         self.store.close()
+
+    def lose_power(self):
+        """Which also takes the note that says how far the writer had synced."""
+        self.crash()
+        os.truncate(os.path.join(self.store.path, "lock"), 0)
 
     def __enter__(self):
         return self

@@ -9,7 +9,6 @@ from squashfs_py.index.schemas import ENTRIES
 from squashfs_py.offline.check.run import check
 from squashfs_py.offline.repair.run import repair
 from squashfs_py.store.format.header import COMMIT, DICTIONARY, IMAGE, TWIN
-from squashfs_py.store.format.packs import PackFile
 from squashfs_py.store.writable import WritableStore
 from tests.offline import damaging
 from tests.offline.damaging import Writer, contents, files_of, flip, of_kind, pack_path, record_of, spoil
@@ -79,7 +78,7 @@ def test_a_lost_image_shows_though_every_file_reads(store):
 
 def test_a_lost_commit_shows_though_the_index_holds_it(store):
     with WritableStore(str(store)) as writer:
-        writer.tree.put(1, writer.tree.inode(1)._replace(mtime=5))
+        writer.index.inodes.put(1, writer.tree.inode(1)._replace(mtime=5))
         writer.finish()
     spoil(store, of_kind(store, COMMIT)[-1])
     assert "is lost" in check(str(store)).problems[0]
@@ -171,9 +170,8 @@ def test_a_bad_sector_costs_only_the_records_on_it(store, monkeypatch):
             raise OSError(5, "Input/output error")
         return pread(descriptor, length, offset)
 
-    everything = list(PackFile(str(store / "packs"), found.pack).scan())
     monkeypatch.setattr(os, "pread", failing)
-    assert list(PackFile(str(store / "packs"), found.pack).scan()) == everything
+    assert {path for path, _ in check(str(store)).damaged} == {b"original", b"edited"}
     (store / "index.db").unlink()
     repair(str(store))
     assert contents(store) == expected

@@ -19,6 +19,7 @@ from squashfs_py.offline.repair.run import repair
 from squashfs_py.store.format import commits, packs
 from squashfs_py.store.format.header import COMMIT, DATA, DICTIONARY, IMAGE, PART, TWIN
 from squashfs_py.store.reclaim import compaction
+from squashfs_py.store.reclaim.plan import COMPLETE
 from squashfs_py.store.store import Store
 from squashfs_py.store.writable import WritableStore
 from tests.offline import damaging
@@ -75,7 +76,7 @@ def repaired(store):
     ids=["sound", "missing", "zeroed", "truncated", "empty"],
 )
 def test_the_packs_alone_give_back_every_row_even_hints(store, harm, monkeypatch):
-    monkeypatch.setattr(scratch, "_MAX_OPEN_ROWS", 150)  # as a large store would, it spills rows
+    monkeypatch.setattr(scratch, "_MAX_UNSAVED", 40_000)  # as a large store would, it spills rows
     expected = tables(store)
     harm(store / "index.db")
     before = files_of(store)
@@ -139,7 +140,7 @@ def many(empty, monkeypatch):
         writer.create(f"folder/{number:03}", b"%d" % number if number % 50 == 0 else b"")
     writer.store.closing = True
     writer.commit()
-    compaction.compact(writer.store, compaction.COMPLETE)
+    compaction.compact(writer.store, COMPLETE)
     writer.crash()
     parts = of_kind(empty, PART) + of_kind(empty, IMAGE)
     assert len(parts) == 6
@@ -231,7 +232,7 @@ def test_what_could_not_be_read_outlives_compaction_and_may_then_be_deleted(stor
         assert not repaired(store).found
         with WritableStore(str(store)) as writer:
             assert writer.index.packs.get(found.pack) == STRAY
-            compaction.finish(writer, compaction.COMPLETE)
+            compaction.finish(writer, COMPLETE)
         assert pack_path(store, found.pack).read_bytes() == spoilt
     pack_path(store, found.pack).unlink()
     assert contents(store) == expected
@@ -285,7 +286,7 @@ def test_the_whole_files_of_a_torn_commit_are_found(empty):
     writer.create("torn", noise(1))
     number = writer.create("whole", noise(2, 3))
     writer.commit()
-    writer.crash()
+    writer.lose_power()
     spoil(empty, record_of(empty, "torn"))
     assert repaired(empty).notes and contents(empty) == {f"lost+found/inode-{number}-whole": noise(2, 3)}
 
@@ -297,7 +298,7 @@ def test_data_in_a_pack_that_a_writer_could_not_account_for_is_found(empty):
     writer.create("new", noise(2))
     writer.vfs.changes.upkeep.settle_file(writer.number("new"))
     writer.commit()
-    writer.crash()
+    writer.lose_power()
     pack_path(empty, of_kind(empty, COMMIT)[-1].pack).unlink()
     with Writer(empty) as writer:
         assert STRAY in dict(writer.store.index.packs.items()).values()
@@ -313,7 +314,7 @@ def test_ids_of_lost_records_are_never_given_again(store):
     (store / "index.db").unlink()
     repaired(store)
     with WritableStore(str(store)) as writer:
-        assert writer.records.new_id() > highest
+        assert writer.records.next_id > highest
 
 
 @pytest.mark.parametrize("where", ["index", "pack"])

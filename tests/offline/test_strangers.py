@@ -18,6 +18,7 @@ from squashfs_py.offline.check.run import check
 from squashfs_py.store.format.commits import entry_records
 from squashfs_py.store.format.header import COMMIT, DATA, Header, digest_of
 from squashfs_py.store.format.packs import DATA_LANE, JOURNAL
+from squashfs_py.store.transaction import Transaction
 from squashfs_py.store.writable import WritableStore
 from tests.offline.damaging import Writer, contents, pack_path, record_of
 from tests.support import run
@@ -44,21 +45,21 @@ def by_writer(change):
 
 @by_writer
 def cycle_of_directories(store):
-    outer, inner = store.tree.new_number(), store.tree.new_number()
-    store.tree.put(outer, FOLDER._replace(parent=inner))
-    store.tree.put(inner, FOLDER._replace(parent=outer))
+    outer, inner = store.change(Transaction.new_number), store.change(Transaction.new_number)
+    store.index.inodes.put(outer, FOLDER._replace(parent=inner))
+    store.index.inodes.put(inner, FOLDER._replace(parent=outer))
     for directory, name, number in (ROOT, b"victim", outer), (outer, b"in", inner), (inner, b"out", outer):
         store.index.entries.put((directory, name), number)
 
 
 @by_writer
 def deep_chain_of_bases(store):
-    bases = ()
-    for _ in range(3000):
-        header = Header(DATA, store.records.new_id(), 2, 0, 0, 6, 6, digest_of(b"victim"), 0, bases)
-        store.records.add(store.append(DATA_LANE, [(header, b"victim")])[0], 1)
-        bases = (header.id,)
-    store.tree.set_chunk(store.tree.resolve(b"victim").number, 0, header.id)
+    bases, victim = (), store.tree.resolve(b"victim").number
+    for record_id in store.records.new_ids(3000):
+        header = Header(DATA, record_id, 2, 0, 0, 6, 6, digest_of(b"victim"), 0, bases)
+        with store.adding(DATA_LANE, [(header, b"victim")]):
+            store.change(Transaction.set_chunk, victim, 0, record_id)
+        bases = (record_id,)
 
 
 def named(name):
@@ -70,7 +71,7 @@ def named(name):
 @by_writer
 def huge_file(store):
     _, number, inode = store.tree.resolve(b"victim")
-    store.tree.put(number, inode._replace(size=1 << 62))
+    store.index.inodes.put(number, inode._replace(size=1 << 62))
 
 
 def with_header(change):
@@ -85,7 +86,7 @@ def huge_run(store):
     with WritableStore(str(store)) as writer:
         state = writer.state._replace(sequence=writer.state.sequence + 1)
         piece = Piece(ENTRIES.number, False, varint.pack(1, 1 << 40) + b"zstd")
-        writer.append(JOURNAL, entry_records(COMMIT, state, [piece]))
+        writer.appender.append(JOURNAL, entry_records(COMMIT, state, [piece]))
 
 
 def in_place_of(choose, make):
@@ -213,9 +214,9 @@ def test_other_files_of_a_store_are_not_followed_or_waited_on(store, tmp_path, n
 def deep_directories(store):
     directory = ROOT
     for _ in range(5000):
-        number = store.tree.new_number()
-        store.tree.put(directory, store.tree.inode(directory)._replace(links=3))
-        store.tree.put(number, FOLDER._replace(parent=directory))
+        number = store.change(Transaction.new_number)
+        store.index.inodes.put(directory, store.tree.inode(directory)._replace(links=3))
+        store.index.inodes.put(number, FOLDER._replace(parent=directory))
         store.index.entries.put((directory, b"d" * 255), number)
         directory = number
 

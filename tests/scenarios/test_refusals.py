@@ -88,7 +88,7 @@ def test_a_codec_from_the_future(packed, source):
     with Store(str(packed.store)) as store:
         record_id = store.tree.resolve(b"second").inode.head
         place, header = store.records.place(record_id), store.records.header(record_id)
-        path = store.packs.path(place.pack)
+        path = store.backend.path(place.pack)
     with open(path, "r+b") as pack:
         pack.seek(place.offset)
         pack.write(pack_header(header._replace(codec=200), seed_for(place.pack, place.offset, 0)))

@@ -10,9 +10,10 @@ import pytest
 
 from squashfs_py.errors import StoreError
 from squashfs_py.host import space
+from squashfs_py.host.backend import pack_name
 from squashfs_py.host.disk import Disk
+from squashfs_py.host.pack_folder import PACKS
 from squashfs_py.index.rows import ROOT, STRAY
-from squashfs_py.store.format.packs import PACKS, pack_name
 from squashfs_py.store.writable import WritableStore
 from tools.powercut.events import Fault, Trigger
 from tools.powercut.recorder import scratch_folder
@@ -122,7 +123,12 @@ def fail(user, call, number, lasting=False):
 @pytest.mark.parametrize("number", [errno.ENOSPC, errno.EIO])
 def test_after_a_failed_sync_nothing_is_acknowledged_or_accepted(user, number):
     fail(user, "sync", number)
-    attempts = [user.fsync, user.fsync, lambda: user.vfs.flush(ROOT), lambda: user.write("file", 0, b"x")]
+    attempts = [
+        user.fsync,
+        user.fsync,
+        lambda: user.vfs.flush(ROOT, user.vfs.writers.open(ROOT)),
+        lambda: user.write("file", 0, b"x"),
+    ]
     for attempt in (*attempts, lambda: user.remove("file"), lambda: user.create("other"), user.unmount):
         with pytest.raises(OSError) as caught:
             attempt()
@@ -134,13 +140,14 @@ def test_after_a_failed_sync_nothing_is_acknowledged_or_accepted(user, number):
 def test_a_failed_write_is_reported_until_it_has_been_made_good(user, number):
     fail(user, "write", number, lasting=True)
     file = user.vfs.lookup(ROOT, b"file")[0]
-    for attempt in user.fsync, lambda: user.vfs.flush(file), user.fsync:
+    handle = user.vfs.writers.open(file)
+    for attempt in user.fsync, lambda: user.vfs.flush(file, handle), user.fsync:
         with pytest.raises(OSError) as caught:
             attempt()
         assert caught.value.errno == number
     user.vfs.changes.store.disk.mend()
     user.fsync()
-    user.vfs.flush(file)
+    user.vfs.flush(file, handle)
     user.abandon()
     assert require_sound(user.path)["file"].content == b"newer"
 

@@ -8,7 +8,7 @@ import pytest
 
 from squashfs_py.host.disk import Disk
 from squashfs_py.index import database
-from squashfs_py.store.format import commits
+from squashfs_py.store.format import replay
 from squashfs_py.store.format.appender import Appender
 from squashfs_py.store.writable import WritableStore
 from tools.powercut.events import Event, Fault
@@ -136,7 +136,7 @@ class TestTheHarnessNotices:
         self.broken(recorder, every_job if setting == "FULL" else packing)
 
     def test_a_torn_commit_that_is_trusted(self, recorder, monkeypatch):
-        monkeypatch.setattr(commits, "is_whole", lambda packs, entry: True)
+        monkeypatch.setattr(replay, "is_whole", lambda packs, entry: True)
         self.broken(recorder)
 
     def test_a_writer_that_trusts_a_killed_one(self, recorder, monkeypatch):

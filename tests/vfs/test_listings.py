@@ -8,8 +8,7 @@ from squashfs_py.vfs.base import Caller
 
 
 def read(fs, after, count=None, directory=ROOT):
-    with fs.vfs.lock:
-        return list(islice(fs.vfs.listings.read(directory, after), count))
+    return fs.vfs.view(lambda: list(islice(fs.vfs.listings.read(directory, after), count)))
 
 
 def unlink(fs, name):

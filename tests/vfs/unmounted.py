@@ -5,7 +5,10 @@ from stat import S_IFDIR, S_IFREG, S_ISREG
 
 from sqcodecs.policy import Policy
 from squashfs_py.index.rows import ROOT
+from squashfs_py.offline.check.run import check
 from squashfs_py.store.reclaim import compaction
+from squashfs_py.store.reclaim.plan import COMPLETE
+from squashfs_py.store.transaction import Transaction
 from squashfs_py.store.writable import WritableStore
 from squashfs_py.vfs.base import Caller
 from squashfs_py.vfs.filesystem import Vfs
@@ -25,8 +28,9 @@ class Unmounted:
 
     def file(self, name=b"file", content=b"", directory=ROOT, mode=0o644):
         number, inode = self.namespace.create(directory, name, S_IFREG | mode, CALLER)
-        with self.vfs.lock:
-            self.store.tree.put(number, inode._replace(chunk_shift=CHUNK.bit_length() - 1))
+        self.store.change(
+            Transaction.set_attributes, number, inode._replace(chunk_shift=CHUNK.bit_length() - 1)
+        )
         self.writing.write(number, 0, content)
         return number
 
@@ -41,9 +45,7 @@ class Unmounted:
         return self.vfs.inode(number)[:9]
 
     def flush(self):
-        with self.vfs.lock:
-            keys = list(self.writeback.chunks)
-        self.writeback.flush(keys)
+        self.writeback.flush(self.vfs.view(lambda: list(self.writeback.chunks)))
 
     def commit(self):
         self.store.commit()
@@ -54,7 +56,7 @@ class Unmounted:
 
     def compact(self):
         self.store.commit()
-        compaction.compact(self.store, compaction.COMPLETE)
+        compaction.compact(self.store, COMPLETE)
 
     def reopen(self):
         self.vfs.close()
@@ -66,12 +68,13 @@ class Unmounted:
             self.store.commit()
             assert (self.writeback.memory, self.writeback.span, self.writeback.files) == (0, 0, {})
             assert not self.complaints
-            with self.vfs.lock:
-                for number, inode in list(self.store.index.inodes.items()):
-                    if S_ISREG(inode.mode):
-                        self.store.tree.checked_chunks(number, inode)
+            for number, inode in self.store.index.inodes.items():
+                if S_ISREG(inode.mode):
+                    self.store.tree.checked_chunks(number, inode)
         finally:
             self.vfs.close()
+        report = check(self.path, jobs=1)
+        assert report.sound and not report.leaked_records, vars(report)
 
     def _open(self):
         self.vfs = Vfs(WritableStore(self.path, 8 * CHUNK, create=True), self.policy)

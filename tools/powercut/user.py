@@ -12,6 +12,7 @@ from squashfs_py.offline.pack import run as pack
 from squashfs_py.offline.rewrite import recompress
 from squashfs_py.offline.rewrite.settle import settle
 from squashfs_py.store.reclaim import compaction
+from squashfs_py.store.reclaim.plan import COMPLETE
 from squashfs_py.store.writable import WritableStore
 from squashfs_py.vfs.base import Caller
 from squashfs_py.vfs.filesystem import Vfs
@@ -132,7 +133,7 @@ class User:
             "commit": changes.store.commit,
             "checkpoint": lambda: changes.store.commit(checkpoint=True),
             "settle": changes.upkeep.settle_all,
-            "compact": lambda: compaction.compact(changes.store, compaction.COMPLETE),
+            "compact": lambda: compaction.compact(changes.store, COMPLETE),
         }
         with self._step():
             jobs[job]()
@@ -151,7 +152,7 @@ class User:
     def compact(self) -> None:
         with self._step(), WritableStore(self.path, create=True, disk=self._disk) as store:
             settle(store)
-            compaction.finish(store, compaction.COMPLETE)
+            compaction.finish(store, COMPLETE)
 
     def recompress(self, policy: Policy) -> None:
         with self._step(), WritableStore(self.path, create=True, disk=self._disk) as store:

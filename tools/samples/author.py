@@ -3,6 +3,7 @@
 import os
 import shutil
 import stat
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from squashfs_py.store.format.header import DATA, DICTIONARY, TWIN, Header, dige
 from squashfs_py.store.format.packs import DATA_LANE, SPARE
 from squashfs_py.store.format.policy_ids import MAX, NAMED
 from squashfs_py.store.own_xattrs import kept_xattrs
+from squashfs_py.store.transaction import Transaction
 from squashfs_py.store.writable import WritableStore
 from squashfs_py.vfs.base import Caller
 from squashfs_py.vfs.filesystem import Vfs
@@ -30,6 +32,7 @@ class Author:
         self.path = path
         self._data: dict[int, dict[int, bytes]] = {}  # by inode and offset
         self._contents: dict[int, bytes] = {}  # by record
+        self._unused: dict[int, tuple[Header, bytes]] = {}  # dictionaries
         self.open()
 
     def open(self) -> None:
@@ -47,7 +50,7 @@ class Author:
     def make(self, path: bytes, mode: int = FILE, device: int = 0, target: bytes = b"", **fields: Any) -> int:
         create = self.changes.namespace.create
         number, inode = create(*self.place(path), mode, Caller(1000, 100), device=device, target=target)
-        self.store.tree.put(number, inode._replace(**fields))
+        self.store.index.inodes.put(number, inode._replace(**fields))
         return number
 
     def write(self, number: int, data: bytes, offset: int = 0) -> int:
@@ -61,12 +64,10 @@ class Author:
 
     def dictionary(self, content: bytes) -> int:
         """It must come to be used."""
-        record_id, twin_id = self.store.records.new_id(), self.store.records.new_id()
+        record_id = self.store.records.new_ids(2)[0]
         codec, _, payload = encode(content, by_name("zstd"))
         header = Header(DICTIONARY, record_id, MAX, codec, 0, len(content), len(payload), digest_of(content))
-        self._append(DATA_LANE, header, payload, references=0)
-        twin = header._replace(kind=TWIN, id=twin_id)
-        self._append(SPARE, twin, payload)
+        self._unused[record_id] = header, payload
         self._contents[record_id] = content
         return record_id
 
@@ -86,7 +87,7 @@ class Author:
         self, path: str, data: bytes, encoded: Encoded, dictionary: int = 0, bases: tuple[int, ...] = ()
     ) -> int:
         store, (codec, filter_id, payload) = self.store, encoded
-        record_id, policy_id = store.records.new_id(), MAX if filter_id else NAMED + codec
+        record_id, policy_id = store.records.new_ids(1)[0], MAX if filter_id else NAMED + codec
         header = Header(
             DATA,
             record_id,
@@ -99,9 +100,16 @@ class Author:
             dictionary,
             bases,
         )
-        self._append(DATA_LANE, header, payload)
-        store.hints.add(record_id, header.digest, signature(data))
-        number = self.make(path.encode(), size=len(data), held=len(data), head=record_id)
+        number = self.make(path.encode(), size=len(data), held=len(data))
+        with ExitStack() as adding:
+            if dictionary in self._unused:
+                first, stored = self._unused.pop(dictionary)
+                adding.enter_context(store.adding(DATA_LANE, [(first, stored)]))
+                adding.enter_context(
+                    store.adding(SPARE, [(first._replace(kind=TWIN, id=dictionary + 1), stored)])
+                )
+            adding.enter_context(store.adding(DATA_LANE, [(header, payload)], [signature(data)]))
+            store.change(Transaction.set_chunk, number, 0, record_id)
         self._data[number], self._contents[record_id] = {0: data}, data
         return record_id
 
@@ -122,17 +130,15 @@ class Author:
     def lose_power(self) -> None:
         """Leave the files as they are in the midst of a commit, whose own record got there and whose draft did not."""
         number = self.file(b"never acknowledged", b"this draft is torn")
+        note = (self.path / "lock").read_bytes()
         self.store.commit()
         draft = self.store.records.place(self.store.tree.inode(number).head)
         del self._data[number]  # the next writer gives that number out again
-        with open(self.store.packs.path(draft.pack), "r+b") as pack:
+        with open(self.store.backend.path(draft.pack), "r+b") as pack:
             pack.seek(draft.offset + draft.length - 8)
             pack.write(bytes(8))
         remains = shutil.copytree(self.path, self.path.with_suffix(".remains"))
+        (remains / "lock").write_bytes(note)
         self.store.close()
         shutil.rmtree(self.path)
         remains.rename(self.path)
-
-    def _append(self, lane: int, header: Header, payload: bytes, references: int = 1) -> None:
-        (found,) = self.store.append(lane, [(header, payload)])
-        self.store.records.add(found, references)

@@ -6,9 +6,10 @@ import struct
 from pathlib import Path
 
 from sqcodecs.algorithms.zstd import library as zstd
+from squashfs_py.host.backend import pack_name
 from squashfs_py.index import rows
 from squashfs_py.store.format.header import MAX_BASES
-from squashfs_py.store.format.packs import DATA_LANE, pack_file_header, pack_name
+from squashfs_py.store.format.packs import DATA_LANE, pack_file_header
 
 from . import content
 from .author import DIRECTORY, Author

@@ -1,6 +1,5 @@
 """Decoding every record, on all cores."""
 
-import threading
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from typing import Generic, NamedTuple, TypeVar
@@ -34,10 +33,9 @@ def fault_of(error: StoreError) -> Fault:
 
 
 class Verifier:
-    """`read` is called under `lock`. Has its own cache, so all that it vouches for came from the disk."""
+    """`read` is called from several threads. Has its own cache, so all that it vouches for came from the disk."""
 
     def __init__(self, read: Callable[[int], tuple[Header, bytes]], pool: Executor) -> None:
-        self.lock = threading.RLock()
         self._read = read
         self._pool = pool
         self._decoder = Decoder(read, ChunkCache(_CACHE))
@@ -47,14 +45,10 @@ class Verifier:
     def content(self, header: Header) -> bytes:
         """Raises StoreError as a reader would."""
         if header.kind == DATA:
-            with self.lock:
-                source = self._decoder.fetch(header.id)
-            return self._decoder.finish(source)
+            return self._decoder.content(header.id)
         if header.kind not in (DICTIONARY, TWIN) or header.size > 1 << MAX_CHUNK_SHIFT:
             raise DamagedError(f"record {header.id} is of the wrong kind, or larger than any chunk")
-        with self.lock:
-            record = self._read(header.id)
-        return decode_record(*record)
+        return decode_record(*self._read(header.id))
 
     def content_afresh(self, header: Header) -> bytes:
         """Like `content`, under the limits on context that a reader with an empty cache meets."""

@@ -3,11 +3,11 @@
 from itertools import zip_longest
 
 from ...errors import DamagedError
+from ...host.backend import pack_name
 from ...index.schemas import TREE_SCHEMAS
 from ...index.tables import Index, Piece
 from ...store.format.commits import Entry, find_entries, read_entry
 from ...store.format.header import COMMIT, IMAGE
-from ...store.format.packs import JOURNAL, pack_name
 from ...store.store import Store
 from .report import CheckReport
 from .scratch import scratch_index, spill
@@ -47,8 +47,9 @@ def _commits(store: Store) -> dict[int, Entry]:
     commits = {}
     for number in store.packs.numbers():
         try:
-            if store.state.image_pack < number <= store.position.pack and (
-                store.packs[number].lane in (JOURNAL, 0)
+            if (
+                store.state.image_pack < number <= store.position.pack
+                and store.packs[number].may_hold_commits
             ):
                 for entry in find_entries(store.packs[number]):
                     if entry.last.header.kind == COMMIT:

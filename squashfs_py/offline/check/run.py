@@ -4,9 +4,10 @@ from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 
 from ...errors import DamagedError, UnsupportedError
+from ...host.backend import pack_name
+from ...host.disk import Disk
 from ...host.threads import thread_pool
 from ...index.rows import STRAY
-from ...store.format.packs import pack_name
 from ...store.store import Store
 from .history import check_history
 from .records import RecordCheck
@@ -28,10 +29,13 @@ def check(
     progress: Progress = no_progress,
     jobs: int | None = None,
     known_faults: dict[int, Fault] | None = None,
+    disk: Disk | None = None,
 ) -> CheckReport:
     """Raises StoreError if the store does not open. `known_faults` stands in for decoding the records."""
     report = CheckReport()
-    with Store(path, _CACHE) as store:
+    with Store(path, _CACHE, disk=disk, checking=True) as store:
+        if store.flaw:
+            report.problem(store.flaw)
         index_reads = _check_index(store, report)
         try:
             check_history(store, report, compare=index_reads)

@@ -8,7 +8,7 @@ from ...index.rows import State
 from ...index.tables import Index
 
 RUN_CACHE = 24 << 20
-_MAX_OPEN_ROWS = 60_000
+_MAX_UNSAVED = 20 << 20
 
 
 class _InMemory(Database):
@@ -33,7 +33,7 @@ def scratch_index() -> Index:
 
 def spill(index: Index) -> None:
     """Compress the changed rows once there are many. Only for an index that is not yet a store's own."""
-    if index.unsaved_rows > _MAX_OPEN_ROWS:
+    if index.unsaved_memory > _MAX_UNSAVED:
         index.take_changes()
         checkpoint = index.prepare(index.freeze())
         index.save(checkpoint, State(), Position(), has_readers=False)

@@ -21,7 +21,7 @@ Complain = Callable[[bytes, str], None]  # hears of each path that is left out o
 
 _DIRECTORY = os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW
 _NEW_FILE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
-_OPEN_LEVELS = 64  # deeper ones are closed on the way down, so that depth cannot use up the descriptors
+_OPEN_LEVELS = 16  # deeper ones are closed on the way down, so that depth cannot use up the descriptors
 _DEFAULT_ACL = b"system.posix_acl_default"
 _FATAL = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)
 

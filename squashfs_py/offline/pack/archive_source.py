@@ -6,11 +6,12 @@ from stat import S_ISDIR, S_ISLNK, S_ISREG
 from typing import BinaryIO
 
 from ...index.rows import MAX_FILE_SIZE, MAX_NAME, MAX_TARGET, MAX_TIME, Inode, clamp_time
+from ...store.tree import Name
 from .archives import inflating, tar
 from .archives import zip as zip_format
 from .archives.member import ArchiveError, Member, Read
 from .excludes import Excludes
-from .names import Name, SourceError, plain_directory
+from .names import SourceError, plain_directory
 from .source import Job
 from .source_files import with_xattrs
 

@@ -11,9 +11,11 @@ from sqcodecs.policy import Policy
 from ...index.rows import Inode
 from ...store.format.policy_ids import EXPLICIT, chunk_shift_for, effort_of, policy_id_of, policy_of
 from ...store.ingest.ingest import Ingest
-from ...store.ingest.reencode import note_loose
+from ...store.ingest.settling import note_loose
+from ...store.transaction import Transaction
+from ...store.tree import Name
 from ...store.writable import WritableStore
-from .names import Name, Names, Reader
+from .names import Names, Reader
 
 _MAX_LOOSE = 16384
 
@@ -21,14 +23,13 @@ _MAX_LOOSE = 16384
 class _File:
     """A file whose chunks are not all stored yet."""
 
-    __slots__ = ("failed", "head", "held", "inode", "missing", "names", "number", "started")
+    __slots__ = ("failed", "held", "inode", "missing", "names", "number", "started")
 
     def __init__(self, number: int, inode: Inode) -> None:
         self.number = number
         self.inode = inode
         self.names: list[Name] = []
         self.held = 0
-        self.head = 0
         self.missing = 1  # chunks, and one more until it has been read to its end
         self.started = False  # whether it is in the index, as an orphan
         self.failed = False
@@ -46,7 +47,7 @@ class Builder(Names):
         *,
         may_delete: bool = False,
     ) -> None:
-        super().__init__(store.index, store.tree, may_delete=may_delete)
+        super().__init__(store.editor, may_delete=may_delete)
         self.ingests: dict[int, Ingest] = {}  # by policy id
         self._store = store
         self._policy = policy
@@ -72,7 +73,7 @@ class Builder(Names):
             shift = old[1].chunk_shift  # so that the chunks that did not change are found again
         if policy or shift != inode.chunk_shift:
             inode = inode._replace(chunk_shift=shift, policy=policy)
-        file = _File(self.tree.new_number(), inode)
+        file = _File(self._change(Transaction.new_number), inode)
         try:
             for position, content in read(1 << shift):
                 file.missing += 1
@@ -86,7 +87,9 @@ class Builder(Names):
             raise
         self._unfinished[file.number] = file
         self._promise((directory, name), file)
-        self._one_less_missing(file)
+        if file.missing == 1:
+            self._complete(file)
+        file.missing -= 1
         if inode.size <= SMALL_BLOCK and len(self._small_files) < _MAX_LOOSE:
             self._small_files.append((file.number, policy_id))
         self._advance(inode.size - file.held)
@@ -99,6 +102,11 @@ class Builder(Names):
         self._promised.pop((parent, name), None)
         return super().directory(parent, name, inode)
 
+    def special(self, directory: int, name: bytes, inode: Inode) -> int:
+        number = super().special(directory, name, inode)
+        self._promised.pop((directory, name), None)
+        return number
+
     def link(self, directory: int, name: bytes, number: int) -> None:
         self._require_replaceable(directory, name)
         if file := self._unfinished.get(number):
@@ -106,6 +114,7 @@ class Builder(Names):
             self._count_entry()
         else:
             super().link(directory, name, number)
+            self._promised.pop((directory, name), None)
 
     def commit(self) -> None:
         self._flush()
@@ -117,7 +126,7 @@ class Builder(Names):
         small_bytes = sum(ingest.small_bytes for ingest in self.ingests.values())
         note_loose(self._store, self._small_files, small_bytes)
         # Not sooner: the chunks of a file that an interrupted run left unfinished have just been of use.
-        self.tree.remove_orphans()
+        self._store.editor.free_orphans()
 
     def _flush(self) -> None:
         for ingest in self.ingests.values():
@@ -142,45 +151,40 @@ class Builder(Names):
         file.names.append(name)
         self._promised[name] = file
 
-    def _fill(self, file: _File, position: int, record_id: int) -> bool:
+    def _fill(self, file: _File, position: int, record_id: int) -> None:
         if file.failed:
-            return False
-        if position == 0 and file.missing == 1 and not file.started:
-            file.head = record_id
-        else:
-            if not file.started:
-                file.started = True
-                self.tree.put(file.number, file.inode._replace(links=0))
-                self.tree.orphan(file.number)
-            self.tree.set_chunk(file.number, position, record_id)
-            inode = self.tree.inode(file.number)
-            held = inode.held + self._store.records.place(record_id).size
-            self.tree.put(file.number, inode._replace(held=held))
-        self._one_less_missing(file)
-        return True
-
-    def _one_less_missing(self, file: _File) -> None:
-        file.missing -= 1
-        if file.missing:
             return
-        number = file.number
-        del self._unfinished[number]
-        links = 0
-        for name in file.names:
-            if self._promised.get(name) is file:  # else a later entry of an archive took it
-                self._name(name, number)
-                links += 1
-        if file.started:
-            self.tree.put(number, self.tree.inode(number)._replace(links=links))
-            self._index.orphans.delete(number)
+        if position == 0 and file.missing == 1 and not file.started:
+            self._complete(file, record_id)
         else:
-            inode = file.inode
-            self.tree.put(
-                number, Inode._make((*inode[:3], links, *inode[4:8], file.held, file.head, *inode[10:]))
-            )
-        if not links:
-            self.tree.remove(number)
+            self._change(self._add_chunk, file, position, record_id)
+            file.started = True
+            if file.missing == 1:
+                self._complete(file)
+        file.missing -= 1
 
-    def _name(self, name: Name, number: int) -> None:
-        self._promised.pop(name, None)
-        super()._name(name, number)
+    def _add_chunk(self, transaction: Transaction, file: _File, position: int, record_id: int) -> None:
+        inode = (
+            self.tree.inode(file.number) if file.started else transaction.create(file.number, file.inode, ())
+        )
+        transaction.set_chunk(file.number, position, record_id)
+        held = inode.held + self._store.records.place(record_id).size
+        transaction.set_attributes(file.number, inode._replace(held=held))
+
+    def _complete(self, file: _File, head: int = 0) -> None:
+        """Give the file its names, but for those that a later entry of an archive has taken."""
+        number, inode = file.number, file.inode
+        names = [name for name in dict.fromkeys(file.names) if self._promised.get(name) is file]
+        if file.started:
+            self._under(names, _link_all, names, number)  # without any, it stays an orphan until `finish`
+        elif names:
+            inode = Inode._make((*inode[:3], len(names), *inode[4:8], file.held, head, *inode[10:]))
+            self._under(names, Transaction.create, number, inode, names)
+        del self._unfinished[number]
+        for name in names:
+            del self._promised[name]
+
+
+def _link_all(transaction: Transaction, names: list[Name], number: int) -> None:
+    for name in names:
+        transaction.link(name, number)

@@ -3,18 +3,21 @@
 import errno
 import os
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from stat import S_IFDIR, S_ISDIR
 from time import time_ns
+from typing import TypeVarTuple
 
 from ...index.rows import ROOT, Inode
-from ...index.tables import Index
+from ...store.editor import Editor
 from ...store.format.policy_ids import EXPLICIT
-from ...store.tree import Tree
+from ...store.transaction import Transaction
+from ...store.tree import Name
+
+Arguments = TypeVarTuple("Arguments")
 
 _MAX_UNCOMMITTED = 65536  # entries
 
-Name = tuple[int, bytes]  # a directory and a name in it
 # Given the chunk size, yields a file's chunks that hold data: position and content. May raise SourceError.
 Reader = Callable[[int], Iterable[tuple[int, bytes]]]
 
@@ -26,11 +29,11 @@ class SourceError(Exception):
 class Names(ABC):
     """For one thread, on a store that no other thread uses. The `inode` arguments carry attributes only."""
 
-    def __init__(self, index: Index, tree: Tree, *, may_delete: bool) -> None:
-        self.tree = tree
-        self.first_own = tree.next_inode  # inodes from here on were made by this run
-        self._index = index
-        self._entries = index.entries
+    def __init__(self, editor: Editor, *, may_delete: bool) -> None:
+        self.tree = editor.tree
+        self.first_own = editor.tree.next_inode  # inodes from here on were made by this run
+        self._change = editor.change
+        self._entries = editor.index.entries
         self._may_delete = may_delete
         self._uncommitted = 0
 
@@ -64,12 +67,10 @@ class Names(ABC):
         if found and S_ISDIR(found[1].mode):
             self.update_directory(found[0], inode)
             return found[0]
-        number = self.tree.new_number()
-        above = self.tree.inode(parent)
-        policy = inode.policy or above.policy & ~EXPLICIT
-        self.tree.put(number, Inode._make((*inode[:3], 2, 0, *inode[5:12], policy, parent, *inode[14:])))
-        self._name((parent, name), number)
-        self.tree.put(parent, above._replace(links=above.links + 1))
+        policy = inode.policy or self.tree.inode(parent).policy & ~EXPLICIT
+        number = self._create(
+            (parent, name), Inode._make((*inode[:3], 2, 0, *inode[5:12], policy, parent, *inode[14:]))
+        )
         self._count_entry()
         return number
 
@@ -82,48 +83,64 @@ class Names(ABC):
             or inode.policy not in (0, old.policy)
         ):
             policy = inode.policy or old.policy
-            self.tree.put(number, inode._replace(links=old.links, size=0, policy=policy, parent=old.parent))
+            self._change(Transaction.set_attributes, number, inode._replace(size=0, policy=policy))
             self._count_entry()
 
     def special(self, directory: int, name: bytes, inode: Inode) -> int:
         """Anything that has no chunks: a link, a device, a FIFO, a socket."""
         self._require_replaceable(directory, name)
-        number = self.tree.new_number()
-        self.tree.put(number, inode._replace(links=1, size=len(inode.target), held=len(inode.target)))
-        self._name((directory, name), number)
+        number = self._create(
+            (directory, name), inode._replace(links=1, size=len(inode.target), held=len(inode.target))
+        )
         self._count_entry()
         return number
 
     def link(self, directory: int, name: bytes, number: int) -> None:
         """Give one more name to what `file` or `special` returned."""
         self._require_replaceable(directory, name)
-        inode = self._index.inodes.get(number)
-        if inode is None:
+        if self.tree.find(number) is None:
             raise SourceError("is a hard link to a file that is no longer there")
-        self.tree.put(number, inode._replace(links=inode.links + 1))
-        self._name((directory, name), number)
+        if self._entries.get((directory, name)) != number:
+            self._empty((directory, name), keep=number)  # whose only name may lie in there
+            self._under([(directory, name)], Transaction.link, (directory, name), number)
         self._count_entry()
 
     def remove(self, name: Name) -> None:
         """Delete an entry, with all below it."""
-        stack = [name]
-        while stack:
-            directory, _ = name = stack[-1]
-            number = self._entries.get(name)
-            assert number is not None
-            inode = self.tree.child(directory, number)
-            if S_ISDIR(inode.mode) and (page := self._entries.page((number, b""), (number + 1, b""))):
+        self._under([name], lambda transaction: None)
+
+    def _create(self, name: Name, inode: Inode) -> int:
+        number = self._change(Transaction.new_number)
+        self._under([name], Transaction.create, number, inode, [name])
+        return number
+
+    def _under(
+        self, names: Sequence[Name], work: Callable[[Transaction, *Arguments], object], *arguments: *Arguments
+    ) -> None:
+        """A transaction that needs these names free. It deletes what has them; a folder is emptied before it."""
+        taken = [name for name in names if self._entries.get(name)]
+        if not taken:
+            self._change(work, *arguments)
+            return
+
+        def replace(transaction: Transaction) -> list[int]:
+            orphans = [transaction.unlink(name) for name in taken]
+            work(transaction, *arguments)
+            return [orphan for orphan in orphans if orphan and not transaction.free(orphan)]
+
+        for name in taken:
+            self._empty(name)
+        for orphan in self._change(replace):
+            while not self._change(Transaction.free, orphan):
+                pass
+
+    def _empty(self, top: Name, keep: int = 0) -> None:
+        stack = [top]
+        while stack and (found := Names.existing(self, *stack[-1])):
+            if S_ISDIR(found[1].mode) and (page := self._entries.page((found[0], b""), (found[0] + 1, b""))):
                 stack += [key for key, _ in page]
-                continue
-            stack.pop()
-            self._entries.delete(name)
-            if S_ISDIR(inode.mode):
-                above = self.tree.inode(directory)
-                self.tree.put(directory, above._replace(links=max(2, above.links - 1)))
-            if S_ISDIR(inode.mode) or inode.links <= 1:
-                self.tree.remove(number)
-            else:
-                self.tree.put(number, inode._replace(links=inode.links - 1))
+            elif (name := stack.pop()) != top:
+                self._change(Transaction.unlink, name) if found[0] == keep else self.remove(name)
 
     def _policy_for(self, directory: int, inode: Inode, old: tuple[int, Inode] | None) -> int:
         return inode.policy or (old[1].policy if old else 0) or self.tree.inode(directory).policy & ~EXPLICIT
@@ -138,11 +155,6 @@ class Names(ABC):
         if old and S_ISDIR(old[1].mode) and not self._may_delete and not self.tree.is_empty(old[0]):
             raise SourceError("the store has a folder with files in it there; use --delete to replace it")
         return old
-
-    def _name(self, name: Name, number: int) -> None:
-        if self._entries.get(name) is not None:
-            self.remove(name)
-        self._entries.put(name, number)
 
 
 def plain_directory(time: int) -> Inode:

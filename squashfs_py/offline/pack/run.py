@@ -15,7 +15,9 @@ from ...host.disk import Disk
 from ...host.threads import thread_pool
 from ...store import layout
 from ...store.ingest.reencode import Reencoder
+from ...store.ingest.settling import regroup
 from ...store.reclaim import compaction
+from ...store.reclaim.plan import URGENT
 from ...store.writable import WritableStore
 from ..interrupt import interruptible
 from .archives.member import ArchiveError, TruncatedError
@@ -94,7 +96,7 @@ def pack(
                 store.finish()
                 raise
             builder.finish()
-            Reencoder(store, pool, store.commit, lambda size: advance(0)).regroup()
+            regroup(Reencoder(store, pool, lambda size: advance(0)))
         compaction.finish(store)
     report.bytes_out = layout.size_on_disk(path)
     for ingest in builder.ingests.values():
@@ -116,6 +118,6 @@ def _saving_what_was_done(store: WritableStore) -> Iterator[None]:
         if error.errno not in (errno.ENOSPC, errno.EDQUOT):
             raise
         with suppress(OSError):
-            compaction.finish(store, compaction.URGENT)
+            compaction.finish(store, URGENT)
         cause = "the disk is full; free some room, and run sqpack again to go on"
         raise OSError(error.errno, cause, store.path) from None

@@ -24,7 +24,8 @@ class History:
     a later image, or of the old index, clears its whole range of keys.
     """
 
-    def __init__(self, packs: Packs, survey: Survey, old: OldIndex | None) -> None:
+    def __init__(self, packs: Packs, survey: Survey, old: OldIndex | None, synced: int) -> None:
+        """`synced` is the newest commit that a writer noted as such."""
         self.index = scratch_index()
         self.state = State(sequence=-1)  # the highest counters met
         self.doubt = Ranges()
@@ -38,7 +39,7 @@ class History:
         self._dropped_records = Tally()
         self._doubt_from = 0  # the ids of records that lost history may have named
         self._doubt_to = MAX_NUMBER
-        self._replay()
+        self._replay(synced)
 
     def trusts(self, table: int, key: Any) -> bool:
         """Whether this row, or its absence, is as the last commit left it."""
@@ -56,14 +57,14 @@ class History:
             return True
         return self._old is not None and self._old.had_dropped(record_id)
 
-    def _replay(self) -> None:
+    def _replay(self, synced: int) -> None:
         old = self._old
         # A later try at the same commit replaces a torn one.
         commits = {layer.sequence: layer for layer in self._survey.layers if not layer.is_image}
         images = [layer for layer in self._survey.layers if layer.is_image]
         proven = max([layer.sequence for layer in images] + [old.state.sequence if old else -1])
         newest = max(commits, default=-1)
-        if newest > proven and not reached_the_disk(self._packs, commits[newest]):
+        if newest > max(proven, synced or -1) and not reached_the_disk(self._packs, commits[newest]):
             self.torn = list(filter(None, Remains(self._packs, commits.pop(newest)).pieces))
         steps: list[tuple[int, int, Layer | OldIndex]] = [
             (layer.sequence, 0, layer) for layer in commits.values()
@@ -81,7 +82,7 @@ class History:
                     self._take_image(source)
                 else:
                     self._take_commit(source, commits.get(sequence - 1))
-        self._skip_to(newest - 1)
+        self._skip_to(max(newest - 1, synced))
         for number, live in old.rows(PACKS.number) if old else ():
             if live == STRAY:  # no image lists these
                 self.index.packs.put(number, STRAY)

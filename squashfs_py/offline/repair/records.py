@@ -208,7 +208,7 @@ class RecordRepair:
         self._places.put(record_id, newest)
 
     def _read(self, record_id: int) -> tuple[Header, bytes]:
-        place = self._places.get(record_id)
+        place = self._survey.index.lock.run(self._places.get, record_id)
         if place is None:
             raise DamagedError(f"record {record_id} is lost")
         return self._packs[place.pack].record(place.offset, place.length)

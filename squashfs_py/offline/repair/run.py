@@ -4,13 +4,15 @@ import os
 from contextlib import ExitStack, closing, suppress
 
 from ...errors import DamagedError, UnsupportedError
+from ...host.backend import AroundBadSectors, pack_name
 from ...host.disk import Disk, Folder
 from ...host.locks import WriterLock
+from ...host.pack_folder import PACKS, PackFolder
 from ...host.space import MAX_PACK_SIZE, Space
 from ...host.threads import thread_pool
 from ...store import layout
 from ...store.format.appender import Appender
-from ...store.format.packs import PACKS, Packs, pack_name
+from ...store.format.packs import Packs
 from ..check.report import Fault
 from ..check.run import Progress, check, no_progress
 from ..check.scratch import RUN_CACHE
@@ -34,38 +36,48 @@ def repair(
     report = RepairReport()
     try:
         with ExitStack() as resources:
-            packs = resources.enter_context(closing(Packs(Folder(path))))
-            _refuse_the_future(path, packs)
+            disk = disk or Disk()
+            backend = resources.enter_context(closing(PackFolder(Folder(path), disk)))
+            _refuse_the_future(path, backend)
             lock = resources.enter_context(closing(WriterLock(path, "sqstore repair")))
-            faults = _rebuild(path, packs, disk or Disk(), progress, jobs, report)
+            faults = _rebuild(path, backend, lock.synced, disk, progress, jobs, report)
+            lock.clear()
             Space(Folder(path), lock).close()  # leaves the lock file as any writer does, with its last resort
-            report.after = check(path, known_faults=faults)
+            report.after = check(path, known_faults=faults, disk=disk)
     except (DamagedError, UnsupportedError) as error:
         raise type(error)(f"{path}: {error}") from None
     return report
 
 
-def _refuse_the_future(path: str, packs: Packs) -> None:
+def _refuse_the_future(path: str, backend: PackFolder) -> None:
     """Before the lock, which is a write too."""
-    if os.path.islink(packs.folder):
+    packs = Packs(AroundBadSectors(backend))
+    if os.path.islink(backend.folder):
         raise DamagedError("packs is a symbolic link; put the folder itself there")
     for number in packs.numbers():
         with suppress(DamagedError):
             packs[number]
-    packs.close()
+    backend.close()
     if old := OldIndex.open(path):
         old.close()
 
 
 def _rebuild(
-    path: str, packs: Packs, disk: Disk, progress: Progress, jobs: int | None, report: RepairReport
+    path: str,
+    backend: PackFolder,
+    synced: int,
+    disk: Disk,
+    progress: Progress,
+    jobs: int | None,
+    report: RepairReport,
 ) -> dict[int, Fault]:
     with ExitStack() as resources:
+        packs = Packs(AroundBadSectors(backend))
         survey = Survey(packs)
         if old := OldIndex.open(path):
             resources.callback(old.close)
             old = None if old.is_foreign(packs, survey) else old
-        history = History(packs, survey, old)
+        history = History(packs, survey, old, synced)
         counters = Counters(history, survey)
         records = RecordRepair(
             packs, survey, history, old, resources.enter_context(thread_pool("repair", jobs))
@@ -80,7 +92,7 @@ def _rebuild(
         salvage = Salvage(history, survey, records, names, counters)
         salvage.torn_files()
 
-        appender = resources.enter_context(closing(Appender(packs, disk, counters.next_pack, MAX_PACK_SIZE)))
+        appender = Appender(backend, counters.next_pack, MAX_PACK_SIZE, packs.forget)
         records.restore(records.references(), appender)
         salvage.loose_records(files.adrift)
         if names.found:  # they may be the only users of a dictionary

@@ -5,15 +5,16 @@ import re
 
 from sqcodecs.policy import Policy
 
-from ...host.locks import ReaderLock
+from ...host.pack_folder import PACKS
 from ...index import manifest
 from ...index.database import MANIFEST
 from ...index.rows import STRAY, Inode, Record
 from ...index.tables import SCHEMAS
 from ...store import layout
-from ...store.format.packs import PACKS
 from ...store.format.policy_ids import DRAFT, policy_of
 from ...store.reclaim import compaction
+from ...store.reclaim.plan import COMPLETE, PackUse, pack_use
+from ...store.transaction import Transaction
 from ...store.writable import WritableStore
 from ..record_set import RecordSet, file_chunks
 from .recompress import BOOKMARK, Rewrite, stale_records
@@ -40,15 +41,16 @@ def plan_purge(store: WritableStore) -> Rewrite:
 
 def finish_purge(store: WritableStore, rewrite: Rewrite) -> list[str]:
     """Drop all history and dead space. Returns why something of a deleted file may remain, if so."""
+    store.editor.free_orphans()
     is_damaged = any(map(store.records.get, rewrite.stale))
     if not is_damaged:  # or else a repair may still need them
         _release_stray_packs(store)
         for name in filter(_OLD_INDEX.fullmatch, os.listdir(store.path)):
             store.disk.remove(os.path.join(store.path, name))
     store.closing = True
-    compaction.compact(store, compaction.COMPLETE)
+    compaction.compact(store, COMPLETE)
     store.commit(image=True)  # the last one still has the names
-    store.remove_dead_packs()
+    compaction.remove_dead_packs(store)
     store.finish()
     obstacles = [
         f"{os.path.join(store.path, name)} is no part of the store and may hold deleted data; remove it yourself"
@@ -58,20 +60,11 @@ def finish_purge(store: WritableStore, rewrite: Rewrite) -> list[str]:
     repair = f"run `sqstore repair {store.path}`, then purge again"
     if is_damaged:
         obstacles.append(f"damage keeps old data in place; {repair}")
-    elif _has_old_runs(store) or any(_holds_history(store, pack) for pack in compaction.pack_use(store)):
+    elif _has_old_runs(store) or any(_holds_history(store, pack) for pack in pack_use(store)):
         reader = "another process is reading the store, so old data stays; purge again when it has finished"
         stuck = f"a pack could not be emptied; free some room if the disk is full, or else {repair}"
-        obstacles.append(reader if has_readers(store) or not _has_stuck_packs(store) else stuck)
+        obstacles.append(reader if store.has_readers or not _has_stuck_packs(store) else stuck)
     return obstacles
-
-
-def has_readers(store: WritableStore) -> bool:
-    readers = ReaderLock(store.packs.folder)
-    try:
-        with readers.alone() as alone:
-            return not alone
-    finally:
-        readers.close()
 
 
 def _release_stray_packs(store: WritableStore) -> None:
@@ -79,10 +72,10 @@ def _release_stray_packs(store: WritableStore) -> None:
     if strays:
         strays -= {record.pack for _, record in store.index.records.items()}
     for number in strays:
-        store.index.packs.delete(number)
+        store.change(Transaction.give_up, number)
 
 
-def _holds_history(store: WritableStore, pack: compaction.PackUse) -> bool:
+def _holds_history(store: WritableStore, pack: PackUse) -> bool:
     if pack.number > store.index.saved_state.image_pack:
         return False  # only the closing commit
     return pack.live <= 0 or pack.dead > 0
@@ -90,7 +83,7 @@ def _holds_history(store: WritableStore, pack: compaction.PackUse) -> bool:
 
 def _has_stuck_packs(store: WritableStore) -> bool:
     """Compaction empties every pack with dead space in it, unless it cannot move what is alive there."""
-    return any(pack.live and _holds_history(store, pack) for pack in compaction.pack_use(store))
+    return any(pack.live and _holds_history(store, pack) for pack in pack_use(store))
 
 
 def _has_old_runs(store: WritableStore) -> bool:

@@ -7,12 +7,16 @@ from contextlib import contextmanager, suppress
 from sqcodecs.policy import Policy
 
 from ...errors import DamagedError
+from ...host.backend import is_bad_medium
 from ...host.space import is_full
 from ...host.threads import thread_pool
 from ...index.rows import Inode, Record
 from ...store.format.policy_ids import DRAFT, EXPLICIT, effort_of, policy_id_of, policy_of
-from ...store.ingest.reencode import Advance, Judge, Reencoder, note_loose
+from ...store.ingest.reencode import Advance, Judge, Reencoder
+from ...store.ingest.settling import note_loose
 from ...store.reclaim import compaction
+from ...store.reclaim.plan import COMPLETE, URGENT
+from ...store.transaction import Transaction
 from ...store.writable import WritableStore
 from ..interrupt import interruptible
 from ..record_set import RecordSet, file_chunks
@@ -42,28 +46,34 @@ class Rewrite:
         """Returns the files that could not be read, and so were left. After Ctrl-C, what was done is kept."""
         store = self._store
         changed: dict[int, int] = {}
+        loose: set[int] = set()  # of those, the files that were waiting for a dictionary
 
         def judge(number: int, inode: Inode, record_id: int, record: Record) -> Policy | None:
             policy = self._judge(number, inode, record_id, record)
             if policy and len(changed) < _MAX_LOOSE:
                 changed[number] = policy_id_of(policy)
-            if policy:
-                store.index.loose.delete(number)
+            if policy and store.index.loose.get(number) is not None:
+                loose.add(number)
             return policy
+
+        def done(transaction: Transaction, number: int) -> None:
+            transaction.set_due(number, None)
+            if number in loose:
+                transaction.set_loose(number, None)
 
         def one_pass() -> None:
             changed.clear()
             small_bytes = reencoder.run(
-                (number for number, inode in store.index.inodes.items(lock=store.lock) if inode.held),
+                (number for number, inode in store.index.inodes.items() if inode.held),
                 judge,
+                lambda number: store.change(done, number),
                 usable=lambda record_id: record_id not in self.stale,
-                done=store.index.unsettled.delete,
             )
             note_loose(store, changed.items(), small_bytes)
 
         with _reencoder(store, jobs, on_progress) as reencoder:
             compaction.despite_full_disk(store, one_pass)
-        return reencoder.unreadable
+        return reencoder.damaged | reencoder.unread
 
 
 def stale_records(store: WritableStore, is_stale: Callable[[int, Record], bool], *, mixed: bool) -> RecordSet:
@@ -81,6 +91,10 @@ def stale_records(store: WritableStore, is_stale: Callable[[int, Record], bool],
                 stale.add(record_id)
         except DamagedError:
             stale.add(record_id)
+        except OSError as error:
+            if not is_bad_medium(error):
+                raise
+            stale.add(record_id)
     return stale
 
 
@@ -88,7 +102,7 @@ def plan_recompression(store: WritableStore, policy: Policy, *, force: bool = Fa
     """Files that have a policy of their own keep it. Those already under the right one are left, unless `force`."""
     if policy.codec:
         policy.codec.require_available()
-    store.tree.remove_orphans()
+    store.editor.free_orphans()
     first_fresh = _bookmark(store, policy) if force else 0
     stale = stale_records(
         store, lambda record_id, record: record_id < first_fresh or record.policy_id == DRAFT, mixed=True
@@ -102,7 +116,7 @@ def plan_recompression(store: WritableStore, policy: Policy, *, force: bool = Fa
 
 
 def finish_recompression(store: WritableStore) -> None:
-    compaction.finish(store, compaction.COMPLETE)
+    compaction.finish(store, COMPLETE)
     with suppress(FileNotFoundError):
         os.remove(os.path.join(store.path, BOOKMARK))
 
@@ -126,19 +140,14 @@ def _bookmark(store: WritableStore, policy: Policy) -> int:
 @contextmanager
 def _reencoder(store: WritableStore, jobs: int | None, on_progress: Advance) -> Iterator[Reencoder]:
     with thread_pool("recompress", jobs) as pool, interruptible(on_progress) as advance:
-
-        def after_batch() -> None:
-            store.commit()
-            compaction.compact(store, compaction.BUSY)
-
         try:
-            yield Reencoder(store, pool, after_batch, advance)
+            yield Reencoder(store, pool, advance)
         except KeyboardInterrupt:
             store.finish()
             raise
         except OSError as error:
             if not is_full(error):
                 raise
-            compaction.finish(store, compaction.URGENT)
+            compaction.finish(store, URGENT)
             advice = "the disk is full; free some room, and run this again to go on"
             raise OSError(error.errno, advice, store.path) from None

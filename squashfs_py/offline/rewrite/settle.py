@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 from ...host.threads import thread_pool
+from ...store.ingest import settling
 from ...store.ingest.reencode import Reencoder
 from ...store.reclaim import compaction
 from ...store.writable import WritableStore
@@ -12,18 +13,14 @@ from ..interrupt import interruptible
 def settle(store: WritableStore, on_progress: Callable[[int], None] = lambda size: None) -> None:
     """Safe to interrupt: what was done is kept. Leaves the store finished."""
     with thread_pool("settle") as pool, interruptible(on_progress) as advance:
-
-        def after_batch() -> None:
-            store.commit()
-            compaction.compact(store, compaction.BUSY)
-
-        reencoder = Reencoder(store, pool, after_batch, advance)
+        reencoder = Reencoder(store, pool, advance)
         try:
-            store.tree.remove_orphans()
+            store.editor.free_orphans()
             compaction.despite_full_disk(
-                store, lambda: reencoder.settle(number for number, _ in store.index.unsettled.items())
+                store,
+                lambda: settling.settle(reencoder, (number for number, _ in store.index.unsettled.items())),
             )
-            reencoder.regroup()
+            settling.regroup(reencoder)
         except KeyboardInterrupt:
             store.finish()
             raise

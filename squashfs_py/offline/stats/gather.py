@@ -17,7 +17,7 @@ from ...index.rows import STRAY
 from ...store import layout
 from ...store.format.header import DATA
 from ...store.format.policy_ids import DRAFT, policy_of
-from ...store.reclaim import compaction
+from ...store.reclaim.plan import pack_use
 from ...store.store import Store
 from ...store.tree import Node
 from ..extract.folder import without_repeated_data
@@ -197,7 +197,7 @@ class _Kinds:
 
 
 def _count_packs(store: Store, stats: Stats) -> None:
-    for pack in compaction.pack_use(store):
+    for pack in pack_use(store):
         if pack.live == STRAY:
             stats.stray += pack.size
         else:

@@ -18,7 +18,6 @@ def storage_of(store: Store, node: Node) -> Storage | None:
     """None for all but regular files."""
     if not S_ISREG(node.inode.mode):
         return None
-    with store.lock:
-        chunks = store.tree.chunks(node.number, node.inode)
-        draft = any(store.records.place(record_id).policy_id == DRAFT for _, record_id in chunks)
-        return Storage(*store.blob_info(node.number), draft)
+    chunks = store.tree.chunks(node.number, node.inode)
+    draft = any(store.records.place(record_id).policy_id == DRAFT for _, record_id in chunks)
+    return Storage(*store.blob_info(node.number), draft)

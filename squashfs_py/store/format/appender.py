@@ -1,21 +1,24 @@
 """Writing packs: one open pack for each lane, and the syncs that they still need."""
 
+import errno
 import os
-from collections.abc import Sequence
+import threading
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
-from ...host.disk import Disk
+from ...errors import DamagedError
+from ...host.backend import Backend
 from .header import Header, pack_header
-from .packs import JOURNAL, PACK_HEADER_SIZE, Found, Packs, pack_file_header, seed_for
+from .packs import JOURNAL, PACK_HEADER_SIZE, Found, pack_file_header, seed_for
 
 _JOIN_BELOW = 1 << 17  # larger payloads are written by themselves rather than copied
+_MAX_FULL = 4  # each holds a descriptor
 
 
 class OpenPack:
-    def __init__(self, number: int, descriptor: int, salt: int) -> None:
+    def __init__(self, number: int, salt: int) -> None:
         self.number = number
-        self.descriptor = descriptor
         self.salt = salt
         self.size = PACK_HEADER_SIZE
         self.synced = PACK_HEADER_SIZE
@@ -27,13 +30,23 @@ class Unsynced(NamedTuple):
 
 
 class Appender:
-    """The store's `appending` lock covers every call but `sync`."""
+    """Threads hold `appending` for every call but `sync` and `write_image`."""
 
-    def __init__(self, packs: Packs, disk: Disk, next_pack: int, pack_limit: int) -> None:
+    def __init__(
+        self,
+        backend: Backend,
+        next_pack: int,
+        pack_limit: int,
+        forget: Callable[[int], None] = lambda number: None,
+    ) -> None:
+        """`forget` hears of each pack that is removed."""
         self.next_pack = next_pack
         self.pack_limit = pack_limit
-        self._packs = packs
-        self._disk = disk
+        self.appending = threading.RLock()
+        self.failed = False  # a sync failed: nothing is written, or acknowledged, until the store is reopened
+        self._backend = backend
+        self._forget = forget
+        self._syncing = threading.Lock()
         self._lanes: dict[int, OpenPack] = {}
         self._full: list[OpenPack] = []  # closed to appends, but not yet synced
 
@@ -41,47 +54,41 @@ class Appender:
     def open_numbers(self) -> set[int]:
         return {pack.number for pack in (*self._lanes.values(), *self._full)}
 
-    def append(self, lane: int, records: Sequence[tuple[Header, bytes]]) -> list[Found]:
+    def require_healthy(self) -> None:
+        if self.failed:
+            raise OSError(
+                errno.EIO, "the disk failed to sync, so nothing more is written; open the store again"
+            )
+
+    def append(self, lane: int, records: Iterable[tuple[Header, bytes]]) -> list[Found]:
         """Add records side by side to the lane's pack. If this raises, none of them counts as written."""
         pack = self.current(lane)
-        found = []
-        writes: list[list[bytes]] = [[]]
-        offset = pack.size
-        for header, payload in records:
-            head = pack_header(header, seed_for(pack.number, offset, pack.salt))
-            found.append(Found(pack.number, offset, len(head) + len(payload), header))
-            offset += len(head) + len(payload)
-            if len(payload) < _JOIN_BELOW:
-                writes[-1] += head, payload
-            else:
-                writes[-1].append(head)
-                writes += [payload], []
-        offset = pack.size
+        found, parts = _lay_out(pack, records)
         try:
-            for data in map(b"".join, filter(None, writes)):
-                self._disk.write(pack.descriptor, data, offset)
-                offset += len(data)
-        except OSError:
+            self._backend.append(pack.number, pack.size, parts)
+        except BaseException:
             self._abandon(lane)
             raise
-        pack.size = offset
+        pack.size += sum(map(len, parts))
         return found
 
-    def current(self, lane: int, *, salted: bool = True) -> OpenPack:
+    def current(self, lane: int) -> OpenPack:
         """The pack that the lane's next records go to."""
+        self.require_healthy()
         if lane in self._lanes and self._lanes[lane].size >= self.pack_limit:
             self.end_lane(lane)
         if lane not in self._lanes:
+            if len(self._full) >= _MAX_FULL:
+                self.sync([Unsynced(pack, pack.size) for pack in self._full])
             # Users' bytes share the journal with commits. The secret salt stops them from posing as one.
-            self._lanes[lane] = self._create(
-                lane, int.from_bytes(os.urandom(4)) if lane == JOURNAL and salted else 0
-            )
+            self._lanes[lane] = self._create(lane, int.from_bytes(os.urandom(4)) if lane == JOURNAL else 0)
         return self._lanes[lane]
 
     def end_lane(self, lane: int) -> None:
         """Close the lane's pack to appends; the next record starts a new one."""
         if lane in self._lanes:
             self._full.append(self._lanes.pop(lane))
+            self._seal_synced()
 
     def end_pack(self, number: int) -> None:
         for lane, pack in list(self._lanes.items()):
@@ -94,63 +101,96 @@ class Appender:
 
     def sync(self, work: Sequence[Unsynced]) -> None:
         """Make that much of those packs durable. Appends may go on meanwhile."""
-        for pack, size in work:
-            self._disk.sync(pack.descriptor)
-            pack.synced = size
+        if not work:
+            return
+        # The kernel reports a failed write-back once and may drop the pages; a second sync would "succeed".
+        with self._syncing:
+            for pack, size in work:
+                if pack.synced < size and not self.failed:
+                    try:
+                        self._backend.sync(pack.number)
+                        pack.synced = size
+                    except OSError:
+                        self.failed = True
+        with self.appending:
+            if self.failed:  # what was not synced may live in the kernel's cache alone
+                for pack in (*self._full, *self._lanes.values()):
+                    self._backend.seal(pack.number, pack.synced)
+            self.require_healthy()
+            self._seal_synced()
 
-    def close_synced(self) -> None:
+    def start_image(self) -> OpenPack:
+        """An image has a pack to itself: every commit before it lies in a lower one, every later in a higher."""
+        self.end_lane(JOURNAL)
+        return self._create(JOURNAL, 0)
+
+    def write_image(self, pack: OpenPack, records: Iterable[tuple[Header, bytes]]) -> None:
+        """Durable on return. Other packs may be written meanwhile."""
+        try:
+            for record in records:
+                parts = _lay_out(pack, [record])[1]
+                self._backend.append(pack.number, pack.size, parts)
+                pack.size += sum(map(len, parts))
+            self._backend.sync(pack.number)
+            pack.synced = pack.size
+        finally:
+            self._backend.seal(pack.number, pack.synced)
+
+    def drop_image(self, pack: OpenPack, lowest_free: int) -> None:
+        """Remove one that came to nothing. Commits have named the numbers below `lowest_free`."""
+        self._backend.remove(pack.number)
+        self._forget(pack.number)
+        if lowest_free <= pack.number == self.next_pack - 1:
+            self._take_back_number()
+
+    def _seal_synced(self) -> None:
         for pack in [pack for pack in self._full if pack.synced == pack.size]:
             self._full.remove(pack)
-            os.close(pack.descriptor)
-
-    def cut_back(self) -> None:
-        """After a failed sync, what was not synced may live in the kernel's cache alone. Nothing may build on it."""
-        for pack, _ in self.unsynced():
-            with suppress(OSError):
-                self._disk.truncate(pack.descriptor, pack.synced)
-
-    def close(self) -> None:
-        for pack in (*self._full, *self._lanes.values()):
-            os.close(pack.descriptor)
-        self._full, self._lanes = [], {}
+            self._backend.seal(pack.number, pack.size)
 
     def _create(self, lane: int, salt: int) -> OpenPack:
         """Name and header are durable before any record, so a power cut never leaves what looks like damage."""
-        number = self.next_pack
+        pack = OpenPack(self.next_pack, salt)
         self.next_pack += 1
         try:
-            descriptor = self._disk.create(self._packs.path(number))
+            self._backend.create(pack.number, pack_file_header(lane, salt))
         except OSError:
             self._take_back_number()
-            raise
-        pack = OpenPack(number, descriptor, salt)
-        try:
-            self._disk.write(descriptor, pack_file_header(lane, salt), 0)
-            self._disk.sync(descriptor)
-            self._disk.sync_folder(self._packs.folder)
-        except OSError:
-            self._remove_newest(pack)
             raise
         return pack
 
     def _abandon(self, lane: int) -> None:
         """Never write where a write failed: after a power cut, old and new bytes could show side by side."""
         pack = self._lanes[lane]
-        with suppress(OSError):
-            self._disk.truncate(pack.descriptor, pack.size)
+        self.end_lane(lane)
         if pack.size == PACK_HEADER_SIZE and pack.number == self.next_pack - 1:
-            self._remove_newest(self._lanes.pop(lane))  # or each try on a full disk would cost a block
-        else:
-            self.end_lane(lane)
-
-    def _remove_newest(self, pack: OpenPack) -> None:
-        os.close(pack.descriptor)
-        with suppress(OSError):
-            self._disk.remove(self._packs.path(pack.number))
-        self._packs.forget(pack.number)
-        self._take_back_number()
+            with suppress(OSError):
+                self._backend.remove(pack.number)  # or each try on a full disk would cost a block
+            self._take_back_number()
 
     def _take_back_number(self) -> None:
         """After a crash, a gap in the numbers would pass for a lost pack."""
-        if not os.path.lexists(self._packs.path(self.next_pack - 1)):
+        try:
+            self._backend.size(self.next_pack - 1)
+        except DamagedError:
             self.next_pack -= 1
+            self._forget(self.next_pack)
+        except OSError:
+            return
+
+
+def _lay_out(pack: OpenPack, records: Iterable[tuple[Header, bytes]]) -> tuple[list[Found], list[bytes]]:
+    """Where records would lie at the pack's end, and the bytes to append."""
+    found = []
+    writes: list[list[bytes]] = [[]]
+    offset = pack.size
+    for header, payload in records:
+        head = pack_header(header, seed_for(pack.number, offset, pack.salt))
+        found.append(Found(pack.number, offset, len(head) + len(payload), header))
+        offset += len(head) + len(payload)
+        if len(payload) < _JOIN_BELOW:
+            writes[-1] += head, payload
+        else:
+            writes[-1].append(head)
+            writes += [payload], []
+    return found, list(map(b"".join, filter(None, writes)))

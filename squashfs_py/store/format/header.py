@@ -9,7 +9,7 @@ from sqcodecs import varint
 from sqcodecs.errors import CorruptDataError
 
 from ...errors import DamagedError
-from ...index.rows import MAX_NUMBER
+from ...index.rows import MAX_NUMBER, Record
 
 MARKER = 0xD5
 # TWIN is the second copy of a dictionary. IMAGE ends a full copy of the tree.
@@ -58,6 +58,20 @@ def pack_header(header: Header, seed: int) -> bytes:
     ]
     body = bytes((MARKER, shape, policy_id, codec, filter_id)) + varint.pack(*numbers) + digest
     return body + (zlib.crc32(body) ^ seed).to_bytes(4, "little")
+
+
+def shows_digest(start: bytes, record_id: int, record: Record, digest: bytes) -> bool:
+    """Whether the header that `start` begins with has this hash, even if it is damaged elsewhere.
+
+    The hash must end where the header's own `stored` says that it does. A payload can hold any bytes.
+    """
+    at = start.find(digest)
+    stored = record.length - at - DIGEST_SIZE - 4
+    return (
+        at > 0
+        and stored >= 0
+        and start.startswith(varint.pack(stored), 5 + len(varint.pack(record_id, record.size)))
+    )
 
 
 def unpack_header(data: bytes, start: int = 0) -> tuple[Header, int, int]:

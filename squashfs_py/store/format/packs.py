@@ -1,18 +1,13 @@
 """Reading packs: append-only files of records."""
 
-import errno
-import os
-import stat
 import struct
 import zlib
 from collections.abc import Iterator
-from contextlib import suppress
 from typing import NamedTuple
 
 from ...errors import DamagedError, UnsupportedError
-from ...host.disk import Folder
+from ...host.backend import Source, pack_name
 from ...index.database import FORMAT_VERSION
-from ...index.rows import MAX_NUMBER
 from .header import MARKER, MAX_HEADER, Header, unpack_header
 
 # A pack's lane says what is appended to it.
@@ -20,13 +15,10 @@ JOURNAL = 1  # commits, and the drafts that they name, so that one sync covers b
 DATA_LANE = 2
 SPARE = 3  # second copies of dictionaries, apart from the first
 
-PACKS = "packs"  # the folder
 MAGIC = b"sqpypack"
 _PACK_HEADER = struct.Struct("<8sHHI")
 PACK_HEADER_SIZE = _PACK_HEADER.size + 4
-_MAX_OPEN = 128
 _SCAN_WINDOW = 1 << 16
-_SECTOR = 4096
 _MAX_SALTS = 1 << 16
 
 
@@ -39,10 +31,6 @@ class Found(NamedTuple):
     header: Header
 
 
-def pack_name(number: int) -> str:
-    return f"{number:06d}.pack"
-
-
 def pack_file_header(lane: int, salt: int) -> bytes:
     body = _PACK_HEADER.pack(MAGIC, FORMAT_VERSION, lane, salt)
     return body + zlib.crc32(body).to_bytes(4, "little")
@@ -52,34 +40,14 @@ def seed_for(number: int, offset: int, salt: int) -> int:
     return (number * 0x9E3779B1 + offset) & 0xFFFFFFFF ^ salt
 
 
-def list_packs(folder: str) -> list[int]:
-    stems = [name.removesuffix(".pack") for name in os.listdir(folder) if name.endswith(".pack")]
-    numbers = {stem: int(stem) for stem in stems if stem.isascii() and stem.isdigit()}
-    return sorted(
-        number
-        for stem, number in numbers.items()
-        if 0 < number <= MAX_NUMBER and pack_name(number) == f"{stem}.pack"
-    )
-
-
 class PackFile:
-    """One pack, open for reading. It closes when the last user drops it."""
+    """The records of one pack."""
 
-    _descriptor = -1
-
-    def __init__(self, folder: str, number: int) -> None:
+    def __init__(self, source: Source, number: int) -> None:
         self.number = number
         self.name = f"packs/{pack_name(number)}"
-        try:
-            flags = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK
-            self._descriptor = os.open(os.path.join(folder, pack_name(number)), flags)
-        except OSError as error:
-            if error.errno not in (errno.ENOENT, errno.ELOOP, errno.ENXIO):
-                raise
-            raise DamagedError(f"{self.name} is missing") from None
-        if not stat.S_ISREG(os.fstat(self._descriptor).st_mode):
-            raise DamagedError(f"{self.name} is not a regular file")
-        start = self._read_around_bad_sectors(0, PACK_HEADER_SIZE)
+        self._source = source
+        start = self.read(0, PACK_HEADER_SIZE)
         self.lane = 0  # unknown: the pack's header is damaged
         if len(start) == PACK_HEADER_SIZE and zlib.crc32(start[:-4]) == int.from_bytes(start[-4:], "little"):
             magic, version, lane, self.salt = _PACK_HEADER.unpack_from(start)
@@ -89,22 +57,16 @@ class PackFile:
         else:
             self.salt = self._infer_salt()
 
-    def __del__(self) -> None:
-        if self._descriptor >= 0:
-            os.close(self._descriptor)
-
     @property
     def size(self) -> int:
-        return os.fstat(self._descriptor).st_size
+        return self._source.size(self.number)
 
-    def fileno(self) -> int:
-        return self._descriptor
+    @property
+    def may_hold_commits(self) -> bool:
+        return self.lane in (JOURNAL, 0)
 
     def read(self, offset: int, length: int) -> bytes:
-        try:
-            return os.pread(self._descriptor, length, offset)
-        except OSError as error:
-            raise DamagedError(f"{self.name} cannot be read at byte {offset}: {error.strerror}") from None
+        return self._source.read(self.number, offset, length)
 
     def header(self, offset: int) -> Header:
         return self._check(self.read(offset, MAX_HEADER), offset)[0]
@@ -140,11 +102,12 @@ class PackFile:
     def _candidates(self, offset: int, salt: int | None) -> Iterator[tuple[int, Header, int, int]]:
         """Whatever parses as a header, with the salt that it implies. Skips the payloads of those under `salt`."""
         while True:
-            window = self._read_around_bad_sectors(offset, _SCAN_WINDOW + MAX_HEADER)
+            window = self.read(offset, _SCAN_WINDOW + MAX_HEADER)
             if not window:
                 return
             if MARKER not in window:
-                offset = self._skip_hole(offset + len(window))
+                # A stranger's pack may be a terabyte of nothing.
+                offset = self._source.skip_hole(self.number, offset + len(window))
                 continue
             start = 0
             while start < _SCAN_WINDOW:
@@ -162,27 +125,6 @@ class PackFile:
                 start += length + header.stored if implied == salt else 1
             offset += start
 
-    def _read_around_bad_sectors(self, offset: int, length: int) -> bytes:
-        """Sectors that the disk refuses read as zeros."""
-        with suppress(DamagedError):
-            return self.read(offset, length)
-        data, end = bytearray(), min(offset + length, self.size)
-        while offset < end:
-            step = min(end - offset, _SECTOR - offset % _SECTOR)
-            try:
-                data += self.read(offset, step)
-            except DamagedError:
-                data += bytes(step)
-            offset += step
-        return bytes(data)
-
-    def _skip_hole(self, offset: int) -> int:
-        """A stranger's pack may be a terabyte of nothing."""
-        try:
-            return os.lseek(self._descriptor, offset, os.SEEK_DATA)
-        except OSError as error:
-            return max(offset, self.size) if error.errno == errno.ENXIO else offset
-
     def _infer_salt(self) -> int:
         """With the pack's header lost, take the salt that two records agree on, or else the first record's."""
         seen: set[int] = set()
@@ -197,32 +139,22 @@ class PackFile:
 
 
 class Packs:
-    """The packs of a store, opened as they are needed. Safe to call from several threads."""
+    """The packs of a store, by number. Safe to call from several threads."""
 
-    def __init__(self, store: Folder) -> None:
-        self._store = store
-        self._open: dict[int, PackFile] = {}
-
-    @property
-    def folder(self) -> str:
-        return os.path.join(self._store.path, PACKS)
+    def __init__(self, source: Source) -> None:
+        self._source = source
+        self._known: dict[int, PackFile] = {}
 
     def __getitem__(self, number: int) -> PackFile:
-        pack = self._open.get(number)
+        pack = self._known.get(number)
         if pack is None:
-            if len(self._open) >= _MAX_OPEN:
-                self._open = {}
-            pack = self._open[number] = PackFile(self.folder, number)
+            pack = PackFile(self._source, number)
+            if pack.lane or pack.size > 2 * PACK_HEADER_SIZE:  # else it may be about to get its header
+                self._known[number] = pack
         return pack
 
-    def path(self, number: int) -> str:
-        return os.path.join(self.folder, pack_name(number))
-
     def numbers(self) -> list[int]:
-        return list_packs(self.folder)
+        return self._source.numbers()
 
     def forget(self, number: int) -> None:
-        self._open.pop(number, None)
-
-    def close(self) -> None:
-        self._open = {}
+        self._known.pop(number, None)

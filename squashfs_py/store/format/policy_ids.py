@@ -9,6 +9,7 @@ from ...errors import UnsupportedError
 DRAFT = 0  # encoded in haste, to be encoded again
 FAST, DEFAULT, MAX = 1, 2, 3
 NAMED = 16  # plus the codec id
+QUICK_CODECS = frozenset({0, 1, 2})  # raw, zstd, lz4
 
 # `Inode.policy` is a policy id, or 0 for none, with this bit if it was set on that inode rather than inherited.
 EXPLICIT = 256
@@ -30,6 +31,11 @@ def policy_of(policy_id: int, effort: int = DEFAULT) -> Policy:
         return Policy(PROFILES[policy_id - FAST])
     except (IndexError, UnknownCodecError):
         raise UnsupportedError(f"policy {policy_id} is from a later release; upgrade squashfs-py") from None
+
+
+def is_slow(policy_id: int) -> bool:
+    """Whether decoding a chunk may take seconds."""
+    return policy_id > DEFAULT and policy_id - NAMED not in QUICK_CODECS
 
 
 def chunk_shift_for(policy_id: int) -> int:

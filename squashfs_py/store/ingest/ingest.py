@@ -3,8 +3,10 @@
 import errno
 import os
 from collections import Counter
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable
 from concurrent.futures import Executor
+from contextlib import ExitStack
+from functools import partial
 from typing import NamedTuple
 
 from sqcodecs.choose.batch import SMALL_BLOCK, NewDictionary, encode_batch
@@ -15,11 +17,12 @@ from sqcodecs.encoded import Encoded
 from sqcodecs.parallel import TASK_SIZE, ordered_map
 from sqcodecs.policy import Policy
 
-from ...errors import StoreError
+from ...errors import DamagedError, LostRecordError, StoreError
 from ..decoder import decode_record
 from ..format.header import DATA, DICTIONARY, TWIN, Header, digest_of
 from ..format.packs import DATA_LANE, SPARE
 from ..format.policy_ids import policy_id_of
+from ..transaction import Transaction
 from ..writable import WritableStore
 from .reuse import Reuse
 
@@ -29,8 +32,8 @@ _BATCH_SLOTS = 65536
 _GROUP_BYTES = 2 << 20
 _GROUP_RECORDS = 256
 
-# Where a chunk is wanted. Called under the store's lock with a record's id; says whether it took the reference.
-Slot = Callable[[int], bool]
+# Where a chunk is wanted. Given a record's id, it makes a transaction of its own, and passes LostRecordError on.
+Slot = Callable[[int], object]
 
 
 class _Chunk(NamedTuple):
@@ -50,9 +53,9 @@ class _Ready(NamedTuple):
 class Ingest:
     """Gathers chunks under one policy. Call from one thread, without the store's locks.
 
-    `strict` shares only records of this very policy. `usable` can rule out others. `verify` decodes each new
-    record before it replaces anything. `advance` hears of bytes done, and may raise to stop: every slot is
-    then either filled or untouched.
+    `strict` shares only records of this very policy. `usable` can rule out others. Records that are `replacing`
+    others are all decoded first, and may take half the reserve. `advance` hears of bytes done, and may raise to
+    stop: every slot is then either filled or untouched.
     """
 
     def __init__(
@@ -64,7 +67,7 @@ class Ingest:
         memory: int = BATCH_BYTES,
         strict: bool = False,
         usable: Callable[[int], bool] = lambda record_id: True,
-        verify: bool = False,
+        replacing: bool = False,
         advance: Callable[[int], None] = lambda size: None,
     ) -> None:
         self.policy_id = policy_id_of(policy)
@@ -76,7 +79,7 @@ class Ingest:
         self._policy = policy
         self._pool = pool
         self._memory = memory
-        self._verify = verify
+        self._replacing = replacing
         self._advance = advance
         self._reuse = Reuse(store, policy, pool, memory // 2, strict=strict, usable=usable)
         self._chunks: dict[bytes, _Chunk] = {}
@@ -84,6 +87,11 @@ class Ingest:
         self._slots = 0
         self._replaced: set[int] = set()
         self._unwritten_dictionaries: dict[int, NewDictionary] = {}
+
+    @property
+    def load(self) -> float:
+        """The part of a full batch that is queued."""
+        return max(self._bytes / self._memory, len(self._chunks) / _BATCH_CHUNKS, self._slots / _BATCH_SLOTS)
 
     @property
     def full(self) -> bool:
@@ -116,39 +124,26 @@ class Ingest:
 
     def _share(self, chunks: list[_Chunk]) -> list[_Chunk]:
         """Fill the slots of chunks that are stored already; return the others."""
-        store = self._store
-        shared = set()
         for position, (record_id, sound) in self._reuse.equals([chunk.digest for chunk in chunks]).items():
             chunk = chunks[position]
-            if not sound:
-                self._heal(record_id, chunk)
-            with store.lock:
-                if store.records.get(record_id) is None:
-                    continue
-                store.records.acquire(record_id, len(chunk.slots))
-                self._fill(chunk, record_id)
-            shared.add(position)
-            self.shared_bytes += len(chunk.content)
-            self._advance(len(chunk.content))
-        return [chunk for position, chunk in enumerate(chunks) if position not in shared]
+            if (sound or self._heal(record_id, chunk)) and _fill(chunk, record_id):
+                self.shared_bytes += len(chunk.content)
+                self._advance(len(chunk.content))
+        return [chunk for chunk in chunks if chunk.slots]
 
-    def _heal(self, record_id: int, chunk: _Chunk) -> None:
+    def _heal(self, record_id: int, chunk: _Chunk) -> bool:
         """Store the content again under its old id, which mends every file that shares it or leans on it."""
         store = self._store
         encoded = choose(chunk.content, self._policy)[0]
-        with store.appending:
-            with store.lock:
-                record = store.records.get(record_id)
-            if record is None:
-                return
-            header = _header(DATA, record_id, record.policy_id, encoded, chunk.content, chunk.digest)
-            (found,) = store.append(DATA_LANE, [(header, encoded.payload)])
-            with store.lock:
-                if store.records.get(record_id):
-                    context = store.records.context_of(record_id)
-                    store.records.move(found)
-                    for context_id in context:
-                        store.records.release(context_id)
+        try:
+            policy_id = store.view(store.records.place, record_id).policy_id
+            header = _header(DATA, record_id, policy_id, encoded, chunk.content, chunk.digest)
+            decode_record(header, encoded.payload)
+            with store.copying(DATA_LANE, [(header, encoded.payload)]) as (found,):
+                store.change(partial(Transaction.move_record, healed=True), found)
+        except DamagedError:
+            return False
+        return True
 
     def _encode(self, chunks: list[_Chunk], replaced: set[int]) -> None:
         if not chunks:
@@ -173,13 +168,12 @@ class Ingest:
         )
         try:
             for result in results:
-                with self._store.lock:
-                    record_id = self._store.records.new_id()
-                    if isinstance(result, NewDictionary):
-                        self._store.records.new_id()  # for its twin
-                        self._unwritten_dictionaries[record_id] = result
-                        dictionaries.append((record_id, result.dictionary))
-                        continue
+                if isinstance(result, NewDictionary):
+                    record_id = self._store.records.new_ids(2)[0]  # and one for its twin
+                    self._unwritten_dictionaries[record_id] = result
+                    dictionaries.append((record_id, result.dictionary))
+                    continue
+                (record_id,) = self._store.records.new_ids(1)
                 position, encoded, dictionary_position, bases = result
                 chunk = chunks[position]
                 took_known = took_known or min(bases, default=len(known)) < len(known)
@@ -211,78 +205,76 @@ class Ingest:
 
     def _write(self, group: list[_Ready]) -> None:
         store = self._store
-        if self._verify:
+        if self._replacing:
             group = list(
-                ordered_map(
-                    _verified,
-                    group,
-                    lambda ready: ready.header.size * (1 if ready.header.codec <= 2 else 16),
-                    self._pool,
-                    TASK_SIZE,
-                )
+                ordered_map(self._verified, group, lambda ready: ready.header.size, self._pool, TASK_SIZE)
             )
         self._require_room(sum([ready.header.stored for ready in group]))
         left_out: list[_Ready] = []
-        with store.appending:
-            pinned = self._write_dictionaries({ready.header.dictionary for ready in group})
-            try:
-                places = store.append(DATA_LANE, [(ready.header, ready.payload) for ready in group])
-                for ready, found in zip(group, places, strict=True):
-                    header, chunk = ready.header, ready.chunk
-                    with store.lock:
-                        if not all(map(store.records.get, header.context)):
-                            left_out.append(ready)
-                            continue
-                        store.records.add(found, len(chunk.slots))
-                        store.hints.add(header.id, header.digest, ready.signature)
-                        self._fill(chunk, header.id)
-                    self.methods[header.codec, header.filter] += header.size
-                    self.method_bytes[header.codec, header.filter] += found.length
-                    self._reuse.decoder.cache.put(header.id, chunk.content)
-            finally:
-                with store.lock:
-                    for record_id in pinned:
-                        store.records.release(record_id)
+        with ExitStack() as adding:
+            for record_id in sorted(
+                self._unwritten_dictionaries.keys() & {ready.header.dictionary for ready in group}
+            ):
+                self._add_dictionary(record_id, adding)
+            records = [(ready.header, ready.payload) for ready in group]
+            signatures = [ready.signature for ready in group]
+            places = adding.enter_context(
+                store.adding(DATA_LANE, records, signatures, urgent=self._replacing)
+            )
+            for ready, found in zip(group, places, strict=True):
+                header = ready.header
+                if not _fill(ready.chunk, header.id):
+                    left_out.append(ready)
+                    continue
+                self.methods[header.codec, header.filter] += header.size
+                self.method_bytes[header.codec, header.filter] += found.length
+                self._reuse.decoder.cache.put(header.id, ready.chunk.content)
         if left_out:  # a file that they were to lean on was deleted meanwhile
             self._write([self._without_context(ready) for ready in left_out])
 
     def _require_room(self, size: int) -> None:
-        if self._store.space.room() < size:
+        space = self._store.space
+        # Beside a reader, what is replaced would not give the reserve back.
+        if space.room() < size and not (
+            self._replacing and space.room_for_rewriting() >= size and not self._store.has_readers
+        ):
             raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), self._store.path)
 
-    def _write_dictionaries(self, ids: Iterable[int]) -> Sequence[int]:
-        """Store those that are new, with a reference for the caller to release."""
-        store = self._store
-        written = []
-        for record_id in sorted(self._unwritten_dictionaries.keys() & set(ids)):
-            dictionary, encoded = self._unwritten_dictionaries.pop(record_id)[:2]
-            header = _header(
-                DICTIONARY,
-                record_id,
-                self.policy_id,
-                encoded,
-                dictionary.content,
-                digest_of(dictionary.content),
-            )
-            decode_record(header, encoded.payload)
-            (first,) = store.append(DATA_LANE, [(header, encoded.payload)])
-            (twin,) = store.append(SPARE, [(header._replace(kind=TWIN, id=record_id + 1), encoded.payload)])
-            with store.lock:
-                store.records.add(first, 1)
-                store.records.add(twin, 1)
-            self._reuse.decoder.keep_dictionary(record_id, dictionary)
-            written.append(record_id)
-        return written
+    def _add_dictionary(self, record_id: int, adding: ExitStack) -> None:
+        dictionary, encoded = self._unwritten_dictionaries.pop(record_id)[:2]
+        content = dictionary.content
+        header = _header(DICTIONARY, record_id, self.policy_id, encoded, content, digest_of(content))
+        decode_record(header, encoded.payload)
+        for lane, copy in (DATA_LANE, header), (SPARE, header._replace(kind=TWIN, id=record_id + 1)):
+            adding.enter_context(self._store.adding(lane, [(copy, encoded.payload)], urgent=self._replacing))
+        self._reuse.decoder.keep_dictionary(record_id, dictionary)
 
     def _without_context(self, ready: _Ready) -> _Ready:
-        with self._store.lock:
-            record_id = self._store.records.new_id()
+        if not ready.header.context:
+            raise DamagedError(f"record {ready.header.id} could not be entered in the index")
+        (record_id,) = self._store.records.new_ids(1)
         return _alone(ready, record_id, choose(ready.chunk.content, self._policy)[0])
 
-    def _fill(self, chunk: _Chunk, record_id: int) -> None:
-        for slot in chunk.slots:
-            if not slot(record_id):
-                self._store.records.release(record_id)
+    def _verified(self, ready: _Ready) -> _Ready:
+        """The record if it decodes; if a codec has let us down, the same content under the plainest one."""
+        header = ready.header
+        try:
+            decode_record(header, ready.payload, ready.context)
+        except StoreError:
+            return _alone(ready, header.id, quick(ready.chunk.content))
+        return ready
+
+
+def _fill(chunk: _Chunk, record_id: int) -> bool:
+    """Returns False if the record has gone. The slots that it did not fill then stay."""
+    for done, slot in enumerate(chunk.slots):
+        try:
+            slot(record_id)
+        except LostRecordError:
+            del chunk.slots[:done]
+            return False
+    chunk.slots.clear()
+    return True
 
 
 def _header(
@@ -298,12 +290,3 @@ def _alone(ready: _Ready, record_id: int, encoded: Encoded) -> _Ready:
         DATA, record_id, ready.header.policy_id, encoded, ready.chunk.content, ready.chunk.digest
     )
     return ready._replace(header=header, payload=encoded.payload, context=Context())
-
-
-def _verified(ready: _Ready) -> _Ready:
-    """The record if it decodes; if a codec has let us down, the same content under the plainest one."""
-    try:
-        decode_record(ready.header, ready.payload, ready.context)
-    except StoreError:
-        return _alone(ready, ready.header.id, quick(ready.chunk.content))
-    return ready

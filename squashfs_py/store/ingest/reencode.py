@@ -1,115 +1,106 @@
-"""Encoding stored files again: drafts from the mount, a change of policy, and small files that gather."""
+"""Encoding stored files again, in steps that fit the memory and the disk."""
 
-from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Container, Iterable, Iterator
 from concurrent.futures import Executor
 from functools import partial
-from itertools import islice
+from typing import NamedTuple
 
-from sqcodecs.choose.batch import DICTIONARY_MIN_BYTES, SMALL_BLOCK
 from sqcodecs.parallel import TASK_SIZE, ordered_map
 from sqcodecs.policy import Policy
 
-from ...errors import StoreError
+from ...errors import LostRecordError, StoreError
+from ...host.backend import is_bad_medium
 from ...index.rows import Inode, Record
 from ..cache import ChunkCache
-from ..decoder import Decoder, Recipe
-from ..format.policy_ids import DRAFT, MAX, NAMED, policy_id_of, policy_of
+from ..decoder import Decoder, Recipe, effort_to_finish
+from ..reclaim.compaction import compact
+from ..reclaim.plan import while_busy
+from ..transaction import Transaction
 from ..writable import WritableStore
 from .ingest import BATCH_BYTES, Ingest
 
 _GROUP_BYTES = 4 << 20
 _MAX_FILES = 65536  # between commits
-_ENOUGH_FOR_A_DICTIONARY = 4 * DICTIONARY_MIN_BYTES  # a batch holds several kinds of file
+_PAGE = 512
 
 # Given a file, and one of its records with its id: the policy to encode it under, or None to leave it.
 Judge = Callable[[int, Inode, int, Record], Policy | None]
 Advance = Callable[[int], None]
 
 
+class _Job(NamedTuple):
+    ingest: Ingest
+    number: int
+    position: int
+    old: int
+    source: bytes | Recipe
+
+
 class Reencoder:
     """Gives chunks new records. The old ones stay in the index until the new ones have been decoded.
 
-    Files may change meanwhile: a chunk that has is left as it is. `after_batch` commits, and may compact.
+    Files may change meanwhile: a chunk that has, or that is `dirty`, is left as it is. Between two steps it
+    commits, reclaims, and calls `after_step`; after the last, that is up to the caller. Both hooks may raise to stop.
     """
 
     def __init__(
         self,
         store: WritableStore,
         pool: Executor,
-        after_batch: Callable[[], None],
         advance: Advance = lambda size: None,
         memory: int = BATCH_BYTES,
+        *,
+        dirty: Container[tuple[int, int]] = (),
+        after_step: Callable[[], None] = lambda: None,
     ) -> None:
-        self.unreadable: set[int] = set()  # files with a chunk that could not be read, and so was left
-        self._store = store
+        self.store = store
+        self.damaged: set[int] = set()  # files with a chunk that does not decode, and so was left
+        self.unread: set[int] = set()  # the same, where the disk refused; another try may work
         self._pool = pool
-        self._after_batch = after_batch
         self._advance = advance
         self._memory = memory
+        self._dirty = dirty
+        self._after_step = after_step
 
     def run(
         self,
         files: Iterable[int],
         judge: Judge,
+        done: Callable[[int], None],
         *,
         strict: bool = True,
         usable: Callable[[int], bool] = lambda record_id: True,
-        done: Callable[[int], None] = lambda number: None,
     ) -> int:
         """`done` hears of each file once all its chunks are in place. Returns the new bytes in small chunks."""
-        store = self._store
+        store = self.store
         decoder = Decoder(store.records.read, ChunkCache(self._memory // 2))
         ingests: dict[tuple[Policy, bool], Ingest] = {}
-        group: list[tuple[Ingest, int, int, int, bytes | Recipe]] = []
+        group: list[_Job] = []
         finished: list[int] = []
-        queued = 0
+        queued, room = 0, self._room_for_a_step()
 
-        def decode(source: bytes | Recipe) -> bytes | None:
-            try:
-                return decoder.finish(source)
-            except StoreError:
-                return None
-
-        def hand_over(last: bool) -> None:
-            sources = [item[-1] for item in group]
-            for (ingest, number, position, old, source), content in zip(
-                group,
-                ordered_map(
-                    decode,
-                    sources,
-                    lambda source: source.effort // 4 if isinstance(source, Recipe) else 0,
-                    self._pool,
-                    TASK_SIZE,
-                ),
-                strict=True,
-            ):
-                if content is None:
-                    self.unreadable.add(number)
-                else:
-                    digest = source.header.digest if isinstance(source, Recipe) else b""
-                    ingest.add(content, partial(self._swap, number, position, old), old, digest)
-            group.clear()
-            if last or len(finished) >= _MAX_FILES or any(ingest.full for ingest in ingests.values()):
-                for ingest in ingests.values():
-                    ingest.flush()
-                for number in finished:
-                    with store.lock:
-                        done(number)
-                finished.clear()
-                self._after_batch()
+        def flush() -> None:
+            self._hand_over(group, decoder)
+            for ingest in ingests.values():
+                ingest.flush()
+            for number in finished:
+                if number not in self.unread:
+                    done(number)
+            finished.clear()
 
         for number in files:
-            for inode, position, record_id in self._chunks(number):
-                try:
-                    with store.lock:
-                        record = store.records.get(record_id)
-                        policy = record and judge(number, inode, record_id, record)
-                        if record is None or policy is None:
-                            continue
-                        source = decoder.fetch(record_id)
-                except StoreError:
-                    self.unreadable.add(number)
+            for inode, position, record_id, record, policy in self._due_chunks(number, judge):
+                if (
+                    room <= 0
+                    or len(finished) >= _MAX_FILES
+                    or (not group and sum(each.load for each in ingests.values()) >= 1)
+                ):
+                    flush()
+                    store.commit()
+                    compact(store, while_busy(store), lambda size: self._advance(0))
+                    self._after_step()
+                    queued, room = 0, self._room_for_a_step()
+                if (source := self._fetch(decoder, number, record_id)) is None:
                     continue
                 key = policy, strict or bool(inode.policy)
                 if key not in ingests:
@@ -118,121 +109,94 @@ class Reencoder:
                         memory=self._memory,
                         strict=key[1],
                         usable=usable,
-                        verify=True,
+                        replacing=True,
                         advance=self._advance,
                     )
-                group.append((ingests[key], number, position, record_id, source))
+                group.append(_Job(ingests[key], number, position, record_id, source))
                 queued += record.size + 2048
+                room -= record.length
                 if queued >= _GROUP_BYTES:
                     queued = 0
-                    hand_over(last=False)
+                    self._hand_over(group, decoder)
             finished.append(number)
-        hand_over(last=True)
+        flush()
         return sum(ingest.small_bytes for ingest in ingests.values())
 
-    def settle(self, files: Iterable[int]) -> None:
-        """Give files that are listed as unsettled their final records."""
-        store = self._store
-        policy_ids: dict[int, int] = {}
+    def _room_for_a_step(self) -> int:
+        """In stored bytes of what is replaced. The new records may turn out larger."""
+        return max(1, self.store.space.room_for_rewriting() // 2)
 
-        def done(number: int) -> None:
-            due = store.index.unsettled.get(number)
-            inode = store.index.inodes.get(number)
-            if due and inode and (number in self.unreadable or not any(_due_records(store, number, inode))):
-                store.index.unsettled.delete(number)
-                if inode.size <= SMALL_BLOCK and len(policy_ids) < _MAX_FILES:
-                    policy_ids[number] = due[0]
+    def _due_chunks(self, number: int, judge: Judge) -> Iterator[tuple[Inode, int, int, Record, Policy]]:
+        store = self.store
 
-        small_bytes = self.run(files, partial(_due_policy, store), strict=False, done=done)
-        note_loose(store, policy_ids.items(), small_bytes)
+        def look(first: int) -> tuple[Inode | None, list[tuple[int, int, Record | None, Policy | None]]]:
+            inode = store.tree.find(number)
+            if inode is None:
+                return None, []
+            chunks = store.tree.next_chunks(number, inode, first, _PAGE)
+            records = [store.records.get(record_id) for _, record_id in chunks]
+            return inode, [
+                (position, record_id, record, record and judge(number, inode, record_id, record))
+                for (position, record_id), record in zip(chunks, records, strict=True)
+            ]
 
-    def regroup(self) -> None:
-        """Encode the loose files together once there are enough to train a dictionary on."""
-        store = self._store
-        with store.lock:
-            policy_ids = dict(store.index.loose.items())
-            inodes = [store.tree.inode(number) for number in policy_ids]
-            users = Counter(inode.head for inode in inodes if store.records.get(inode.head))
-            if sum(store.records.place(record_id).size for record_id in users) < _ENOUGH_FOR_A_DICTIONARY:
-                return
-            moving = set()  # those that nothing else needs; the others would end up stored twice
-            for record_id in sorted(users, reverse=True):
-                if store.records.place(record_id).references == users[record_id]:
-                    moving.add(record_id)
-                    users.update(store.records.context_of(record_id))
-
-        def judge(number: int, inode: Inode, record_id: int, record: Record) -> Policy | None:
-            return (
-                policy_of(record.policy_id)
-                if record_id in moving and record.policy_id == policy_ids[number]
-                else None
-            )
-
-        self.run(
-            policy_ids, judge, usable=lambda record_id: record_id not in moving, done=store.index.loose.delete
-        )
-
-    def _chunks(self, number: int) -> Iterator[tuple[Inode, int, int]]:
         first = 0
         while True:
-            with self._store.lock:
-                inode = self._store.index.inodes.get(number)
-                page = list(islice(self._store.tree.chunks(number, inode, first), 512)) if inode else []
-            if inode is not None:
-                yield from ((inode, position, record_id) for position, record_id in page)
-            if len(page) < 512:
-                return
-            first = page[-1][0] + 1
-
-    def _swap(self, number: int, position: int, old: int, new: int) -> bool:
-        inode = self._store.index.inodes.get(number)
-        if inode is None or self._store.tree.chunk(number, inode, position) != old:
-            return False
-        self._store.tree.set_chunk(number, position, new)
-        return True
-
-
-def mark_unsettled(store: WritableStore, number: int, policy: Policy) -> None:
-    """Note that a file is due to be encoded under a policy. Call under the store's lock."""
-    due = policy_id_of(policy), policy_id_of(Policy(policy.profile))
-    if store.index.unsettled.get(number) != due:
-        store.index.unsettled.put(number, due)
-
-
-def unsettled_bytes(store: WritableStore) -> int:
-    with store.lock:
-        files = [(number, store.tree.inode(number)) for number, _ in store.index.unsettled.items()]
-        return sum(record.size for file in files for record in _due_records(store, *file))
-
-
-def _due_policy(
-    store: WritableStore, number: int, inode: Inode, record_id: int, record: Record
-) -> Policy | None:
-    due = store.index.unsettled.get(number)
-    if due is None:
-        return None
-    insists = inode.policy or due[0] >= NAMED
-    return policy_of(*due) if record.policy_id == DRAFT or (insists and record.policy_id != due[0]) else None
-
-
-def _due_records(store: WritableStore, number: int, inode: Inode) -> Iterator[Record]:
-    for _, record_id in store.tree.chunks(number, inode):
-        record = store.records.get(record_id)
-        if record and _due_policy(store, number, inode, record_id, record):
-            yield record
-
-
-def note_loose(store: WritableStore, files: Iterable[tuple[int, int]], small_bytes: int) -> None:
-    """If too little was encoded together to train on, remember which (file, policy id) went without a dictionary."""
-    if small_bytes >= _ENOUGH_FOR_A_DICTIONARY:
-        return
-    for number, policy_id in files:
-        with store.lock:
-            inode = store.index.inodes.get(number)
-            if inode is None or not inode.head or inode.size > SMALL_BLOCK or policy_id > MAX:
-                continue
             try:
-                if not store.records.header(inode.head).dictionary:
-                    store.index.loose.put(number, policy_id)
+                inode, page = store.view(look, first)
             except StoreError:
-                continue
+                self.damaged.add(number)
+                return
+            if inode is None or not page:
+                return
+            yield from (
+                (inode, at, record_id, record, policy)
+                for at, record_id, record, policy in page
+                if record and policy
+            )
+            first = page[-1][0] + 1
+            if first << inode.chunk_shift >= inode.size:
+                return
+
+    def _fetch(self, decoder: Decoder, number: int, record_id: int) -> bytes | Recipe | None:
+        try:
+            return decoder.fetch(record_id)
+        except StoreError as error:
+            # It may just have been overwritten.
+            if not isinstance(error, LostRecordError) or self.store.view(self.store.records.get, record_id):
+                self.damaged.add(number)
+        except OSError as error:
+            if not is_bad_medium(error):
+                raise
+            self.unread.add(number)
+        return None
+
+    def _hand_over(self, group: list[_Job], decoder: Decoder) -> None:
+        def decode(job: _Job) -> bytes | None:
+            try:
+                return decoder.finish(job.source)
+            except StoreError:
+                return None
+
+        contents = ordered_map(
+            decode, group, lambda job: effort_to_finish(job.source) // 4, self._pool, TASK_SIZE
+        )
+        for (ingest, number, position, old, source), content in zip(group, contents, strict=True):
+            if content is None:
+                self.damaged.add(number)
+            else:
+                digest = source.header.digest if isinstance(source, Recipe) else b""
+                ingest.add(content, partial(self._swap, number, position, old), old, digest)
+        group.clear()
+
+    def _swap(self, number: int, position: int, old: int, new: int) -> None:
+        self.store.change(self._swap_if_unchanged, number, position, old, new)
+
+    def _swap_if_unchanged(
+        self, transaction: Transaction, number: int, position: int, old: int, new: int
+    ) -> None:
+        tree = self.store.tree
+        inode = tree.find(number)
+        # A commit would have to decode the new record of a dirty chunk, which can take seconds.
+        if inode and tree.chunk(number, inode, position) == old and (number, position) not in self._dirty:
+            transaction.set_chunk(number, position, new)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import Executor
+from contextlib import suppress
 from typing import NamedTuple
 
 from sqcodecs.choose.batch import Known, may_be_base
@@ -12,8 +13,8 @@ from sqcodecs.policy import Policy
 from ...errors import DamagedError, StoreError
 from ...index.rows import Record
 from ..cache import ChunkCache
-from ..decoder import MAX_DEPTH, Decoder, Recipe
-from ..format.header import MAX_HEADER
+from ..decoder import MAX_DEPTH, Decoder, Recipe, effort_to_finish
+from ..format.header import MAX_HEADER, shows_digest
 from ..format.policy_ids import DRAFT, MAX, policy_id_of
 from ..writable import WritableStore
 
@@ -23,6 +24,7 @@ _GROUP_BYTES = 8 << 20
 _WASTE = 2 << 20
 _WARY_BYTES = 128 << 20
 _NEAR_COPY = 0.75
+_UNUSABLE = StoreError, OSError  # doing without a record costs only room
 
 
 class Equal(NamedTuple):
@@ -60,13 +62,16 @@ class Reuse:
         doubtful: list[tuple[int, int]] = []
         for position, digest in enumerate(digests):
             for record_id in self._store.hints.equals(digest):
-                with self._store.lock:
-                    record = self._store.records.get(record_id)
-                    if record and self._may_share(record_id, record) and self._has_digest(record, digest):
-                        found[position] = Equal(record_id, True)
-                        if record_id < self.first_own:
-                            doubtful.append((position, record_id))
-                        break
+                record = self._record(record_id)
+                if (
+                    record
+                    and self._may_share(record_id, record)
+                    and self._has_digest(record_id, record, digest)
+                ):
+                    found[position] = Equal(record_id, True)
+                    if record_id < self.first_own:
+                        doubtful.append((position, record_id))
+                    break
         verdicts = self._decode_all([record_id for _, record_id in doubtful], lambda content: True)
         for (position, record_id), sound in zip(doubtful, verdicts, strict=True):
             found[position] = Equal(record_id, bool(sound))
@@ -102,52 +107,51 @@ class Reuse:
             self._wary = _WARY_BYTES // self._memory
 
     def dictionaries(self) -> dict[int, Dictionary]:
-        with self._store.lock:
-            ids = [
-                record_id
-                for record_id, policy_id in self._store.index.dictionaries.items()
-                if policy_id == self._policy_id and self._usable(record_id)
-            ]
-            sources = {each: self.decoder.fetch_dictionary(each) for each in ids[-_DICTIONARIES_OFFERED:]}
+        ids = [
+            record_id
+            for record_id, policy_id in self._store.index.dictionaries.items()
+            if policy_id == self._policy_id and self._usable(record_id)
+        ]
         found = {}
-        for record_id, source in sources.items():
-            try:
-                found[record_id] = self.decoder.finish_dictionary(record_id, source)
-            except StoreError:
-                continue
+        for record_id in ids[-_DICTIONARIES_OFFERED:]:
+            with suppress(*_UNUSABLE):
+                found[record_id] = self.decoder.finish_dictionary(
+                    record_id, self.decoder.fetch_dictionary(record_id)
+                )
         return found
+
+    def _record(self, record_id: int) -> Record | None:
+        return self._store.view(self._store.records.get, record_id)
 
     def _may_share(self, record_id: int, record: Record) -> bool:
         fits = record.policy_id == self._policy_id if self._strict else DRAFT < record.policy_id <= MAX
         return fits and self._usable(record_id)
 
-    def _has_digest(self, record: Record, digest: bytes) -> bool:
-        """Looks at the raw bytes, so that a record with a damaged header is recognised too."""
+    def _has_digest(self, record_id: int, record: Record, digest: bytes) -> bool:
         try:
             start = self._store.packs[record.pack].read(record.offset, min(record.length, MAX_HEADER))
-        except StoreError:
+        except _UNUSABLE:
             return False
-        return digest in start
+        return shows_digest(start, record_id, record, digest)
 
     def _best(
         self, ids: list[int], avoid: Collection[int], shapes: dict[int, tuple[int, int, int]]
     ) -> list[tuple[int, int]]:
         best = []
-        with self._store.lock:
-            for record_id in ids:
-                record = self._store.records.get(record_id)
-                if record is None or record_id in avoid or not self._may_share(record_id, record):
-                    continue
-                if record.policy_id > self._policy_id:
-                    continue  # its slow decoder would slow our reads
-                try:
-                    depth, load, _ = self._shape(record_id, shapes)
-                except StoreError:
-                    continue
-                if may_be_base(depth, load, self._policy):
-                    best.append((record_id, record.size))
-                    if len(best) == _BASES_FOR_EACH:
-                        break
+        for record_id in ids:
+            record = self._record(record_id)
+            if record is None or record_id in avoid or not self._may_share(record_id, record):
+                continue
+            if record.policy_id > self._policy_id:
+                continue  # its slow decoder would slow our reads
+            try:
+                depth, load, _ = self._shape(record_id, shapes)
+            except _UNUSABLE:
+                continue
+            if may_be_base(depth, load, self._policy):
+                best.append((record_id, record.size))
+                if len(best) == _BASES_FOR_EACH:
+                    break
         return best
 
     def _shape(
@@ -174,25 +178,15 @@ class Reuse:
 
         results: list[object] = []
         sources: list[bytes | Recipe | None] = []
-        efforts: list[int] = []
         load = 0
         for count, record_id in enumerate(ids, 1):
             try:
-                with self._store.lock:
-                    source = self.decoder.fetch(record_id)
-                sources.append(source)
-                efforts.append(source.effort if isinstance(source, Recipe) else 0)
-                load += source.header.size if isinstance(source, Recipe) else 0
-            except StoreError:
-                sources.append(None)
-                efforts.append(0)
+                source = self.decoder.fetch(record_id)
+            except _UNUSABLE:
+                source = None
+            sources.append(source)
+            load += source.header.size if isinstance(source, Recipe) else 0
             if load >= _GROUP_BYTES or count == len(ids):
-                results += ordered_map(
-                    decode,
-                    sources,
-                    lambda source: source.effort if isinstance(source, Recipe) else 0,
-                    self._pool,
-                    TASK_SIZE,
-                )
-                sources, efforts, load = [], [], 0
+                results += ordered_map(decode, sources, effort_to_finish, self._pool, TASK_SIZE)
+                sources, load = [], 0
         return results

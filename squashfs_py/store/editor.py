@@ -1,0 +1,93 @@
+"""Runs transactions: all of their rows, or none."""
+
+from collections.abc import Callable, Iterator
+from contextlib import suppress
+from typing import Any, TypeVar, TypeVarTuple
+
+from ..index.sorted_map import Undo
+from ..index.tables import Index
+from .cache import ChunkCache
+from .hints import Hints
+from .ledger import Ledger
+from .records import Records
+from .transaction import Transaction
+from .tree import Tree
+
+T = TypeVar("T")
+Arguments = TypeVarTuple("Arguments")
+
+
+def _free(transaction: Transaction, number: int) -> bool:
+    return transaction.free(number, insist=True)
+
+
+class Editor:
+    def __init__(
+        self,
+        index: Index,
+        tree: Tree,
+        records: Records,
+        cache: ChunkCache,
+        on_change: Callable[[], None] = lambda: None,
+    ) -> None:
+        """`on_change` is called after each transaction, outside the lock."""
+        self.edits = 0  # transactions that changed something
+        self.index = index
+        self.tree = tree
+        self.hints = Hints(index)
+        self._undo: Undo = []
+        self.ledger = Ledger(index, records, self.hints, cache, self._undo)
+        self._transaction = Transaction(index, tree, self.ledger, self._undo)
+        self._lock = index.lock
+        self._on_change = on_change
+
+    @property
+    def has_garbage(self) -> bool:
+        """Whether `free_orphans` has something new to do."""
+        return self._transaction.left_garbage
+
+    def change(self, work: Callable[[Transaction, *Arguments], T], *arguments: *Arguments) -> T:
+        """Run `work` under the store's lock. If it raises, the index is as it was.
+
+        It may be run several times, as `StoreLock` says. Nobody else sees a row of any run but the last.
+        """
+        assert not self._lock.is_held(), "transactions do not nest"
+        result: T = self._lock.run(self._attempt, work, arguments)
+        self._on_change()
+        return result
+
+    def free_orphans(self, free: Callable[[Transaction, int], bool] = _free) -> None:
+        for _ in self.freeing_orphans(free):
+            pass
+
+    def freeing_orphans(self, free: Callable[[Transaction, int], bool]) -> Iterator[None]:
+        """A transaction at a time. `free` says when it is done with one. Those that cannot be read stay for later."""
+
+        def step(transaction: Transaction, number: int) -> bool:
+            return self.index.orphans.get(number) is None or free(transaction, number)
+
+        self._transaction.left_garbage = False
+        for number, _ in self.index.orphans.items():
+            with suppress(OSError):
+                while not self.change(step, number):
+                    yield
+            yield
+
+    def _attempt(self, work: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
+        transaction, undo, next_inode = self._transaction, self._undo, self.tree.next_inode
+        try:
+            result = work(transaction, *arguments)
+            if undo:
+                self.edits += 1
+            for effect in transaction.effects:
+                effect()
+            undo.clear()
+            return result
+        except BaseException:
+            while undo:
+                table, key, value, change = undo.pop()
+                table.restore(key, value, change)
+            self.tree.next_inode = next_inode
+            raise
+        finally:
+            transaction.effects.clear()

@@ -1,0 +1,104 @@
+"""Which files are due to be encoded again: drafts from the mount, a change of policy, and small files that gather."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+from functools import partial
+
+from sqcodecs.choose.batch import DICTIONARY_MIN_BYTES, SMALL_BLOCK
+from sqcodecs.policy import Policy
+
+from ...errors import StoreError
+from ...index.rows import Inode, Record
+from ..format.policy_ids import DRAFT, MAX, NAMED, effort_of, policy_id_of, policy_of
+from ..store import Store
+from ..transaction import Transaction
+from ..writable import WritableStore
+from .reencode import Reencoder
+
+_MAX_LOOSE = 65536
+_ENOUGH_FOR_A_DICTIONARY = 4 * DICTIONARY_MIN_BYTES  # a batch holds several kinds of file
+
+
+def due_under(policy: Policy) -> tuple[int, int]:
+    """For `Transaction.set_due`."""
+    return policy_id_of(policy), effort_of(policy)
+
+
+def settle(reencoder: Reencoder, files: Iterable[int]) -> None:
+    """Give files that are listed as unsettled their final records."""
+    store = reencoder.store
+    small: dict[int, int] = {}
+
+    def done(transaction: Transaction, number: int) -> None:
+        due, inode = store.index.unsettled.get(number), store.tree.find(number)
+        if due and inode and (number in reencoder.damaged or not any(_due_records(store, number, inode))):
+            transaction.set_due(number, None)
+            if inode.size <= SMALL_BLOCK and len(small) < _MAX_LOOSE:
+                small[number] = due[0]
+
+    small_bytes = reencoder.run(
+        files, partial(_due_policy, store), lambda number: store.change(done, number), strict=False
+    )
+    note_loose(store, small.items(), small_bytes)
+
+
+def regroup(reencoder: Reencoder) -> None:
+    """Encode the loose files together once there are enough to train a dictionary on."""
+    store = reencoder.store
+    policy_ids = dict(store.index.loose.items())
+    inodes = filter(None, [store.view(store.tree.find, number) for number in policy_ids])
+    users = Counter(inode.head for inode in inodes)
+    records = {key: record for key in users if (record := store.view(store.records.get, key))}
+    if sum(record.size for record in records.values()) < _ENOUGH_FOR_A_DICTIONARY:
+        return
+    moving = set()  # those that nothing else needs; the others would end up stored twice
+    for record_id in sorted(records, reverse=True):
+        if records[record_id].references == users[record_id]:
+            with suppress(StoreError, OSError):
+                users.update(store.records.header(record_id).context)
+                moving.add(record_id)
+
+    def judge(number: int, inode: Inode, record_id: int, record: Record) -> Policy | None:
+        is_due = record_id in moving and record.policy_id == policy_ids[number]
+        return policy_of(record.policy_id) if is_due else None
+
+    def done(number: int) -> None:
+        store.change(Transaction.set_loose, number, None)
+
+    reencoder.run(policy_ids, judge, done, usable=lambda record_id: record_id not in moving)
+
+
+def note_loose(store: WritableStore, files: Iterable[tuple[int, int]], small_bytes: int) -> None:
+    """If too little was encoded together to train on, remember which (file, policy id) went without a dictionary."""
+    if small_bytes >= _ENOUGH_FOR_A_DICTIONARY:
+        return
+    for number, policy_id in files:
+        inode = store.view(store.tree.find, number)
+        if inode and inode.head and inode.size <= SMALL_BLOCK and policy_id <= MAX:
+            with suppress(StoreError, OSError):  # which costs only room
+                if not store.records.header(inode.head).dictionary:
+                    store.change(Transaction.set_loose, number, policy_id)
+
+
+def unsettled_bytes(store: Store) -> int:
+    """For a store that no other thread changes."""
+    files = [(number, store.tree.inode(number)) for number, _ in store.index.unsettled.items()]
+    return sum(record.size for file in files for record in _due_records(store, *file))
+
+
+def _due_policy(store: Store, number: int, inode: Inode, record_id: int, record: Record) -> Policy | None:
+    due = store.index.unsettled.get(number)
+    if due is None:
+        return None
+    insists = inode.policy or due[0] >= NAMED
+    return policy_of(*due) if record.policy_id == DRAFT or (insists and record.policy_id != due[0]) else None
+
+
+def _due_records(store: Store, number: int, inode: Inode) -> Iterator[Record]:
+    ids = [record_id for _, record_id in store.tree.chunks(number, inode)]
+    store.index.records.prefetch(ids)
+    for record_id in ids:
+        record = store.records.get(record_id)
+        if record and _due_policy(store, number, inode, record_id, record):
+            yield record

@@ -1,0 +1,51 @@
+"""What a new writer makes of all that lies past the last commit."""
+
+from ..errors import DamagedError
+from ..index.manifest import Position
+from ..index.rows import State
+from .format.header import DATA, MAX_HEADER, unpack_header
+from .format.packs import JOURNAL, PACK_HEADER_SIZE, PackFile, Packs, seed_for
+
+
+def packs_to_keep(packs: Packs, numbers: list[int], state: State, position: Position) -> set[int]:
+    """Those that may hold more than a writer that was cut off leaves. A repair can look into them."""
+    newer = [number for number in numbers if number >= state.next_pack]
+    kept = set() if _are_leftovers(packs, newer, state.next_pack) else set(newer)
+    for number in numbers:
+        if number >= position.pack and number not in kept:
+            if _has_dropped_tail(packs[number], position.offset if number == position.pack else 0):
+                kept.add(number)
+    return kept
+
+
+def _has_dropped_tail(pack: PackFile, offset: int) -> bool:
+    """Whether anything but drafts follows: a commit that was taken for torn, or bytes that may have been one."""
+    if not pack.may_hold_commits or (pack.lane == JOURNAL and not pack.salt):  # the latter is an image
+        return False
+    end = max(offset, PACK_HEADER_SIZE)
+    for found in pack.scan(end):
+        if found.offset != end or found.header.kind != DATA:
+            return True
+        end += found.length
+    return end < pack.size
+
+
+def _are_leftovers(packs: Packs, newer: list[int], first: int) -> bool:
+    """Whether packs newer than the last commit are just what a crash leaves: ours, and none of them missing."""
+    try:
+        return newer == list(range(first, first + len(newer))) and all(
+            _is_ours(packs[number]) for number in newer
+        )
+    except DamagedError:
+        return False
+
+
+def _is_ours(pack: PackFile) -> bool:
+    """A power cut can tear any record, but not the header before them, nor give one another pack's checksum."""
+    if not pack.lane:
+        return pack.size <= PACK_HEADER_SIZE
+    start = pack.read(PACK_HEADER_SIZE, MAX_HEADER)
+    try:
+        return unpack_header(start)[2] == seed_for(pack.number, PACK_HEADER_SIZE, pack.salt)
+    except DamagedError:
+        return True

@@ -1,0 +1,215 @@
+"""The verbs that change a store's index. They keep the counts of links and references themselves."""
+
+import errno
+from collections.abc import Callable, Sequence
+from stat import S_IFREG, S_ISDIR
+
+from ..errors import DamagedError
+from ..index.rows import MAX_CHUNK_SHIFT, MAX_LINKS, STRAY, TAIL_MASK, Inode
+from ..index.sorted_map import Undo
+from ..index.tables import Index
+from .format.packs import Found
+from .ledger import STEP, Ledger
+from .tree import Name, Tree
+
+
+class Transaction:
+    """Only `Editor.change` hands one out. Callers see to the rules, such as that a directory is empty when it goes.
+
+    `now`, where it is given, becomes the time of change of what a verb touches.
+    """
+
+    def __init__(self, index: Index, tree: Tree, ledger: Ledger, undo: Undo) -> None:
+        self.effects: list[Callable[[], object]] = []
+        # For changes to the caller's own memory. They run under the lock once all rows are in place, and must not fail.
+        self.afterwards = self.effects.append
+        self.left_garbage = False  # there may be orphans that nobody needs
+        self._index = index
+        self._tree = tree
+        self._inodes = index.inodes
+        self._ledger = ledger
+        self._undo = undo
+
+    def new_number(self) -> int:
+        self._tree.next_inode += 1
+        return self._tree.next_inode - 1
+
+    def create(self, number: int, inode: Inode, names: Sequence[Name], now: int | None = None) -> Inode:
+        """A new inode under free names; without any, an orphan. Of chunks it may have a `head`."""
+        is_directory = S_ISDIR(inode.mode)
+        links, parent = (2, names[0][0]) if is_directory else (len(names), 0)
+        if inode.links != links or inode.parent != parent or inode.tail_sum:
+            inode = inode._replace(links=links, parent=parent, tail_sum=0)
+        if inode.head:
+            self._ledger.acquire(inode.head)
+        self._inodes.put(number, inode, self._undo)
+        for name in names:
+            self._bind(name, number, is_directory, now)
+        if not names:
+            self._index.orphans.put(number, 0, self._undo)
+        return inode
+
+    def link(self, name: Name, number: int, now: int | None = None) -> Inode:
+        """Give a free name to what is no directory."""
+        inode = self._tree.inode(number)
+        if not inode.links:
+            self._index.orphans.delete(number, self._undo)
+        inode = inode._replace(links=inode.links + 1, ctime=inode.ctime if now is None else now)
+        self._inodes.put(number, inode, self._undo)
+        self._bind(name, number, 0, now)
+        return inode
+
+    def unlink(self, name: Name, now: int | None = None) -> int:
+        """Take away a name that exists. Returns its inode if that is now an orphan, for `free`; else 0."""
+        number, inode = self._named(name)
+        is_directory = S_ISDIR(inode.mode)
+        self._bind(name, 0, -is_directory, now)
+        links = 0 if is_directory else max(0, inode.links - 1)
+        self._inodes.put(
+            number, inode._replace(links=links, ctime=inode.ctime if now is None else now), self._undo
+        )
+        if links:
+            return 0
+        self._index.orphans.put(number, 0, self._undo)
+        return number
+
+    def rename(self, old: Name, new: Name, now: int, *, exchange: bool = False) -> None:
+        """Onto a free name, unless it is an exchange."""
+        moves = [(old, new, *self._named(old)), *([(new, old, *self._named(new))] if exchange else [])]
+        for source, _, _, inode in moves:
+            self._bind(source, 0, -S_ISDIR(inode.mode), now)
+        for _, target, number, inode in moves:
+            is_directory = S_ISDIR(inode.mode)
+            self._bind(target, number, is_directory, now)
+            self._inodes.put(
+                number, inode._replace(ctime=now, parent=target[0] if is_directory else 0), self._undo
+            )
+
+    def set_attributes(self, number: int, inode: Inode) -> Inode:
+        """All but the links, parent and chunks, which stay as they are."""
+        old = self._inodes.get(number) or self._tree.inode(number)
+        if (
+            inode.head != old.head
+            or inode.links != old.links
+            or inode.tail_sum != old.tail_sum
+            or inode.parent != old.parent
+        ):
+            inode = inode._replace(links=old.links, head=old.head, tail_sum=old.tail_sum, parent=old.parent)
+        self._inodes.put(number, inode, self._undo)
+        return inode
+
+    def set_chunk(self, number: int, position: int, record_id: int) -> None:
+        """0 makes a hole. Raises LostRecordError if the record, or its context, has gone meanwhile."""
+        if record_id:
+            self._ledger.acquire(record_id)
+        if old := self._replace_chunks(number, [(position, record_id)]):
+            self._park(self._ledger.release(old))
+
+    def drop_chunks(self, number: int, positions: Sequence[int]) -> None:
+        if old := self._replace_chunks(number, [(position, 0) for position in positions]):
+            self._park(self._ledger.release(old))
+
+    def free(self, number: int, *, insist: bool = False) -> bool:
+        """Delete an orphan, or as much of it as one transaction should. Returns whether it is gone.
+
+        With `insist`, raises OSError if none of it can be released now.
+        """
+        index, inode = self._index, self._tree.inode(number)
+        if inode.links:
+            raise DamagedError(f"inode {number} has a name, but is listed for deletion")
+        if chunks := self._tree.next_chunks(number, inode, 0, STEP):
+            ids = self._replace_chunks(number, [(position, 0) for position, _ in chunks])
+            inode = self._tree.inode(number)
+            if has_more := self._tree.next_chunks(number, inode, 0, 1):
+                self._inodes.put(
+                    number, inode._replace(held=max(0, inode.held - self._size_of(ids))), self._undo
+                )
+            kept = self._ledger.release(ids)
+            if insist and sorted(kept) == sorted(ids):
+                raise OSError(errno.EIO, "a deleted file's records cannot be read")
+            self._park(kept)
+            if has_more:
+                self.left_garbage = True
+                return False
+        for table in index.inodes, index.orphans, index.unsettled, index.loose:
+            table.delete(number, self._undo)
+        return True
+
+    def move_record(self, found: Found, *, healed: bool = False) -> None:
+        """Point an id at another copy of its content. A `healed` one leans on nothing."""
+        self._park(self._ledger.move(found, healed=healed))
+
+    def set_due(self, number: int, due: tuple[int, int] | None) -> None:
+        """The policy id and the effort under which a file is due to be encoded again, if it is."""
+        if due is None:
+            self._index.unsettled.delete(number, self._undo)
+        elif self._index.unsettled.get(number) != due:
+            self._index.unsettled.put(number, due, self._undo)
+
+    def set_loose(self, number: int, policy_id: int | None) -> None:
+        """Whether a small file waits for a dictionary, and under which policy."""
+        if policy_id is None:
+            self._index.loose.delete(number, self._undo)
+        elif self._inodes.get(number):
+            self._index.loose.put(number, policy_id, self._undo)
+
+    def set_aside(self, pack: int) -> None:
+        """Keep a pack for good, whatever dies in it."""
+        self._index.packs.put(pack, STRAY, self._undo)
+
+    def give_up(self, pack: int) -> None:
+        """Let go of a pack that was set aside, and in which nothing is alive."""
+        self._index.packs.delete(pack, self._undo)
+
+    def _named(self, name: Name) -> tuple[int, Inode]:
+        number = self._index.entries.get(name)
+        assert number is not None
+        return number, self._tree.child(name[0], number)
+
+    def _bind(self, name: Name, number: int, subdirectories: int, now: int | None) -> None:
+        if number:
+            self._index.entries.put(name, number, self._undo)
+        else:
+            self._index.entries.delete(name, self._undo)
+        if subdirectories or now is not None:
+            inode = self._tree.inode(name[0])
+            mode, uid, gid, links, size, atime, mtime, ctime = inode[:8]
+            if subdirectories:
+                links = max(2, min(MAX_LINKS, links + subdirectories))
+            if now is not None:
+                mtime = ctime = now
+            self._inodes.put(
+                name[0], Inode(mode, uid, gid, links, size, atime, mtime, ctime, *inode[8:]), self._undo
+            )
+
+    def _replace_chunks(self, number: int, chunks: Sequence[tuple[int, int]]) -> list[int]:
+        """Returns the records that were there. Counts no reference."""
+        inode, rows = self._tree.inode(number), self._index.chunks
+        head, tail_sum = inode.head, inode.tail_sum
+        replaced = []
+        for position, record_id in chunks:
+            if position:
+                key = number, position
+                old = rows.get(key) or 0
+                rows.put(key, record_id, self._undo) if record_id else rows.delete(key, self._undo)
+                tail_sum += record_id - old
+            else:
+                old, head = head, record_id
+            if old:
+                replaced.append(old)
+        self._inodes.put(number, Inode(*inode[:9], head, tail_sum & TAIL_MASK, *inode[11:]), self._undo)
+        return replaced
+
+    def _park(self, ids: Sequence[int]) -> None:
+        """Hand references that cannot be dropped now to a new orphan. So the counts stay true, also after a crash."""
+        if ids:
+            number, size = self.new_number(), len(ids) << MAX_CHUNK_SHIFT
+            self.create(
+                number, Inode(S_IFREG, 0, 0, 0, size, 0, 0, 0, self._size_of(ids), 0, 0, MAX_CHUNK_SHIFT), ()
+            )
+            self._replace_chunks(number, list(enumerate(ids)))
+            self.left_garbage = True
+
+    def _size_of(self, ids: Sequence[int]) -> int:
+        self._index.records.prefetch(ids)
+        return sum(record.size for record in map(self._index.records.get, ids) if record)

@@ -1,0 +1,48 @@
+"""Decoded chunks for callers: small ones at once, the others from threads that all callers share."""
+
+from functools import partial
+
+from ..host.threads import thread_pool
+from ..index.rows import Record
+from ..store.decoder import effort_to_finish
+from ..store.format.policy_ids import is_slow
+from ..store.store import Store
+from .waiting import Patience, SharedJobs
+
+_QUICK_EFFORT = 3 << 19  # about a millisecond: less than it costs other callers if we hand the work over
+_LARGE = 1 << 19
+_MAX_QUICK_AHEAD, _MAX_SLOW_AHEAD = 16, 4
+
+
+class Contents:
+    """However many callers wait, only a job that is running holds payloads. Slow codecs hold up only each other."""
+
+    def __init__(self, store: Store, patience: Patience) -> None:
+        self._decoder = store.decoder
+        self._quick = SharedJobs[bytes](thread_pool("decode"), patience)
+        self._slow = SharedJobs[bytes](thread_pool("decode-slowly"), patience)
+
+    def get(self, record_id: int, record: Record | None) -> bytes:
+        """Call without the store's lock."""
+        decoder = self._decoder
+        if (content := decoder.cache.get(record_id)) is not None:
+            return content
+        if record is None or record.size <= _LARGE:
+            source = decoder.fetch(record_id)
+            if effort_to_finish(source) <= _QUICK_EFFORT:
+                return decoder.finish(source)
+            del source
+        jobs = self._slow if record and is_slow(record.policy_id) else self._quick
+        return jobs.result(record_id, partial(decoder.content, record_id))
+
+    def prefetch(self, record_id: int, record: Record) -> None:
+        """Unless the threads have enough to do. A failure shows when a reader gets there."""
+        jobs, most = (
+            (self._slow, _MAX_SLOW_AHEAD) if is_slow(record.policy_id) else (self._quick, _MAX_QUICK_AHEAD)
+        )
+        if len(jobs) < most and record_id not in self._decoder.cache:
+            jobs.start(record_id, partial(self._decoder.content, record_id))
+
+    def close(self) -> None:
+        self._quick.close()
+        self._slow.close()

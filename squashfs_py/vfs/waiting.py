@@ -1,0 +1,94 @@
+"""Waiting: which threads may, and how a caller gets out of it."""
+
+import errno
+import threading
+from collections.abc import Callable, Hashable
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from typing import Generic, TypeVar
+
+from .base import refusal
+
+T = TypeVar("T")
+
+_POLL_SECONDS = 0.1
+
+
+class WouldBlock(Exception):
+    """The call has changed nothing, and must be made again from a thread that may wait."""
+
+
+class Patience:
+    """A driver names here the thread that must stay free, and says whether the current thread's caller has left."""
+
+    def __init__(self) -> None:
+        self.impatient_thread = 0
+        self.is_given_up: Callable[[], bool] = lambda: False
+
+    def before_waiting(self) -> None:
+        if threading.get_ident() == self.impatient_thread:
+            raise WouldBlock
+
+    def check(self) -> None:
+        if self.is_given_up():
+            raise refusal(errno.EINTR)
+
+    def wait(self, is_ready_within: Callable[[float], object]) -> None:
+        """Every long wait goes through here."""
+        self.before_waiting()
+        while not is_ready_within(_POLL_SECONDS):
+            self.check()
+
+    def acquire(self, lock: "threading.Lock") -> None:
+        self.wait(lambda seconds: lock.acquire(timeout=seconds))
+
+
+class SharedJobs(Generic[T]):
+    """Long work on a few threads, which bounds its memory. Callers that want the same thing share one job."""
+
+    def __init__(self, pool: ThreadPoolExecutor, patience: Patience) -> None:
+        self._pool = pool
+        self._patience = patience
+        self._mutex = threading.RLock()
+        self._jobs: dict[Hashable, Future[T]] = {}
+        self._waiters: dict[Future[T], int] = {}
+
+    def __len__(self) -> int:
+        return len(self._jobs)
+
+    def start(self, key: Hashable, work: Callable[[], T]) -> Future[T] | None:
+        """None once the interpreter is exiting, and starts no more threads."""
+        with self._mutex:
+            job = self._jobs.get(key)
+            if job is None or job.done():
+                try:
+                    job = self._jobs[key] = self._pool.submit(work)
+                except RuntimeError:
+                    return None
+                job.add_done_callback(lambda job: self._forget(key, job))
+            return job
+
+    def result(self, key: Hashable, work: Callable[[], T]) -> T:
+        """If every caller gives up, a job that has begun goes on, and one that has not is dropped."""
+        self._patience.before_waiting()
+        with self._mutex:
+            if job := self.start(key, work):
+                self._waiters[job] = self._waiters.get(job, 0) + 1
+        if job is None:
+            return work()
+        try:
+            self._patience.wait(lambda seconds: job.done() or wait([job], seconds).done)
+            return job.result()
+        finally:
+            with self._mutex:
+                if left := self._waiters.pop(job) - 1:
+                    self._waiters[job] = left
+                else:
+                    job.cancel()
+
+    def close(self) -> None:
+        self._pool.shutdown(cancel_futures=True)
+
+    def _forget(self, key: Hashable, job: Future[T]) -> None:
+        with self._mutex:
+            if self._jobs.get(key) is job:
+                del self._jobs[key]
