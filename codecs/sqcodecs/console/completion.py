@@ -7,7 +7,7 @@ import shtab
 from ..policy import PROFILES
 from ..registry import CODECS
 from .arguments import codec_argument, profile_argument
-from .parser import subcommands
+from .subcommands import subcommands
 
 
 def script(parser: ArgumentParser, shell: str) -> str:

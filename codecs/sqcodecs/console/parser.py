@@ -6,6 +6,7 @@ from collections.abc import Iterable
 from typing import Any, NoReturn
 
 from ..version import VERSION
+from .subcommands import subcommands
 from .text import printable
 
 WRONG_USAGE = 2
@@ -73,13 +74,6 @@ class Parser(argparse.ArgumentParser):
             is_command = isinstance(action, argparse._SubParsersAction)
             kind = "command" if is_command else action.dest.replace("_", " ")
             self.error(unknown(kind, str(value), map(str, action.choices)))
-
-
-def subcommands(parser: argparse.ArgumentParser) -> dict[str, argparse.ArgumentParser]:
-    for action in parser._actions:
-        if isinstance(action, argparse._SubParsersAction):
-            return action.choices
-    return {}
 
 
 class _PrintCompletion(argparse.Action):
