@@ -33,14 +33,14 @@ def encode(
     filter: "Filter | None" = None,
     context: Context = NO_CONTEXT,
 ) -> Encoded:
-    """Filter `data`, then compress it. A filter that does not give `data` back is left out.
+    """Filter `data`, then compress it. A filter that by its design cannot give `data` back is left out.
 
     The context is plain content. Its bases pass through the same filter, and its dictionary does not. A
     branch filter lines each base up with `data`, so a copy that is shifted as a whole still matches. Where
     code has moved by many different distances, it may do better unfiltered: with bases, try both.
     """
     filtered = filter.apply(data) if filter else data
-    if not filter or filter.undo(filtered) != data:
+    if not filter or not (filter.suits_any_data or filter.undo(filtered) == data):
         return Encoded(codec.id, 0, codec.encode(data, level, context))
     header = filter.pack()
     if not codec.takes_context:

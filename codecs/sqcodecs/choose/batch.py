@@ -8,12 +8,10 @@ from typing import NamedTuple
 
 from ..context import Context, Dictionary
 from ..encoded import Encoded
-from ..errors import CodecError
 from ..parallel import ordered_map
 from ..policy import Policy
 from . import probe
 from .chooser import choose
-from .contest import CM, restores
 from .planner import BOUNDS, Known, Plan, plan
 from .shortlists import SMALL_BLOCK
 from .training import DICTIONARY_MIN_BYTES, NewDictionary, Pupil, dictionary_for
@@ -30,7 +28,6 @@ __all__ = [
 
 _TASK_BYTES = {"fast": 2 << 20, "default": 1 << 20, "max": 128 << 10}
 _ADVANCE_BYTES = 64 << 10
-_CM_CHECK_INTERVAL = 32
 
 
 class NewBlock(NamedTuple):
@@ -57,7 +54,8 @@ def encode_batch(
     """Yield the new dictionaries, then every block once, in order. Any pool gives the same result.
 
     `blocks` are distinct and not empty. `advance` hears of the bytes done, from the calling thread. Closing
-    the iterator, or an exception from `advance`, stops the work soon.
+    the iterator, or an exception from `advance`, stops the work soon. Every result is checked as `choose`
+    checks it.
     """
     batch = _Batch(blocks, known, dictionaries, policy)
     try:
@@ -131,14 +129,7 @@ class _Batch:
         block, bases, share = self._pupil(position)
         dictionary = self._dictionary_of.get(position)
         offered = Context(None if dictionary is None else self._dictionaries[dictionary], bases)
-        encoded, used = choice = choose(block, self._policy, offered, share, position in self._leaned_on)
-        # A spot check finds a faulty build; after one miss, none of its output can be trusted.
-        if (
-            encoded.codec == CM.id
-            and (position + 1) % _CM_CHECK_INTERVAL == 0
-            and not restores(choice, block)
-        ):
-            raise CodecError("cm cannot decode what it wrote; use the default profile, and report this fault")
+        encoded, used = choose(block, self._policy, offered, share, position in self._leaned_on)
         return NewBlock(
             position,
             encoded,

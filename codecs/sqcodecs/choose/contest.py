@@ -9,8 +9,8 @@ from functools import cache
 from typing import TYPE_CHECKING, NamedTuple
 
 from ..context import NO_CONTEXT, Context
-from ..encoded import Encoded, decode, encode
-from ..errors import CodecError, UnavailableCodecError
+from ..encoded import Encoded, encode
+from ..errors import UnavailableCodecError
 from ..registry import Codec, by_name
 from . import probe
 from .shortlists import (
@@ -32,10 +32,6 @@ RAW, ZSTD, CM = by_name("raw"), by_name("zstd"), by_name("cm")
 SMALL_LEVEL = 5  # of zstd's first run over a small block
 BASE_REFERENCE = 3  # bytes that a store spends on naming a base
 
-# Mature libraries need no check. One would double cm's time, so `batch` checks only some of its blocks.
-_UNCHECKED = frozenset(
-    by_name(name).id for name in ("raw", "zstd", "lz4", "brotli", "lzma", "bzip2", "deflate", "cm")
-)
 _TRIAL_LEVEL = 3
 _HEAT_LEVEL = 9
 _SAMPLE_PART = 32
@@ -60,17 +56,6 @@ class _Effort(NamedTuple):
 
 
 _EFFORTS = {"default": _Effort(9, 15, 0, 0.2, 4096, True), "max": _Effort(5, 19, 19, 0.03, 2048, False)}
-
-
-def restores(choice: Choice, data: bytes) -> bool:
-    try:
-        return decode(choice[0], len(data), choice[1]) == data
-    except CodecError:
-        return False
-
-
-def is_sound(choice: Choice, data: bytes) -> bool:
-    return choice[0].codec in _UNCHECKED or restores(choice, data)
 
 
 def with_zstd(
@@ -120,7 +105,7 @@ class Contest:
         for each in self._finalists(self._challengers(kind, zstd_context)):
             choice = encode(data, each.codec, each.level, self._filter), NO_CONTEXT
             score = len(choice[0].payload) / (1 - each.margin)
-            if score < lowest and is_sound(choice, data):
+            if score < lowest:
                 best, lowest = choice, score
 
         if polish and kind != probe.DENSE and zstd_size * _POLISH_HOPE < lowest:

@@ -8,7 +8,7 @@ from ..algorithms import zstd
 from ..context import Context, Dictionary
 from ..encoded import Encoded
 from ..policy import Policy
-from .chooser import choose
+from .chooser import confirm, propose
 from .contest import BASE_REFERENCE
 from .shortlists import SHORT_BLOCK
 
@@ -70,13 +70,11 @@ def dictionary_for(
     except zstd.library.ZstdError:  # the blocks have nothing in common
         return current
     dictionary = Dictionary(trained.dict_content)
-    encoded, _ = choose(dictionary.content, policy, is_base=True)
-    price = _COPIES * (len(encoded.payload) + _RECORD_OVERHEAD)
-    return (
-        NewDictionary(dictionary, encoded)
-        if _saving(pupils, current, dictionary, policy, stopped) > price
-        else current
-    )
+    proposal = propose(dictionary.content, policy, is_base=True)
+    price = _COPIES * (len(proposal[0].payload) + _RECORD_OVERHEAD)
+    if _saving(pupils, current, dictionary, policy, stopped) <= price:
+        return current
+    return NewDictionary(dictionary, confirm(proposal, dictionary.content, policy)[0])
 
 
 def _spread(contents: list[bytes], limit: int) -> list[bytes]:
@@ -107,5 +105,5 @@ def _saving(
 
 
 def _cost(pupil: Pupil, dictionary: Dictionary | None, policy: Policy) -> int:
-    encoded, used = choose(pupil.content, policy, Context(dictionary, pupil.bases), pupil.share)
+    encoded, used = propose(pupil.content, policy, Context(dictionary, pupil.bases), pupil.share)
     return len(encoded.payload) + BASE_REFERENCE * len(used.bases)

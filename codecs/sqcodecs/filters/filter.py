@@ -41,6 +41,11 @@ class Filter(NamedTuple):
     def converts_branches(self) -> bool:
         return self.id in (X86, ARM64)
 
+    @property
+    def suits_any_data(self) -> bool:
+        """gettext does not: a catalogue that looks stripped already would come back with tables."""
+        return self.id != GETTEXT
+
     def apply(self, data: bytes, origin: int = 0) -> bytes:
         """`origin` is the address that a branch filter gives to the first byte."""
         return self._run(data, origin, forward=True)

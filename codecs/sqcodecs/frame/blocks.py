@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 from zlib import crc32
 
+from ..context import NO_CONTEXT
 from ..encoded import Encoded, decode
 from ..errors import CodecError, CorruptDataError
 from ..policy import Policy
@@ -37,16 +38,18 @@ def cut(source: Source, policy: Policy) -> Iterator[bytes]:
 
 
 def encode_block(content: bytes, policy: Policy, is_kept: bool) -> Block:
-    """A block that is kept, not only measured, is decoded once if the chooser does not vouch for it."""
-    from ..choose.chooser import choose
+    """A block that is only measured, not kept, goes without the chooser's check."""
+    from ..choose.chooser import choose, is_sound, propose
 
-    encoded, _ = choose(content, policy)
-    is_unproven = by_id(encoded.codec).name == "cm"
-    if policy.codec and encoded.codec != policy.codec.id:  # it did not shrink, but the user named it
-        encoded, is_unproven = Encoded(policy.codec.id, 0, policy.codec.encode(content)), True
-    is_too_large = len(encoded.payload) > _payload_limit(len(content))
-    if is_too_large or (is_kept and is_unproven and not _gives_back(encoded, content)):
-        raise CodecError(f"{by_id(encoded.codec).name} cannot hold this data; name another algorithm")
+    if policy.codec is None:
+        encoded, _ = (choose if is_kept else propose)(content, policy)
+    else:  # the user named it, so no other may stand in
+        encoded, _ = propose(content, policy)
+        if encoded.codec != policy.codec.id:  # it did not shrink
+            encoded = Encoded(policy.codec.id, 0, policy.codec.encode(content))
+        is_too_large = len(encoded.payload) > _payload_limit(len(content))
+        if is_too_large or (is_kept and not is_sound((encoded, NO_CONTEXT), content, policy)):
+            raise CodecError(f"{policy.codec.name} cannot hold this data; name another algorithm")
     return Block(len(content), crc32(content), encoded)
 
 
@@ -76,13 +79,6 @@ def read_blob(reader: Reader) -> Iterator[Block]:
         checksum = int.from_bytes(reader.read(4), "little")
         reader.check_seal()
         yield Block(size, checksum, Encoded(by_id(codec).id, filter_id, payload))
-
-
-def _gives_back(encoded: Encoded, content: bytes) -> bool:
-    try:
-        return decode(encoded, len(content)) == content
-    except CorruptDataError:
-        return False
 
 
 def _payload_limit(size: int) -> int:

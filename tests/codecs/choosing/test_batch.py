@@ -7,7 +7,6 @@ from sqcodecs.choose.batch import SMALL_BLOCK, Known, NewBlock, NewDictionary, e
 from sqcodecs.choose.planner import BOUNDS
 from sqcodecs.context import Context, Dictionary
 from sqcodecs.encoded import decode
-from sqcodecs.errors import CodecError
 from sqcodecs.policy import PROFILES, Policy, parse_policy
 from sqcodecs.registry import by_name
 
@@ -130,12 +129,6 @@ def test_a_named_codec_gets_context_only_if_it_takes_any(content):
         assert {result.encoded.codec for result in results} == {by_name(name).id}
         assert results[1].bases == bases
         assert may_be_base(0, 5000, policy) == bool(bases)
-
-
-def test_a_faulty_cm_stops_the_batch(content, monkeypatch):
-    monkeypatch.setattr(by_name("cm").module, "decode", lambda payload, size, context: bytes(size))
-    with ThreadPoolExecutor(1) as pool, pytest.raises(CodecError, match="cm cannot decode"):
-        list(encode_batch([content.text(300) for _ in range(40)], [], [], MAX, pool))
 
 
 def test_an_interruption_stops_the_work(content, monkeypatch):
