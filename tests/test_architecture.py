@@ -13,7 +13,13 @@ EDITORS = {
     *("store/format/replay.py", "store/layout.py", "store/rehearsal.py"),
 }
 BUILDERS = ("index/", "offline/repair/", "offline/check/")  # the last two only of indexes that are no store's
-NO_TABLES = {"cache.put", "self.cache.put", "store.decoder.cache.put", "self._reuse.decoder.cache.put"}
+NO_TABLES = {
+    "super().put",
+    "cache.put",
+    "self.cache.put",
+    "store.decoder.cache.put",
+    "self._reuse.decoder.cache.put",
+}
 FLAGS = {"args.delete", "job.delete", "self._job.delete", "options.delete", "self.delete"}
 
 

@@ -19,8 +19,6 @@ from .moving import move_all
 from .pool import StorePool, pool_for
 from .store import OpenStore
 
-__all__ = ["SqFileSystem"]
-
 _TYPES = {stat.S_IFREG: "file", stat.S_IFDIR: "directory"}
 _COPY_SIZE = 1 << 20
 

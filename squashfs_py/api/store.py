@@ -22,8 +22,6 @@ from ..vfs.filesystem import Vfs
 from .file import RawFile
 from .session import Session
 
-__all__ = ["OpenStore", "open_store"]
-
 AnyPath = str | bytes | os.PathLike[str] | os.PathLike[bytes]
 
 _FILE_MODES = {"".join(sorted(f"{kind}b{plus}")) for kind in "rwxa" for plus in ("", "+")}

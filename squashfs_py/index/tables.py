@@ -151,6 +151,11 @@ class Index:
     def mark_saved(self, checkpoint: Checkpoint) -> None:
         self._cache.unsaved = sum(map(SortedMap.mark_saved, self.tables, checkpoint.frozen, checkpoint.saved))
 
+    def has_old_runs(self) -> bool:
+        """Whether index.db keeps any for a reader. Needs no lock."""
+        tables = manifest.unpack(self.database.read(MANIFEST), SCHEMAS).tables
+        return self.database.numbers() != {MANIFEST, *(saved.number for runs in tables for _, saved in runs)}
+
     def read_run(self, place: Saved) -> bytes:
         blob = self.database.read(place.number)
         if zlib.crc32(blob) != place.checksum:

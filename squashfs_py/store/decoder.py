@@ -4,13 +4,12 @@ import threading
 from collections.abc import Callable
 
 from sqcodecs.context import NO_CONTEXT, Context, Dictionary
-from sqcodecs.encoded import Encoded, decode
-from sqcodecs.errors import CorruptDataError, UnavailableCodecError, UnknownCodecError
 
-from ..errors import DamagedError, DamagedIndexError, LostRecordError, UnsupportedError
+from ..errors import DamagedError, DamagedIndexError, LostRecordError
 from ..index.rows import MAX_CHUNK_SHIFT
 from .cache import ChunkCache
-from .format.header import DATA, DICTIONARY, TWIN, Header, digest_of
+from .format.content import decode_record
+from .format.header import DATA, DICTIONARY, TWIN, Header
 from .format.policy_ids import QUICK_CODECS
 
 # What one read may need. Writers stay well inside these.
@@ -21,22 +20,6 @@ MAX_RECORDS = 8192
 _MAX_DICTIONARIES = 12
 _SHARED_DECODE = 1 << 17  # from this size on, a second thread waits for the first rather than decode too
 _SLOW_FACTOR = 16
-
-
-def decode_record(header: Header, payload: bytes, context: Context = NO_CONTEXT) -> bytes:
-    """Decode, and check the content against its hash."""
-    try:
-        if header.codec == 0 and header.filter == 0:
-            content = payload
-        else:
-            content = decode(Encoded(header.codec, header.filter, payload), header.size, context)
-    except CorruptDataError as error:
-        raise DamagedError(f"record {header.id} is damaged: {error}") from None
-    except (UnknownCodecError, UnavailableCodecError) as error:
-        raise UnsupportedError(str(error)) from None
-    if len(content) != header.size or digest_of(content) != header.digest:
-        raise DamagedError(f"record {header.id} is damaged: its content does not match its hash")
-    return content
 
 
 class Recipe:

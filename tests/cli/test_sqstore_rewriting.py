@@ -15,8 +15,8 @@ from squashfs_py.index.database import MANIFEST
 from squashfs_py.index.rows import STRAY
 from squashfs_py.index.tables import SCHEMAS
 from squashfs_py.offline.rewrite import recompress
-from squashfs_py.store.decoder import decode_record
 from squashfs_py.store.format.commits import find_entries, read_entry
+from squashfs_py.store.format.content import decode_record
 from squashfs_py.store.format.header import DATA, DICTIONARY, PART, TWIN
 from squashfs_py.store.ingest import reencode
 from squashfs_py.store.store import Store

@@ -9,7 +9,8 @@ from sqcodecs.parallel import TASK_SIZE, ordered_map
 from ...errors import DamagedError, StoreError, UnsupportedError
 from ...index.rows import MAX_CHUNK_SHIFT
 from ...store.cache import ChunkCache
-from ...store.decoder import MAX_LOAD, Decoder, decode_record
+from ...store.decoder import MAX_LOAD, Decoder
+from ...store.format.content import decode_record
 from ...store.format.header import DATA, DICTIONARY, TWIN, Header
 from .report import Fault
 from .tally import Tally

@@ -11,8 +11,8 @@ from sqcodecs.policy import Policy
 from ...errors import DamagedError, StoreError
 from ...index.rows import Record
 from ...index.schemas import HINTS, RECORDS
-from ...store.decoder import decode_record
 from ...store.format.appender import Appender
+from ...store.format.content import decode_record
 from ...store.format.header import DATA, DICTIONARY, TWIN, Header
 from ...store.format.packs import DATA_LANE, SPARE, Packs
 from ...store.format.policy_ids import DRAFT

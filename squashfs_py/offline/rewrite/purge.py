@@ -6,10 +6,7 @@ import re
 from sqcodecs.policy import Policy
 
 from ...host.pack_folder import PACKS
-from ...index import manifest
-from ...index.database import MANIFEST
 from ...index.rows import STRAY, Inode, Record
-from ...index.tables import SCHEMAS
 from ...store import layout
 from ...store.format.policy_ids import DRAFT, policy_of
 from ...store.reclaim import compaction
@@ -60,7 +57,7 @@ def finish_purge(store: WritableStore, rewrite: Rewrite) -> list[str]:
     repair = f"run `sqstore repair {store.path}`, then purge again"
     if is_damaged:
         obstacles.append(f"damage keeps old data in place; {repair}")
-    elif _has_old_runs(store) or any(_holds_history(store, pack) for pack in pack_use(store)):
+    elif store.index.has_old_runs() or any(_holds_history(store, pack) for pack in pack_use(store)):
         reader = "another process is reading the store, so old data stays; purge again when it has finished"
         stuck = f"a pack could not be emptied; free some room if the disk is full, or else {repair}"
         obstacles.append(reader if store.has_readers or not _has_stuck_packs(store) else stuck)
@@ -84,9 +81,3 @@ def _holds_history(store: WritableStore, pack: PackUse) -> bool:
 def _has_stuck_packs(store: WritableStore) -> bool:
     """Compaction empties every pack with dead space in it, unless it cannot move what is alive there."""
     return any(pack.live and _holds_history(store, pack) for pack in pack_use(store))
-
-
-def _has_old_runs(store: WritableStore) -> bool:
-    database = store.index.database
-    tables = manifest.unpack(database.read(MANIFEST), SCHEMAS).tables
-    return database.numbers() != {MANIFEST, *(saved.number for runs in tables for _, saved in runs)}

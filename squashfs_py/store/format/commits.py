@@ -10,7 +10,7 @@ from sqcodecs.errors import CorruptDataError
 from ...errors import DamagedError
 from ...index.rows import MAX_NUMBER, State
 from ...index.tables import Piece
-from ..decoder import decode_record
+from .content import decode_record
 from .header import COMMIT, IMAGE, PART, Header, digest_of
 from .packs import JOURNAL, PACK_HEADER_SIZE, Found, PackFile, Packs
 

@@ -10,7 +10,7 @@ from functools import partial
 from typing import NamedTuple
 
 from sqcodecs.choose.batch import SMALL_BLOCK, NewDictionary, encode_batch
-from sqcodecs.choose.chooser import choose, quick
+from sqcodecs.choose.chooser import choose, is_verified, quick
 from sqcodecs.choose.similarity import signature
 from sqcodecs.context import Context
 from sqcodecs.encoded import Encoded
@@ -18,7 +18,7 @@ from sqcodecs.parallel import TASK_SIZE, ordered_map
 from sqcodecs.policy import Policy
 
 from ...errors import DamagedError, LostRecordError, StoreError
-from ..decoder import decode_record
+from ..format.content import decode_record
 from ..format.header import DATA, DICTIONARY, TWIN, Header, digest_of
 from ..format.packs import DATA_LANE, SPARE
 from ..format.policy_ids import policy_id_of
@@ -259,7 +259,8 @@ class Ingest:
         """The record if it decodes; if a codec has let us down, the same content under the plainest one."""
         header = ready.header
         try:
-            decode_record(header, ready.payload, ready.context)
+            if not is_verified(Encoded(header.codec, header.filter, ready.payload), self._policy):
+                decode_record(header, ready.payload, ready.context)
         except StoreError:
             return _alone(ready, header.id, quick(ready.chunk.content))
         return ready

@@ -1,0 +1,24 @@
+"""From a record's payload to its checked content."""
+
+from sqcodecs.context import NO_CONTEXT, Context
+from sqcodecs.encoded import Encoded, decode
+from sqcodecs.errors import CorruptDataError, UnavailableCodecError, UnknownCodecError
+
+from ...errors import DamagedError, UnsupportedError
+from .header import Header, digest_of
+
+
+def decode_record(header: Header, payload: bytes, context: Context = NO_CONTEXT) -> bytes:
+    """Decode, and check the content against its hash."""
+    try:
+        if header.codec == 0 and header.filter == 0:
+            content = payload
+        else:
+            content = decode(Encoded(header.codec, header.filter, payload), header.size, context)
+    except CorruptDataError as error:
+        raise DamagedError(f"record {header.id} is damaged: {error}") from None
+    except (UnknownCodecError, UnavailableCodecError) as error:
+        raise UnsupportedError(str(error)) from None
+    if len(content) != header.size or digest_of(content) != header.digest:
+        raise DamagedError(f"record {header.id} is damaged: its content does not match its hash")
+    return content
