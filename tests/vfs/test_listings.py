@@ -62,3 +62,20 @@ def test_a_reader_that_adds_a_name_for_each_one_comes_to_an_end(fs):
         fs.file(name + b".bak")
     assert seen == [b"a", b"b"]
     assert {name for _, name, _ in read(fs, 0)} == {b"a", b"b", b"a.bak", b"b.bak"}
+
+
+def test_interleaved_readers_of_a_large_folder_each_read_it_about_once(fs, monkeypatch):
+    folders = [fs.directory(b"folder%d" % number) for number in range(12)]
+    for folder in folders:
+        for number in range(600):
+            fs.namespace.create(folder, b"%04d" % number, 0o10644, Caller(0, 0))
+    entries, rows = fs.store.index.entries, []
+    page = entries.page
+    monkeypatch.setattr(entries, "page", lambda *arguments: rows.extend(found := page(*arguments)) or found)
+    offsets = dict.fromkeys(folders, 0)
+    for start in range(0, 600, 25):
+        for folder in folders:
+            found = read(fs, offsets[folder], 25, folder)
+            assert [name for _, name, _ in found] == [b"%04d" % number for number in range(start, start + 25)]
+            offsets[folder] = found[-1][0]
+    assert len(rows) < 4 * 600 * len(folders)

@@ -73,6 +73,9 @@ class Unmounted:
                     self.store.tree.checked_chunks(number, inode)
         finally:
             self.vfs.close()
+        self.require_sound()
+
+    def require_sound(self):
         report = check(self.path, jobs=1)
         assert report.sound and not report.leaked_records, vars(report)
 

@@ -1,0 +1,146 @@
+"""All of a change or none, true counts, and no waiting under the lock."""
+
+import errno
+import threading
+from random import Random
+
+import pytest
+
+from squashfs_py.index.rows import ROOT
+from squashfs_py.store.format.header import digest_of
+from squashfs_py.store.ledger import STEP
+from squashfs_py.store.reclaim.compaction import compact
+from squashfs_py.store.reclaim.plan import COMPLETE, plan
+from squashfs_py.store.store import Store
+from tests.vfs.unmounted import CHUNK
+
+
+def rows(fs):
+    return [(list(table.items()), dict(table.changes)) for table in fs.store.index.tables]
+
+
+def record_count(fs):
+    return len(list(fs.store.index.records.items()))
+
+
+@pytest.mark.parametrize("error", [OSError, MemoryError, KeyboardInterrupt])
+def test_a_transaction_that_raises_leaves_every_row_as_it_was(fs, error):
+    number = fs.file(content=Random(1).randbytes(3 * CHUNK))
+    folder = fs.directory(b"folder")
+    fs.settle()
+    fs.reopen()
+    fs.attributes.change(folder, mode=0o700)
+    before, ran = rows(fs), []
+
+    def work(transaction):
+        transaction.afterwards(lambda: ran.append(True))
+        transaction.link((folder, b"link"), number, 5)
+        transaction.rename((ROOT, b"folder"), (ROOT, b"renamed"), 5)
+        transaction.unlink((ROOT, b"file"), 5)
+        assert transaction.free(transaction.unlink((folder, b"link"), 5))
+        assert record_count(fs) == 0
+        raise error
+
+    with pytest.raises(error):
+        fs.store.change(work)
+    assert rows(fs) == before and not ran
+
+
+def test_a_slow_read_of_the_index_holds_up_nobody_else(fs, monkeypatch):
+    number = fs.file(content=b"cold")
+    fs.reopen()
+    database, reading, go_on = fs.store.index.database, threading.Event(), threading.Event()
+    read = database.read
+    monkeypatch.setattr(database, "read", lambda run: (reading.set(), go_on.wait(30), read(run))[2])
+    slow = threading.Thread(target=fs.read, args=(number,))
+    slow.start()
+    assert reading.wait(30)
+    assert fs.store.lock.mutex.acquire(timeout=10)
+    fs.store.lock.mutex.release()
+    go_on.set()
+    slow.join()
+
+
+@pytest.mark.parametrize("how", ["remove", "truncate"])
+def test_a_large_file_is_released_in_steps_that_each_balance(fs, how):
+    number = fs.file(content=Random(1).randbytes((STEP + 20) * CHUNK))
+    fs.settle()
+    if how == "remove":
+        fs.namespace.remove(ROOT, b"file", is_directory=False)
+    else:
+        fs.attributes.change(number, size=0)
+    assert record_count(fs) and fs.lifetimes.has_garbage
+    fs.commit()
+    fs.require_sound()
+    fs.lifetimes.sweep()
+    assert record_count(fs) == 0 and not fs.store.index.orphans.page()
+
+
+def test_a_file_whose_header_cannot_be_read_is_deleted_now_and_released_later(fs, monkeypatch):
+    def refuse(descriptor, offset, length):
+        raise OSError(errno.EIO, "a bad sector")
+
+    fs.file(content=b"some content")
+    fs.settle()
+    with monkeypatch.context() as patch:
+        patch.setattr(fs.store.disk, "read", refuse)
+        fs.namespace.remove(ROOT, b"file", is_directory=False)
+        fs.commit()
+        fs.lifetimes.sweep()
+        assert record_count(fs) == 1 and not fs.store.index.changed
+    fs.require_sound()
+    fs.reopen()
+    assert record_count(fs) == 0
+
+
+@pytest.mark.parametrize("header", ["sound", "damaged"])
+def test_a_hash_in_a_payload_makes_no_duplicate(fs, monkeypatch, header):
+    second = Random(1).randbytes(2000)
+    first = digest_of(second) + Random(2).randbytes(2000 - 16)
+    record_id = (fs.file(b"first", first), fs.settle(), fs.store.tree.resolve(b"first").inode.head)[2]
+    if header == "damaged":
+        place = fs.store.records.place(record_id)
+        with open(fs.store.backend.path(place.pack), "r+b") as pack:
+            pack.seek(place.offset + 2)
+            pack.write(b"?")
+    # As if their hashes began alike, which takes a few minutes to arrange.
+    monkeypatch.setattr(fs.store.hints, "equals", lambda digest: [record_id])
+    number = fs.file(b"second", second)
+    fs.settle()
+    assert fs.vfs.inode(number).head != record_id and fs.read(number) == second
+    fs.namespace.remove(ROOT, b"first", is_directory=False)
+
+
+def test_a_plan_says_what_it_gains_and_is_empty_beside_a_reader(fs):
+    for number in range(4):
+        fs.file(b"%d" % number, Random(number).randbytes(10 * CHUNK))
+    fs.settle()
+    fs.compact()
+    fs.namespace.remove(ROOT, b"0", is_directory=False)
+    fs.commit()
+    with Store(fs.path):
+        assert not plan(fs.store, COMPLETE).packs
+    planned = plan(fs.store, COMPLETE)
+    assert 10 * CHUNK < planned.gain < 11 * CHUNK and 29 * CHUNK < planned.room < 31 * CHUNK
+    compact(fs.store, COMPLETE)
+    assert not {pack.number for pack in planned.packs} & set(fs.store.packs.numbers())
+
+
+def test_commits_go_on_while_an_image_is_written(fs, monkeypatch):
+    number = fs.file(content=b"before")
+    write_image = fs.store.appender.write_image
+
+    def commit_meanwhile(*arguments):
+        fs.writing.write(number, 0, b"during")
+        other = threading.Thread(target=fs.commit)
+        other.start()
+        other.join(30)
+        assert not other.is_alive()
+        write_image(*arguments)
+
+    with monkeypatch.context() as patch:
+        patch.setattr(fs.store.appender, "write_image", commit_meanwhile)
+        fs.compact()
+    fs.require_sound()
+    with Store(fs.path) as reader:
+        assert reader.content(reader.tree.inode(number).head) == b"during"
