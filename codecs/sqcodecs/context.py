@@ -4,13 +4,13 @@ from typing import Any, NamedTuple
 
 
 class Dictionary:
-    """A trained dictionary. Keep the object: algorithms hang their costly preparation on it."""
+    """A trained dictionary. Keep the object: zstd hangs its costly preparation on it."""
 
     __slots__ = ("content", "prepared")
 
     def __init__(self, content: bytes) -> None:
         self.content = content
-        self.prepared: dict[str, Any] = {}  # by algorithm name
+        self.prepared: dict[str, Any] = {}  # a cache, which may be cleared at any time
 
 
 class Context(NamedTuple):

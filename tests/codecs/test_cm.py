@@ -5,7 +5,7 @@ from pathlib import Path
 
 import pytest
 
-from sqcodecs.algorithms import cm
+from sqcodecs.algorithms import _cm_memory, cm
 from sqcodecs.algorithms._cm_settings import BINARY, NUMBERS, PRIMED_TEXT, TEXT, Settings
 from sqcodecs.context import NO_CONTEXT, Context, Dictionary
 from sqcodecs.errors import CorruptDataError, UnavailableCodecError
@@ -100,16 +100,14 @@ class TestRoundTrips:
             context = Context(chance.choice(dictionaries), tuple(bases))
             assert cm.decode(cm.encode(data, chance.randint(1, 3), context), len(data), context) == data
 
-    def test_threads_share_one_primer_and_leave_it_as_it_was(self):
+    def test_threads_leave_their_primer_as_it_was(self, monkeypatch):
         context = Context(Dictionary(source(20_000, 1)))
         blocks = [source(3000, seed) for seed in range(12)]
         with ThreadPoolExecutor(4) as pool:
             payloads = list(pool.map(lambda block: cm.encode(block, context=context), blocks))
-        fresh = [
-            cm.encode(block, context=Context(Dictionary(context.dictionary.content))) for block in blocks
-        ]
-        assert payloads == fresh
-        assert list(context.dictionary.prepared) == ["cm"]
+        for block, payload in zip(blocks, payloads, strict=True):
+            monkeypatch.setattr(_cm_memory, "shared", _cm_memory.Memory(1))
+            assert cm.encode(block, context=context) == payload
 
 
 @needs_c

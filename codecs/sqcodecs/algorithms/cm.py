@@ -5,25 +5,20 @@ a block of a hundred bytes is coded well. A dictionary is studied once, into tab
 there is nothing to undo after a block, and all threads share one copy.
 """
 
-import mmap
 import os
-import threading
 import zlib
-from collections import deque
-from contextlib import suppress
 from functools import cache
 from types import ModuleType
 
 from .. import native
-from ..context import NO_CONTEXT, Context, Dictionary
+from ..context import NO_CONTEXT, Context
 from ..errors import UnavailableCodecError
+from . import _cm_memory
 from ._cm_settings import Settings, candidates
 
 PARAMETERS_PATH = os.path.join(os.path.dirname(__file__), "cm_parameters.bin")
 
 _native = native.load("cm")
-_priming = threading.Lock()
-_idle_workspaces: deque[mmap.mmap] = deque(maxlen=min(os.cpu_count() or 1, 8))
 
 
 def available() -> bool:
@@ -71,40 +66,15 @@ def _module() -> ModuleType:
 def _code(
     decoding: bool, source: bytes, size: int, settings: Settings, context: Context, portable: bool = False
 ) -> bytes:
-    primer = _primer(context.dictionary) if context.dictionary else None
-    bases = b"".join(context.bases)
+    module, parameters = _module(), _parameters()[settings.model]
+    dictionary = context.dictionary.content if context.dictionary else None
     last_base_size = len(context.bases[-1]) if context.bases else 0
-    parameters = _parameters()[settings.model]
-    try:
-        workspace = _idle_workspaces.pop()
-    except IndexError:
-        workspace = _allocate(_module().sizes()[1])
-    try:
-        result: bytes = _module().code(
+    with _cm_memory.shared.model(module, dictionary) as (workspace, primer):
+        bases = b"".join(context.bases)  # only now, so that those who wait hold no copy
+        result: bytes = module.code(
             decoding, source, size, settings, bases, last_base_size, parameters, primer, workspace, portable
         )
-        return result
-    finally:
-        _idle_workspaces.append(workspace)
-
-
-def _primer(dictionary: Dictionary) -> mmap.mmap:
-    if "cm" not in dictionary.prepared:
-        with _priming:
-            if "cm" not in dictionary.prepared:
-                memory = _allocate(_module().sizes()[0])
-                _module().prime(dictionary.content, memory)
-                dictionary.prepared["cm"] = memory
-    primer: mmap.mmap = dictionary.prepared["cm"]
-    return primer
-
-
-def _allocate(size: int) -> mmap.mmap:
-    """Zeroed memory that costs nothing until it is touched."""
-    memory = mmap.mmap(-1, size, flags=mmap.MAP_PRIVATE)
-    with suppress(AttributeError, OSError):  # large pages speed up the hash tables, where the system has them
-        memory.madvise(mmap.MADV_HUGEPAGE)
-    return memory
+    return result
 
 
 @cache

@@ -15,7 +15,7 @@ if sys.version_info >= (3, 14):
 else:
     from backports import zstd as library
 
-__all__ = ["decode", "encode", "library"]
+__all__ = ["decode", "encode", "library", "release"]
 
 _HEADER = b"\x28\xb5\x2f\xfd\xa0"  # the magic number; one segment, whose size follows in four bytes
 _WRITTEN_HEADER_SIZE = 6  # the magic number, the descriptor and the window, given _BARE
@@ -59,6 +59,12 @@ def decode(payload: bytes, size: int, context: Context = NO_CONTEXT) -> bytes:
     return data
 
 
+def release(level: int, dictionary: Dictionary | None) -> None:
+    """Free the compressors that this thread keeps for the level: the plain one, and that of the dictionary."""
+    _compressors(None).pop(level, None)
+    _compressors(dictionary).pop(level, None)
+
+
 def _as_prefix(prefix: bytes) -> Any:
     return library.ZstdDict(prefix, is_raw=True).as_prefix if len(prefix) >= _MIN_CONTEXT else None
 
@@ -79,9 +85,16 @@ def _compressor(level: int, reach: int) -> library.ZstdCompressor:
     return library.ZstdCompressor(options=_options(level, reach))
 
 
+def _compressors(dictionary: Dictionary | None) -> dict[int, library.ZstdCompressor]:
+    """This thread's, by level. Those with a dictionary hang on it, so that they go when it does."""
+    local = _thread if dictionary is None else dictionary.prepared.setdefault("zstd-encoders", _local())
+    kept: dict[Any, library.ZstdCompressor] = local.__dict__
+    return kept
+
+
 def _kept(level: int) -> library.ZstdCompressor:
     """This thread's compressor for the level: setting one up costs more than a small block does."""
-    kept: dict[int, library.ZstdCompressor] = _thread.__dict__.setdefault("compressors", {})
+    kept = _compressors(None)
     if level not in kept:
         if len(kept) >= _KEPT_COMPRESSORS:
             kept.clear()
@@ -90,10 +103,7 @@ def _kept(level: int) -> library.ZstdCompressor:
 
 
 def _with_dictionary(dictionary: Dictionary, level: int) -> library.ZstdCompressor:
-    # The compressors hang on the dictionary, so that they go when it does.
-    kept: dict[int, library.ZstdCompressor] = dictionary.prepared.setdefault(
-        "zstd-encoders", _local()
-    ).__dict__
+    kept = _compressors(dictionary)
     if level not in kept:
         options = {**_BARE, _Parameter.compression_level: level}
         kept[level] = library.ZstdCompressor(options=options, zstd_dict=_digested(dictionary))

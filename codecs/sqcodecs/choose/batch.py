@@ -118,6 +118,9 @@ class _Batch:
                 self._dictionaries.append(found)
             if found is not None:
                 self._dictionary_of.update(dict.fromkeys(positions, self._dictionaries.index(found)))
+        # A caller offers many dictionaries over time, and zstd's tables for each are dozens of times its size.
+        for unused in set(range(len(existing))) - set(self._dictionary_of.values()):
+            existing[unused].prepared.clear()
 
     def _pupil(self, position: int) -> Pupil:
         bases, share = self._plans[position]

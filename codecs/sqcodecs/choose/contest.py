@@ -5,6 +5,8 @@ comes next, and a clear win ends the contest. Then the shortlist for that kind o
 sample, and the best of it runs over the whole block. Last, zstd runs at a high level if it could still win.
 """
 
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from functools import cache
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -44,6 +46,7 @@ _FILTER_MARGIN = 0.01
 _CM_CLEAR_WIN = 0.97  # of zstd's size
 _CM_DENSE_MARGIN = 0.015
 _CM_FUTILE_RATIO = 200  # where zstd reaches it, too few bytes are left to be worth cm's time
+_LIGHT_BYTES = 8 << 10  # up to here zstd reads a dictionary's tables in place; beyond, it copies them
 
 
 class _Effort(NamedTuple):
@@ -102,16 +105,18 @@ class Contest:
             if len(choice[0].payload) < lowest:
                 best, lowest = choice, len(choice[0].payload)
 
-        for each in self._finalists(self._challengers(kind, zstd_context)):
-            choice = encode(data, each.codec, each.level, self._filter), NO_CONTEXT
-            score = len(choice[0].payload) / (1 - each.margin)
-            if score < lowest:
-                best, lowest = choice, score
+        is_heavy = self._profile == "max" and len(data) + sum(map(len, zstd_context.bases)) > _LIGHT_BYTES
+        with _in_place_of_cm(polish, zstd_context) if is_heavy else nullcontext():
+            for each in self._finalists(self._challengers(kind, zstd_context)):
+                choice = encode(data, each.codec, each.level, self._filter), NO_CONTEXT
+                score = len(choice[0].payload) / (1 - each.margin)
+                if score < lowest:
+                    best, lowest = choice, score
 
-        if polish and kind != probe.DENSE and zstd_size * _POLISH_HOPE < lowest:
-            polished = encode(data, ZSTD, polish, self._filter, zstd_context)
-            if len(polished.payload) < lowest:
-                return polished, zstd_context
+            if polish and kind != probe.DENSE and zstd_size * _POLISH_HOPE < lowest:
+                polished = encode(data, ZSTD, polish, self._filter, zstd_context)
+                if len(polished.payload) < lowest:
+                    return polished, zstd_context
         return best
 
     def _trial(self, filter: "Filter | None", bases: tuple[bytes, ...]) -> int:
@@ -198,6 +203,18 @@ class Contest:
         ]
         to_beat = min(len(ZSTD.encode(sample, _HEAT_LEVEL)), len(sample))
         return [challengers[scores.index(min(scores))]] if min(scores) < to_beat else []
+
+
+@contextmanager
+def _in_place_of_cm(polish: int, context: Context) -> Iterator[None]:
+    """The libraries' highest levels need as much memory as cm. They take its share, and keep none of it."""
+    from ..algorithms import _cm_memory, zstd
+
+    with _cm_memory.shared.room():
+        try:
+            yield
+        finally:
+            zstd.release(polish, context.dictionary)
 
 
 @cache

@@ -109,6 +109,7 @@ def test_small_files_get_a_dictionary_that_later_batches_reuse(content, policy):
     assert not trained(second)
     assert size(second) < 0.6 * sum(len(by_name("zstd").encode(record)) for record in records[600:1200])
     assert encoded_batch(records[1200:], policy, dictionaries=dictionaries)[0].dictionary == 1
+    assert [bool(each.prepared) for each in dictionaries] == [False, True]  # tables only for the one in use
 
 
 def test_a_dictionary_that_does_not_pay_is_dropped(content):
