@@ -53,6 +53,8 @@ def decode(payload: bytes, size: int, context: Context = NO_CONTEXT) -> bytes:
         decoder = library.ZstdDecompressor(history)
         data = decoder.decompress(_HEADER + size.to_bytes(4, "little") + payload, size + 1)
     except library.ZstdError as error:
+        if "Allocation error" in str(error):  # the binding has no other way to tell
+            raise MemoryError from None
         raise CorruptDataError(f"zstd data is damaged: {error}") from None
     if not decoder.eof or decoder.unused_data:
         raise CorruptDataError("zstd data does not end at its declared size")

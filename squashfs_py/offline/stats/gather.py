@@ -7,7 +7,7 @@ from collections.abc import Callable, Iterator
 from contextlib import suppress
 from stat import S_ISDIR, S_ISREG
 
-from sqcodecs.choose.chooser import choose
+from sqcodecs.choose.chooser import propose
 from sqcodecs.encoded import method_name
 from sqcodecs.errors import CodecError
 from sqcodecs.study.kinds import HEAD_SIZE, kind_of
@@ -229,7 +229,7 @@ def _estimate_context(store: Store, stats: Stats, leaning: RecordSet) -> None:
             if record_id not in gains:
                 header = store.records.header(record_id)
                 budget -= header.size
-                alone = choose(store.content(record_id), policy_of(header.policy_id))[0]
+                alone = propose(store.content(record_id), policy_of(header.policy_id))[0]
                 gains[record_id] = (len(alone.payload) - header.stored) / header.size
             weighted.append(gains[record_id])
     stats.context_sampled = len(gains)
