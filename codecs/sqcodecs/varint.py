@@ -20,6 +20,9 @@ def unpack(data: bytes, offset: int, count: int) -> tuple[list[int], int]:
         for _ in range(count):
             byte = data[offset]
             offset += 1
+            if byte < 0x80:
+                numbers.append(byte)
+                continue
             number = byte & 0x7F
             shift = 7
             while byte > 0x7F:

@@ -48,8 +48,8 @@ class StoreLock:
         """What `load` returns or raises. `key` must change if that could."""
         if not self.is_held():
             return load()
-        self.prefetch({key: load})
-        assert self._outcomes
+        if not self._outcomes or key not in self._outcomes:
+            raise _StepOut(lambda outcomes: outcomes.setdefault(key, _outcome(load)))
         result: T
         result, error = self._outcomes[key]
         if error:

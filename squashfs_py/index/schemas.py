@@ -3,7 +3,7 @@
 import stat
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from itertools import repeat
-from operator import lt, sub
+from operator import itemgetter, lt, sub
 from typing import Any, NamedTuple
 
 from ..errors import DamagedError
@@ -57,20 +57,20 @@ class Schema(NamedTuple):
     row_cost: int  # about what a row takes in memory
     values_to_columns: Callable[[Sequence[Any]], Columns] = _single_to_columns
     values_from_columns: Callable[[Columns], Sequence[Any]] = _single_from_columns
-    bulk: Callable[[Any], int] | None = None  # what a value takes beyond `row_cost`, where that can be much
+    bulky_field: int = 0  # of a value, if one can take far more than `row_cost`
 
     def bulk_of(self, values: Iterable[Any]) -> int:
-        return sum(map(self.bulk, values)) if self.bulk else 0
+        return sum(map(len, map(itemgetter(self.bulky_field), values))) if self.bulky_field else 0
 
     def cut(self, values: Sequence[Any]) -> Iterator[slice]:
         """Into runs of about equal length, and shorter where their values are bulky."""
         count = -(-len(values) // RUN_ROWS)
         for piece in range(count):
             start, stop = len(values) * piece // count, len(values) * (piece + 1) // count
-            if self.bulk and self.bulk_of(values[start:stop]) > _RUN_BULK:
+            if self.bulky_field and self.bulk_of(values[start:stop]) > _RUN_BULK:
                 load = 0
                 for at in range(start, stop - 1):
-                    load += self.bulk(values[at])
+                    load += len(values[at][self.bulky_field])
                     if load >= _RUN_BULK:
                         yield slice(start, at + 1)
                         start, load = at + 1, 0
@@ -160,7 +160,7 @@ INODES = Schema(
     500,
     _inodes_to_columns,
     _inodes_from_columns,
-    lambda inode: len(inode.xattrs) + len(inode.target),
+    Inode._fields.index("xattrs"),
 )
 ENTRIES = Schema(1, (_ID, _NAME), (Column(DELTA, MAX_NUMBER, rows.ROOT + 1),), 220)
 CHUNKS = Schema(2, (_ID, _ID), (_ID,), 200)

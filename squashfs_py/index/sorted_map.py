@@ -13,7 +13,7 @@ from .lock import StoreLock
 from .schemas import RUN_ROWS, Schema
 
 K = TypeVar("K", bound=Any)
-V = TypeVar("V")
+V = TypeVar("V", bound=Any)
 
 _FEW_LOOKUPS = 32
 _BULK_COPIES = 3  # of an unsaved value: in its row, in a commit, and in a checkpoint
@@ -96,7 +96,7 @@ class SortedMap(Generic[K, V]):
     ) -> None:
         self.schema = schema
         self.changes: dict[K, V | None] = {}  # since the last commit; None marks a deletion
-        self._bulk = schema.bulk
+        self._bulky_field = schema.bulky_field
         self._read = read
         self._cache = cache
         self._lock = lock
@@ -123,18 +123,21 @@ class SortedMap(Generic[K, V]):
         if old is None:
             insort(run.keys, key)
             self._cache.unsaved += self.schema.row_cost
-        if self._bulk and (bulk := self._bulk(value)):
-            self._cache.unsaved += _BULK_COPIES * (bulk - (0 if old is None else self._bulk(old)))
+        if (field := self._bulky_field) and (bulk := value[field]):
+            self._cache.unsaved += _BULK_COPIES * (len(bulk) - (len(old[field]) if old else 0))
         rows[key] = self.changes[key] = value
 
     def delete(self, key: K, undo: Undo | None = None) -> None:
         """A key that is absent is no error."""
-        if (old := self.get(key)) is not None:
-            position = bisect_right(self._firsts, key)
-            rows, keys = self._open_for_change(position), self._runs[position].keys
+        position = bisect_right(self._firsts, key)
+        run = self._runs[position]
+        rows = run.rows
+        if (old := self._peek(position, key) if rows is None else rows.get(key)) is not None:
+            if rows is None or run.saved:
+                rows = self._open_for_change(position)
             if undo is not None:
                 undo.append((self, key, old, self.changes.get(key, _UNCHANGED)))
-            del rows[key], keys[bisect_left(keys, key)]
+            del rows[key], run.keys[bisect_left(run.keys, key)]
             self.changes[key] = None
 
     def restore(self, key: K, value: V | None, change: V | None) -> None:
@@ -149,22 +152,28 @@ class SortedMap(Generic[K, V]):
             del self.changes[key]
 
     def page(self, start: K | None = None, stop: K | None = None, most: int = RUN_ROWS) -> list[tuple[K, V]]:
-        """The first rows with start <= key < stop. Empty only if there are none."""
+        """The first rows with start <= key < stop. Fewer than `most` only if there are no more."""
+        found: list[tuple[K, V]] = []
         for position in self._positions(start, stop):
             run = self._runs[position]
             rows = self._rows(position)
             low = 0 if start is None else bisect_left(run.keys, start)
             high = len(run.keys) if stop is None else bisect_left(run.keys, stop, low)
-            if low < high:
-                return [(key, rows[key]) for key in run.keys[low : min(high, low + most)]]
-        return []
+            keys = run.keys[low : min(high, low + most - len(found))]
+            found += zip(keys, map(rows.__getitem__, keys), strict=True)
+            if len(found) == most:
+                break
+        return found
 
     def items(self, start: K | None = None, stop: K | None = None) -> Iterator[tuple[K, V]]:
         """Rows in order. The map may change between steps. Under the lock, all of the range is loaded first."""
         if self._lock.is_held():
             self._prefetch(self._positions(start, stop))
-        while page := self._lock.run(self.page, start, stop):
+        while True:
+            page = self._lock.run(self.page, start, stop)
             yield from page
+            if len(page) < RUN_ROWS:
+                return
             start = successor(page[-1][0])
 
     def prefetch(self, keys: Iterable[K]) -> None:

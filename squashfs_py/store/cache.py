@@ -25,11 +25,12 @@ class ChunkCache:
         return record_id in self._chunks
 
     def get(self, record_id: int) -> bytes | None:
-        with self._mutex:
-            content = self._chunks.get(record_id)
-            if content is not None:
-                self._chunks.move_to_end(record_id)
-            return content
+        content = self._chunks.get(record_id)
+        if content is not None:
+            with self._mutex:
+                if record_id in self._chunks:
+                    self._chunks.move_to_end(record_id)
+        return content
 
     def put(self, record_id: int, content: bytes) -> None:
         """The newest chunk always stays, or each small read of a large one would decode it again."""

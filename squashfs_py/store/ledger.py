@@ -95,12 +95,13 @@ class Ledger:
 
     def _remove_all(self, dying: dict[int, tuple[Record, int]], kept: list[int]) -> list[int]:
         """Returns what they leaned on."""
-        self._index.lock.prefetch(
-            {
-                (key, *record[:2]): partial(self._read_context, key, record)
-                for key, (record, _) in dying.items()
-            }
-        )
+        if len(dying) > 1:
+            self._index.lock.prefetch(
+                {
+                    (key, *record[:2]): partial(self._read_context, key, record)
+                    for key, (record, _) in dying.items()
+                }
+            )
         context: list[int] = []
         for record_id, (record, count) in dying.items():
             try:

@@ -117,20 +117,20 @@ class Transaction:
         index, inode = self._index, self._tree.inode(number)
         if inode.links:
             raise DamagedError(f"inode {number} has a name, but is listed for deletion")
-        if chunks := self._tree.next_chunks(number, inode, 0, STEP):
-            ids = self._replace_chunks(number, [(position, 0) for position, _ in chunks])
-            inode = self._tree.inode(number)
-            if has_more := self._tree.next_chunks(number, inode, 0, 1):
-                self._inodes.put(
-                    number, inode._replace(held=max(0, inode.held - self._size_of(ids))), self._undo
-                )
-            kept = self._ledger.release(ids)
+        chunks = self._tree.next_chunks(number, inode, 0, STEP + 1)
+        has_more = len(chunks) > STEP
+        if ids := [record_id for _, record_id in chunks[:STEP]]:
+            held = max(0, inode.held - self._size_of(ids)) if has_more else 0
+            kept = self._ledger.release(ids)  # first, as it is the likeliest to step out
             if insist and sorted(kept) == sorted(ids):
                 raise OSError(errno.EIO, "a deleted file's records cannot be read")
             self._park(kept)
-            if has_more:
-                self.left_garbage = True
-                return False
+            if chunks[-1][0]:
+                self._inodes.put(number, inode._replace(held=held), self._undo)
+                self._replace_chunks(number, [(position, 0) for position, _ in chunks[:STEP]])
+        if has_more:
+            self.left_garbage = True
+            return False
         for table in index.inodes, index.orphans, index.unsettled, index.loose:
             table.delete(number, self._undo)
         return True

@@ -4,7 +4,6 @@ from functools import partial
 
 from ..host.threads import thread_pool
 from ..index.rows import Record
-from ..store.decoder import effort_to_finish
 from ..store.format.policy_ids import is_slow
 from ..store.store import Store
 from .waiting import Patience, SharedJobs
@@ -25,13 +24,13 @@ class Contents:
     def get(self, record_id: int, record: Record | None) -> bytes:
         """Call without the store's lock."""
         decoder = self._decoder
-        if (content := decoder.cache.get(record_id)) is not None:
-            return content
         if record is None or record.size <= _LARGE:
             source = decoder.fetch(record_id)
-            if effort_to_finish(source) <= _QUICK_EFFORT:
+            if isinstance(source, bytes) or source.effort <= _QUICK_EFFORT:
                 return decoder.finish(source)
             del source
+        elif (content := decoder.cache.get(record_id)) is not None:
+            return content
         jobs = self._slow if record and is_slow(record.policy_id) else self._quick
         return jobs.result(record_id, partial(decoder.content, record_id))
 

@@ -84,6 +84,8 @@ class Listings:
                     marks.append((rank, name))
                 if rank >= wanted:
                     yield _FIRST + rank, name, number
+            if len(page) < _PAGE:
+                return
             start = successor(page[-1][0])
 
     def note(self, directory: int, name: bytes, is_new: bool) -> None:
