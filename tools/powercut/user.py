@@ -2,12 +2,13 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from stat import S_IFDIR, S_IFMT, S_IFREG, S_ISDIR
 
 from sqcodecs.policy import Policy
 from squashfs_py.host.disk import Disk
+from squashfs_py.index.rows import ROOT
 from squashfs_py.offline.pack import run as pack
 from squashfs_py.offline.rewrite import recompress
 from squashfs_py.offline.rewrite.settle import settle
@@ -59,9 +60,8 @@ class User:
         """A vfs without its threads, so that a seed decides all that happens."""
         self._policy = policy
         while self._vfs is None:
-            with self._step():
-                self._vfs = Vfs(WritableStore(self.path, create=True, disk=self._disk), policy)
-        self.tree = read_tree(self.vfs.store)
+            self._try_to_mount()
+        self.tree = self._mounted_tree()
         self.promise.require(self.tree)
         trees = self.promise.trees
         self._note(
@@ -89,10 +89,7 @@ class User:
         with self._step(path) as present:
             if present:
                 self.vfs.changes.writing.write(self._number(path), offset, data)
-                mode, old = self.tree[path]
-                self._change(
-                    {path: Entry(mode, old[:offset].ljust(offset, b"\0") + data + old[offset + len(data) :])}
-                )
+                self._overwrite(path, offset, data)
 
     def truncate(self, path: str, size: int) -> None:
         with self._step():
@@ -122,7 +119,7 @@ class User:
 
     def fsync(self) -> None:
         with self._step():
-            self.vfs.sync(self._number(""))
+            self.vfs.sync(ROOT)
             self._acknowledge()
 
     def background(self, job: str) -> None:
@@ -159,6 +156,15 @@ class User:
             recompress.plan_recompression(store, policy).run(jobs=1)
             recompress.finish_recompression(store)
 
+    def _try_to_mount(self) -> None:
+        with self._step(), ExitStack() as on_failure:
+            store = on_failure.enter_context(WritableStore(self.path, create=True, disk=self._disk))
+            self._vfs = Vfs(store, self._policy)
+            on_failure.pop_all()
+
+    def _mounted_tree(self) -> Tree:
+        return read_tree(self.vfs.store)
+
     @contextmanager
     def _step(self, *needed: str) -> Iterator[bool]:
         """Yields whether those paths are there: a step that failed may have been the one to make them."""
@@ -174,10 +180,16 @@ class User:
 
     def _remount_after_failed_sync(self) -> None:
         with suppress(OSError):
-            self.vfs.sync(self._number(""))
+            self.vfs.sync(ROOT)
             raise Broken("an fsync succeeded after the disk had failed one")
         self.abandon()
         self.mount(self._policy)
+
+    def _overwrite(self, path: str, offset: int, data: bytes) -> None:
+        mode, old = self.tree[path]
+        self._change(
+            {path: Entry(mode, old[:offset].ljust(offset, b"\0") + data + old[offset + len(data) :])}
+        )
 
     def _change(self, entries: dict[str, Entry | None]) -> None:
         self.tree = {path: entry for path, entry in {**self.tree, **entries}.items() if entry is not None}

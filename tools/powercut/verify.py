@@ -1,5 +1,6 @@
 """Judging one state of the disk."""
 
+from contextlib import AbstractContextManager
 from pathlib import Path
 from unittest.mock import patch
 
@@ -19,14 +20,18 @@ _PROBE = "written after the cut"
 
 def examine(image: Image) -> Tree | None:
     """The files in that state, or None if it has no store yet. Raises Broken if it would need any repair."""
-    # Allocating the full reserve would take most of the time.
-    with scratch_folder() as folder, patch.object(space, "MAX_RESERVE", 256 << 10):
+    with scratch_folder() as folder, small_reserve():
         top = Path(folder, "disk")
         write_image(image, top)
         try:
             return _examine(top)
         except (OSError, StoreError) as error:
             raise Broken(str(error)) from error
+
+
+def small_reserve() -> AbstractContextManager[object]:
+    """Allocating the full one would take most of the time."""
+    return patch.object(space, "MAX_RESERVE", 256 << 10)
 
 
 def require_sound(path: str) -> Tree:

@@ -45,7 +45,9 @@ def streaming(user: User, random: Random) -> None:
     user.mount(Policy("fast"))
     user.create("large")
     for position in 0, 1, 3:
-        user.write("large", position * _CHUNK, (_text(random, 1024) * 1024)[: _CHUNK - 100 * (position == 3)])
+        user.write(
+            "large", position * _CHUNK, (some_text(random, 1024) * 1024)[: _CHUNK - 100 * (position == 3)]
+        )
         user.fsync() if position else user.background("flush")
     user.write("large", _CHUNK - 50, random.randbytes(100))
     user.fsync()
@@ -63,7 +65,7 @@ def packing(user: User, random: Random) -> None:
 
 def sharing(user: User, random: Random) -> None:
     """Enough small files to train a dictionary, and an update that leans on them."""
-    tree = {f"{number}.txt": Entry(FILE, _text(random, 1200)) for number in range(260)}
+    tree = {f"{number}.txt": Entry(FILE, some_text(random, 1200)) for number in range(260)}
     user.pack(tree)
     user.pack(revised(tree, random))
     user.compact()
@@ -137,17 +139,17 @@ def _replace(user: User, random: Random, path: str) -> None:
     user.rename(temporary, path)
 
 
-def _text(random: Random, size: int) -> bytes:
+def some_text(random: Random, size: int) -> bytes:
     return b" ".join(random.choices(_WORDS, k=size // 4 + 1))[:size]
 
 
 def some_content(random: Random, most: int) -> bytes:
     size = random.randint(1, most)
-    return random.randbytes(size) if random.random() < 0.4 else _text(random, size)
+    return random.randbytes(size) if random.random() < 0.4 else some_text(random, size)
 
 
 def source_tree(random: Random, count: int, most: int) -> Tree:
-    tree = {"sub": Entry(FOLDER), "empty": Entry(FILE), "text": Entry(FILE, _text(random, 4000))}
+    tree = {"sub": Entry(FOLDER), "empty": Entry(FILE), "text": Entry(FILE, some_text(random, 4000))}
     for number in range(count):
         tree[f"{random.choice(('', 'sub/'))}f{number}"] = Entry(FILE, some_content(random, most))
     return {**tree, "copy": tree["text"], "alike": Entry(FILE, tree["text"].content + b"and more")}
@@ -158,5 +160,5 @@ def revised(tree: Tree, random: Random) -> Tree:
     for path, entry in tree.items():
         fate = random.random() if S_ISREG(entry.mode) else 1
         if fate > 0.3:
-            revised[path] = entry if fate > 0.5 else Entry(FILE, entry.content + _text(random, 200))
+            revised[path] = entry if fate > 0.5 else Entry(FILE, entry.content + some_text(random, 200))
     return revised
