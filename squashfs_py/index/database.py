@@ -8,11 +8,16 @@ import os
 import sqlite3
 import stat
 import threading
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
+from functools import wraps
+from typing import ParamSpec, TypeVar
 
 from ..errors import BusyError, DamagedError, UnsupportedError
 from ..host.disk import Folder, hand_to_owner
+
+T = TypeVar("T")
+Parameters = ParamSpec("Parameters")
 
 FORMAT_VERSION = 1
 APPLICATION_ID = int.from_bytes(b"sqpy")
@@ -23,6 +28,21 @@ _TABLE = "CREATE TABLE runs (number INTEGER PRIMARY KEY, data BLOB NOT NULL)"
 _MAX_RUN_BYTES = 80 << 20
 _BUSY_SECONDS = 60
 _NAMES_A_FILE = bytes.fromhex("d9d505f920a163d7")  # ends a journal that points to a "super-journal"
+
+
+def _tried_twice(call: Callable[Parameters, T]) -> Callable[Parameters, T]:
+    """SQLite calls a read that failed with EIO corruption, and hides the cause of any other failure.
+
+    Only a second try tells a passing one from damage, over which a repair would give up rows.
+    """
+
+    @wraps(call)
+    def twice(*arguments: Parameters.args, **options: Parameters.kwargs) -> T:
+        with suppress(DamagedError, OSError):
+            return call(*arguments, **options)
+        return call(*arguments, **options)
+
+    return twice
 
 
 class Database:
@@ -37,21 +57,11 @@ class Database:
         if not stat.S_ISREG(os.lstat(path).st_mode):
             raise DamagedError("index.db is not a regular file")
         _refuse_strange_companions(path)
-        with self._guarded():
-            self._connection = _connect(path)
-            try:
-                self._check_format()
-            except sqlite3.Error:
-                self._connection.close()
-                if not os.path.exists(path + "-journal") or os.access(path, os.W_OK):
-                    raise
-                self._connection = _recover_in_memory(path)
-                self._in_memory = True
-                self._check_format()
-            except BaseException:
-                self._connection.close()
-                self._folder.close()
-                raise
+        try:
+            self._open(path)
+        except BaseException:
+            self._folder.close()
+            raise
 
     @classmethod
     def create(cls, path: str) -> "Database":
@@ -72,30 +82,27 @@ class Database:
                 connection.close()
         return cls(path)
 
+    @_tried_twice
     def read(self, number: int) -> bytes:
-        try:
-            return self._read(number)
-        except DamagedError:  # which is also what SQLite calls a read that failed with EIO
-            return self._read(number)
-
-    def _read(self, number: int) -> bytes:
         with self._guarded():
             row = self._connection.execute("SELECT data FROM runs WHERE number = ?", (number,)).fetchone()
         if row is None or not isinstance(row[0], bytes):
             raise DamagedError("a part of index.db is missing")
         return row[0]
 
+    @_tried_twice
     def numbers(self) -> set[int]:
         with self._guarded():
             return {number for (number,) in self._connection.execute("SELECT number FROM runs")}
 
     def write(self, runs: Iterable[tuple[int, bytes]], obsolete: Iterable[int]) -> None:
         """Store and remove runs in one durable transaction."""
-        with self._guarded(), self._connection as connection:
-            connection.execute("BEGIN IMMEDIATE")
-            connection.executemany("DELETE FROM runs WHERE number = ?", [(number,) for number in obsolete])
-            connection.executemany("INSERT OR REPLACE INTO runs VALUES (?, ?)", runs)
+        rows, numbers = list(runs), [(number,) for number in obsolete]
+        with suppress(DamagedError):  # it reads too; a failed write or sync is the caller's to hear of
+            return self._write(rows, numbers)
+        self._write(rows, numbers)
 
+    @_tried_twice
     def verify(self) -> None:
         """Raise DamagedError unless SQLite finds its own structures sound."""
         with self._guarded():
@@ -107,6 +114,29 @@ class Database:
         with self.mutex:
             self._connection.close()
             self._folder.close()
+
+    @_tried_twice
+    def _open(self, path: str) -> None:
+        with self._guarded():
+            self._connection = _connect(path)
+            try:
+                self._check_format()
+            except sqlite3.Error:
+                self._connection.close()
+                if not os.path.exists(path + "-journal") or os.access(path, os.W_OK):
+                    raise
+                self._connection = _recover_in_memory(path)
+                self._in_memory = True
+                self._check_format()
+            except BaseException:
+                self._connection.close()
+                raise
+
+    def _write(self, runs: list[tuple[int, bytes]], obsolete: list[tuple[int]]) -> None:
+        with self._guarded(), self._connection as connection:
+            connection.execute("BEGIN IMMEDIATE")
+            connection.executemany("DELETE FROM runs WHERE number = ?", obsolete)
+            connection.executemany("INSERT OR REPLACE INTO runs VALUES (?, ?)", runs)
 
     def _check_format(self) -> None:
         execute = self._connection.execute
