@@ -1,106 +1,26 @@
-"""ENOSPC and EIO at each call to `Disk`. tests/tools/test_powercut.py does the same to SQLite's writes."""
+"""What callers hear of a failing disk. tests/tools/test_faults.py fails each call in turn."""
 
 import errno
-import itertools
 import os
 from pathlib import Path
-from random import Random
 
 import pytest
 
 from squashfs_py.errors import StoreError
 from squashfs_py.host import space
 from squashfs_py.host.backend import pack_name
-from squashfs_py.host.disk import Disk
 from squashfs_py.host.pack_folder import PACKS
 from squashfs_py.index.rows import ROOT, STRAY
 from squashfs_py.store.writable import WritableStore
+from tools.faults.disk import FailingDisk
 from tools.powercut.events import Fault, Trigger
-from tools.powercut.recorder import scratch_folder
 from tools.powercut.user import User
 from tools.powercut.verify import require_sound
-from tools.powercut.workloads import every_job, packing, recompressing
-
-
-class FailingDisk(Disk):
-    """A failed write gets halfway. A failed sync loses what it was to cover, and the next one succeeds."""
-
-    def __init__(self, fault=None):
-        self.trigger = Trigger(fault)
-        self.fired = False
-        self._unsynced = {}
-
-    def mend(self):
-        self.fired |= self.trigger.fired
-        self.trigger = Trigger()
-
-    def create(self, path):
-        self.trigger.pull("create")
-        descriptor = super().create(path)
-        self._unsynced[descriptor] = []
-        return descriptor
-
-    def write(self, descriptor, data, offset):
-        super().write(descriptor, data[: len(data) // 2], offset)
-        self.trigger.pull("write")
-        super().write(descriptor, data, offset)
-        self._unsynced[descriptor].append((offset, len(data)))
-
-    def sync(self, descriptor):
-        writes, self._unsynced[descriptor] = self._unsynced.get(descriptor, []), []
-        try:
-            self.trigger.pull("sync")
-        except OSError:
-            for offset, length in writes:
-                os.pwrite(descriptor, bytes(length), offset)
-            raise
-
-    def truncate(self, descriptor, size):
-        self.trigger.pull("truncate")
-        super().truncate(descriptor, size)
-
-    def sync_folder(self, path):
-        self.trigger.pull("folder")
-
-    def rename(self, source, target):
-        self.trigger.pull("rename")
-        super().rename(source, target)
-
-    def remove(self, path):
-        self.trigger.pull("remove")
-        super().remove(path)
 
 
 @pytest.fixture(autouse=True)
 def small_reserve(monkeypatch):
     monkeypatch.setattr(space, "MAX_RESERVE", 256 << 10)
-
-
-@pytest.mark.parametrize(
-    ("workload", "number", "lasting"),
-    [
-        (every_job, errno.EIO, True),
-        *[(workload, errno.ENOSPC, True) for workload in (every_job, packing, recompressing)],
-        *[(workload, errno.EIO, False) for workload in (every_job, packing, recompressing)],
-    ],
-)
-def test_each_call_may_fail(workload, number, lasting):
-    """Either the caller hears of it, or all that was acknowledged is there regardless."""
-    heard = []
-    for position in itertools.count():
-        disk = FailingDisk(Fault(position, number, lasting))
-        with scratch_folder() as folder:
-            user = User(Path(folder), disk=disk, mend=disk.mend)
-            workload(user, Random(1))
-            disk.mend()
-            if not disk.fired:
-                break
-            user.mount()
-            user.unmount()
-            user.promise.require(require_sound(user.path))
-        heard += user.heard
-    assert len(heard) > 10
-    assert {error.errno for error in heard} <= {number, errno.EIO}
 
 
 @pytest.fixture
