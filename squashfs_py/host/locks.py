@@ -62,7 +62,7 @@ class Holder(NamedTuple):
 class WriterLock:
     """Held by the one process that may write. The file's note says who that is, and how far it has got.
 
-    The note is never synced. It outlives a killed process, and after a power cut it is at worst out of date.
+    Notes of commits are never synced. One outlives a killed process, and after a power cut it is at worst out of date.
     """
 
     def __init__(self, store: str, program: str) -> None:
@@ -108,6 +108,14 @@ class WriterLock:
             unsaved = is_unsaved()
             self.synced = self.synced if synced is None else synced
             self._write_note(unsaved)
+
+    def start_anew(self) -> None:
+        """For a new store. The note of one that was here before must not return after a power cut."""
+        if self.synced:
+            self.synced = 0
+            os.ftruncate(self.descriptor, 0)
+            self.announce("")
+        os.fsync(self.descriptor)  # a note that was taken back may still be on the disk
 
     def clear(self) -> None:
         """Take back the note, once all is saved and index.db vouches for the last commit."""

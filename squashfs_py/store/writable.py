@@ -316,7 +316,7 @@ class WritableStore(Store):
         self.writer_lock = WriterLock(self.path, self._program)
         self._resources.callback(self.writer_lock.close)
         if creating and layout.is_vacant(self.path):
-            self.writer_lock.note(lambda: False, 0)  # the note may be from a store that was here before
+            self.writer_lock.start_anew()
             layout.create(self.path, self.disk)
         self._readers = ReaderLock(os.path.join(self.path, PACKS))
         self._resources.callback(self._readers.close)

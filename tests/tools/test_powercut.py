@@ -12,10 +12,10 @@ from squashfs_py.store.format import replay
 from squashfs_py.store.format.appender import Appender
 from squashfs_py.store.writable import WritableStore
 from tools.powercut.events import Event, Fault
-from tools.powercut.medium import Luck, Medium
+from tools.powercut.medium import Luck, Medium, history_of
 from tools.powercut.promises import Broken, Entry, Promise
 from tools.powercut.recorder import recording
-from tools.powercut.sweep import Sweep, record
+from tools.powercut.sweep import Start, Sweep, record
 from tools.powercut.workloads import WORKLOADS, every_job, packing, resuming
 
 
@@ -43,7 +43,19 @@ def test_a_cut_keeps_the_promises(recorder, name):
     sweep.run(name, recorded, sample(recorded, count) | set(Random(1).sample(syncs, count)))
     assert sweep.states[name] > count
     written = {event.path for event in recorded.events if event.kind == "write"}
-    assert {"store/index.db", "store/index.db-journal", "store/packs/000002.pack"} <= written
+    assert {"store/index.db", "store/index.db-journal", "store/lock", "store/packs/000002.pack"} <= written
+
+
+@pytest.mark.parametrize("cleared", [False, True])
+def test_the_note_of_a_store_that_was_deleted_does_not_return(recorder, cleared):
+    first, _ = record(recorder, every_job, seed=1)
+    notes = [event.data for event in first.events if event[:2] == ("write", "store/lock")]
+    history = history_of({"store": None, "store/lock": notes[-1]})
+    start = Start([*history, Event("truncate", "store/lock")] if cleared else history)
+    second, _ = record(recorder, lambda user, random: user.mount(), 0, start)
+    sweep = Sweep(Random(0), draws=0)
+    sweep.run("in its place", second)
+    assert sweep.states.total() > 10
 
 
 def test_the_sharing_workload_stores_a_dictionary(recorder):
@@ -138,6 +150,19 @@ class TestTheHarnessNotices:
     def test_a_torn_commit_that_is_trusted(self, recorder, monkeypatch):
         monkeypatch.setattr(replay, "is_whole", lambda packs, entry: True)
         self.broken(recorder)
+
+    def test_a_note_that_runs_ahead_of_the_sync(self, recorder, monkeypatch):
+        append = WritableStore._append_commit
+
+        def append_and_note(store, freeze):
+            appended = append(store, freeze)
+            store.writer_lock.note(lambda: False, store.state.sequence)
+            return appended
+
+        monkeypatch.setattr(WritableStore, "_append_commit", append_and_note)
+        recorded, _ = record(recorder, every_job, seed=1)
+        with pytest.raises(Broken, match="was saved"):
+            Sweep(Random(1), draws=8).run("broken", recorded, set(before_syncs(recorded, "packs/")))
 
     def test_a_writer_that_trusts_a_killed_one(self, recorder, monkeypatch):
         monkeypatch.setattr(WritableStore, "_sync_inheritance", lambda self: None)

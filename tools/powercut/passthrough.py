@@ -100,8 +100,7 @@ class Passthrough(fuse.Operations):  # type: ignore[misc]
         return json.dumps(self._trigger.fired).encode()
 
     def _admit(self, event: Event) -> None:
-        # A file without a name is lost in any cut, and the lock's content is only a note for people.
-        if event.path and not event.path.endswith("/lock"):
+        if event.path:  # a file without a name is lost in any cut
             self._trigger.pull(event.path)
             self._record(event)
 
