@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from math import inf
 
 from sqcodecs import varint
 from sqcodecs.errors import CorruptDataError
@@ -11,7 +12,7 @@ from ...index.rows import MAX_NUMBER, State
 from ...index.schemas import TREE_SCHEMAS
 from ...index.tables import Piece
 from ...store.format.commits import find_entries, is_whole, read_content, split_pieces
-from ...store.format.packs import PACK_HEADER_SIZE, Packs
+from ...store.format.packs import JOURNAL, PACK_HEADER_SIZE, Packs
 from .ranges import END, START, Bound, Segment, after
 from .survey import Layer
 
@@ -65,3 +66,13 @@ def reached_the_disk(packs: Packs, layer: Layer) -> bool:
         if entry.last == layer.last:
             return is_whole(packs, entry._replace(unbroken=layer.unbroken))
     return False
+
+
+def start_of_tail(packs: Packs, number: int) -> float:
+    """Where a journal's last whole commit ends. Infinity for any other pack."""
+    with suppress(DamagedError):
+        if packs[number].lane == JOURNAL or packs[number].salt:
+            newest_first = reversed(list(find_entries(packs[number])))
+            ends = (entry.last.offset + entry.last.length for entry in newest_first if is_whole(packs, entry))
+            return next(ends, 0)
+    return inf

@@ -89,7 +89,7 @@ def _rebuild(
         files.run()
         names = NameRepair(history, counters, path)
         names.connect()
-        salvage = Salvage(history, survey, records, names, counters)
+        salvage = Salvage(packs, history, survey, records, names, counters)
         salvage.torn_files()
 
         appender = Appender(backend, counters.next_pack, MAX_PACK_SIZE, packs.forget)

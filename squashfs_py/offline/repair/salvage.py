@@ -1,17 +1,20 @@
 """Data without a name goes to lost+found."""
 
+from math import inf
 from stat import S_IFREG, S_ISREG
 
 from ...errors import DamagedError
 from ...index.rows import STRAY, Inode
 from ...index.schemas import TREE_SCHEMAS
 from ...store.format.header import DATA, Header
+from ...store.format.packs import Packs
 from ..check.scratch import scratch_index
 from ..check.tally import Tally
 from ..check.tree import shape_fault
 from .counters import Counters
 from .files import Chunks, chunks_of, span, tail_sum
 from .history import History
+from .layers import start_of_tail
 from .names import NameRepair
 from .records import RecordRepair
 from .survey import Survey
@@ -21,8 +24,15 @@ _NAME_KEPT = 200
 
 class Salvage:
     def __init__(
-        self, history: History, survey: Survey, records: RecordRepair, names: NameRepair, counters: Counters
+        self,
+        packs: Packs,
+        history: History,
+        survey: Survey,
+        records: RecordRepair,
+        names: NameRepair,
+        counters: Counters,
     ) -> None:
+        self._packs = packs
         self._history = history
         self._index = history.index
         self._survey = survey
@@ -62,12 +72,11 @@ class Salvage:
             in_files.add(inode.head)
         for _, record_id in self._index.chunks.items():
             in_files.add(record_id)
-        unaccounted = self._unaccounted_packs()
+        unaccounted = self._unaccounted()
         unnamed: dict[bytes, Header] = {}
         for record_id, place in self._survey.places.items():
-            if in_files[record_id] or (
-                self._history.is_dead(record_id) and record_id not in adrift and place.pack not in unaccounted
-            ):
+            may_be_wanted = record_id in adrift or place.offset >= unaccounted.get(place.pack, inf)
+            if in_files[record_id] or (self._history.is_dead(record_id) and not may_be_wanted):
                 continue
             if record_id in self._records.faults:
                 self._survey.unreadable.add(place.pack)
@@ -84,12 +93,16 @@ class Salvage:
             name = adrift.get(header.id, b"record-%012d" % header.id)
             self._names.shelter(name, self._counters.new_inode(), inode)
 
-    def _unaccounted_packs(self) -> set[int]:
-        """Those that a writer found and no commit explained. Those that an earlier repair kept stay kept."""
+    def _unaccounted(self) -> dict[int, float]:
+        """The packs that a writer found and no commit explained, each with the offset from which that holds.
+
+        One with a flaw may be what an earlier repair kept. It stays kept, and only a dropped tail counts.
+        """
         stray = {number for number, live in self._index.packs.items() if live == STRAY}
         places = filter(None, map(self._survey.places.get, self._records.faults))
         self._survey.unreadable |= stray & {place.pack for place in places}
-        return stray - self._survey.unreadable
+        unreadable = self._survey.unreadable
+        return {number: start_of_tail(self._packs, number) if number in unreadable else 0 for number in stray}
 
     def _is_whole(self, inode: Inode, chunks: Chunks) -> bool:
         held = 0
