@@ -1,10 +1,13 @@
 """Damage stores at random, and judge check and repair: `python -m tools.damage [--cases N] [--seed N]`.
 
 Each case copies a store, flips, truncates or deletes one to three of its files, and reads every chunk before
-and after a repair. docs/repair.md says what is demanded.
+and after a repair. A second copy meets a writer first, and its repair must recover as much. With `--crashes`,
+every store is a killed writer's: each of its files is deleted in turn, and then single bytes are flipped.
+docs/repair.md says what is demanded.
 """
 
 import argparse
+import os
 import random
 import re
 import shutil
@@ -12,22 +15,29 @@ import sys
 import tempfile
 from collections import Counter
 from collections.abc import Iterable
-from contextlib import closing
+from contextlib import closing, suppress
 from itertools import groupby
 from pathlib import Path
-from stat import S_ISREG
+from stat import S_IFREG, S_ISREG
 from typing import NamedTuple
 
 from squashfs_py.errors import StoreError, UnsupportedError
+from squashfs_py.host.locks import noted_commit
+from squashfs_py.index.rows import ROOT
 from squashfs_py.offline.check.report import CheckReport
 from squashfs_py.offline.check.run import check
 from squashfs_py.offline.repair.report import RepairReport
 from squashfs_py.offline.repair.run import repair
+from squashfs_py.store.reclaim.compaction import compact
+from squashfs_py.store.reclaim.plan import COMPLETE
 from squashfs_py.store.store import Store
+from squashfs_py.store.writable import WritableStore
+from squashfs_py.vfs.base import Caller
 from squashfs_py.vfs.filesystem import Vfs
 from tools import damage_stores
-from tools.damage_oracle import Oracle, Survivors
-from tools.damage_stores import KINDS, Specimen
+from tools.damage_oracle import Oracle, Survivors, read_files
+from tools.damage_stores import CRASHES, KINDS, Specimen
+from tools.powercut.verify import small_reserve
 
 _CASES_FOR_A_STORE = 50
 _CACHE = 1 << 18
@@ -58,9 +68,41 @@ def require(condition: object, message: str) -> None:
         raise Failure(message)
 
 
+def files_of(store: Path) -> list[Path]:
+    return sorted(path for path in store.rglob("*") if path.is_file())
+
+
+def harm_at_random(store: Path, rng: random.Random) -> list[str]:
+    # With no pack left, it is no store.
+    return [
+        harm(store, rng)
+        for _ in range(rng.choice((1, 1, 1, 2, 2, 3)))
+        if len(list(store.rglob("*.pack"))) > 1
+    ]
+
+
+def harm_after_crash(store: Path, rng: random.Random, turn: int) -> list[str]:
+    """One file or one byte, and now and then `lock` too, without which damage can pass for a torn tail."""
+    files = files_of(store)
+    if turn < len(files):
+        files[turn].unlink()
+        return [f"delete {files[turn].name}"]
+    # The newest commit is in one of the newest packs, and near its end.
+    path = rng.choice(rng.choice((files, files[-2:])))
+    data = bytearray(path.read_bytes())
+    at = len(data) - 1 - rng.randrange(min(len(data), rng.choice((1000, 20_000, len(data), len(data)))))
+    data[at] ^= rng.randrange(1, 256)
+    path.write_bytes(data)
+    harms = [f"flip {path.name} at {at}"]
+    if rng.random() < 0.15:
+        (store / "lock").unlink()
+        harms.append("delete lock")
+    return harms
+
+
 def harm(store: Path, rng: random.Random) -> str:
     """Every file is as likely as any other, so the small ones that hold the names are hit often."""
-    path = rng.choice(sorted(path for path in store.rglob("*") if path.is_file() and path.name != "lock"))
+    path = rng.choice(files_of(store))
     data = bytearray(path.read_bytes())
     kind = rng.choices(("flip", "scribble", "truncate", "delete"), (5, 1, 2, 2))[0] if data else "delete"
     at = rng.randrange(min(len(data), rng.choice((128, *[len(data)] * 5))) or 1)
@@ -94,6 +136,24 @@ def read_all(path: Path) -> dict[bytes, File]:
     return files
 
 
+def write_and_tidy(path: Path) -> bool:
+    """As much of what a mount does as the store allows. Returns whether it let a writer in."""
+    try:
+        store = WritableStore(str(path))
+    except StoreError:
+        return False
+    with store, suppress(StoreError), closing(Vfs(store)) as vfs:
+        changes, caller = vfs.changes, Caller(os.getuid(), os.getgid())
+        with suppress(StoreError):
+            number, _ = changes.namespace.create(ROOT, b"later", S_IFREG | 0o644, caller)
+            changes.writing.write(number, 0, b"written after the damage")
+            vfs.sync(number)
+        with suppress(StoreError):
+            changes.upkeep.settle_all()
+        compact(store, COMPLETE)
+    return True
+
+
 class Trial:
     def __init__(self, specimen: Specimen, oracle: Oracle, store: Path, counts: Counter[str]) -> None:
         self._specimen = specimen
@@ -104,7 +164,9 @@ class Trial:
 
     def run(self) -> None:
         self._before()
-        report = self._repair()
+        with tempfile.TemporaryDirectory(dir=self._store.parent) as folder:
+            after_a_writer = self._after_a_writer(Path(shutil.copytree(self._store, Path(folder, "store"))))
+        report = self._repair(self._store)
         files = read_all(self._store)
         self._no_wrong_bytes(files)
         self._names_the_unreadable(report.after, files)
@@ -113,11 +175,16 @@ class Trial:
             self._all_in_place(report, files)
         else:
             self._all_somewhere(report, files)
+        if after_a_writer is not None:
+            self._no_worse(files, after_a_writer)
 
     def _before(self) -> None:
         try:
             report = check(str(self._store))
-        except StoreError:
+        except StoreError as error:
+            require(
+                isinstance(error, UnsupportedError) or "sqstore repair" in str(error), f"no way out: {error}"
+            )
             self._counts["before: refused to open"] += 1
             return
         self._counts["before: check found it sound" if report.sound else "before: check found damage"] += 1
@@ -130,17 +197,51 @@ class Trial:
         if report.records:
             self._names_the_unreadable(report, files)
         if report.sound and not self._is_current(files):
-            require(self._specimen.crashed, "check found a store sound that went back in time")
-            self._counts["before: a crashed store lost its last commits, which looks like a torn tail"] += 1
+            may_seem_torn = self._specimen.crashed and not self._survivors.note
+            require(may_seem_torn, "check found a store sound that went back in time")
+            self._counts[
+                "before: a crashed store lost `lock` and its last commits, which looks like a torn tail"
+            ] += 1
 
-    def _repair(self) -> RepairReport:
+    def _after_a_writer(self, store: Path) -> dict[bytes, File] | None:
+        """What a repair then recovers. None if the writer was refused, and left all as it was."""
+        before = read_files(store)
+        if write_and_tidy(store):
+            self._counts["writer: let in"] += 1
+            self._repair(store)
+            return read_all(store)
+        self._counts["writer: refused"] += 1
+        after = read_files(store)
+        require(
+            {**before, "lock": b""} == {**after, "lock": b""}, "a writer was refused, but changed the store"
+        )
+        if self._survivors.note:
+            require(
+                noted_commit(str(store)) == noted_commit(str(self._store)), "a refused writer lost the note"
+            )
+        return None
+
+    def _no_worse(self, at_once: dict[bytes, File], later: dict[bytes, File]) -> None:
+        """Only of what was acknowledged: any writer clears away what a killed one had not committed."""
+        before, after = _readable(at_once), _readable(later)
+        for name, content in self._specimen.files.items():
+            survives = self._survivors.chunks[name]
+            for offset, record_id in self._oracle.chunks[name].items():
+                chunk = content[offset : offset + self._oracle.sizes[record_id]].rstrip(b"\0")
+                if chunk in before and chunk not in after:
+                    require(not survives[offset], f"a writer destroyed {name!r} at {offset}")
+                    self._counts["writer: reclaimed a dead copy that could have healed a damaged chunk"] += 1
+            if all(survives.values()) and name in at_once and at_once[name].content == content:
+                require(name in later and later[name].content == content, f"a writer cost {name!r} its place")
+
+    def _repair(self, store: Path) -> RepairReport:
         try:
-            return repair(str(self._store))
+            return repair(str(store))
         except UnsupportedError as error:
             require("move index.db" in str(error), f"refused: {error}")
             self._counts["index.db seemed to be from a later release, and was moved away as advised"] += 1
-            (self._store / "index.db").unlink()
-            return repair(str(self._store))
+            (store / "index.db").unlink()
+            return repair(str(store))
 
     def _is_current(self, files: dict[bytes, File]) -> bool:
         return {name: file.content for name, file in files.items()} == self._specimen.files
@@ -186,7 +287,7 @@ class Trial:
 
     def _all_somewhere(self, report: RepairReport, files: dict[bytes, File]) -> None:
         self._counts["after: every copy of some commit was hit"] += 1
-        readable = {chunk.rstrip(b"\0") for file in files.values() for chunk in file.chunks.values() if chunk}
+        readable = _readable(files)
         for name, chunks in self._survivors.chunks.items():
             content = self._specimen.files[name]
             for offset in filter(chunks.__getitem__, chunks):
@@ -203,30 +304,42 @@ class Trial:
                 self._counts[f"files whose records survive, read {where}"] += 1
         current = {name: file for name, file in files.items() if not name.startswith(b"lost+found")}
         if report.complete and not report.found and not report.notes and not self._is_current(current):
+            require(not self._survivors.note, "repair did not say that commits are lost")
             self._counts["after: the end of the history was cut off without a trace"] += 1
 
 
+def _readable(files: dict[bytes, File]) -> set[bytes]:
+    return {chunk.rstrip(b"\0") for file in files.values() for chunk in file.chunks.values() if chunk}
+
+
 def run(
-    cases: Iterable[int], seed: int, folder: Path, cases_for_a_store: int = _CASES_FOR_A_STORE
+    cases: Iterable[int],
+    seed: int,
+    folder: Path,
+    cases_for_a_store: int = _CASES_FOR_A_STORE,
+    crashes: bool = False,
 ) -> tuple[Counter[str], list[str]]:
     """Returns what happened how often, and the failures."""
     counts: Counter[str] = Counter()
     failures = []
+    kinds = CRASHES if crashes else KINDS
     for batch, group in groupby(cases, lambda case: case // cases_for_a_store):
-        kind = KINDS[batch % len(KINDS)]
+        kind = kinds[batch % len(kinds)]
         specimen = damage_stores.make(kind, folder / str(batch), seed + batch)
         oracle = Oracle(specimen)
         counts.update(["stores", *(f"stores with {feature}" for feature in oracle.features)])
         for case in group:
             rng = random.Random(f"{seed} {case}")
             store = Path(shutil.copytree(specimen.path, folder / "damaged"))
-            harms = []
-            for _ in range(rng.choice((1, 1, 1, 2, 2, 3))):
-                if len(list(store.rglob("*.pack"))) > 1:  # with nothing left, it is no store
-                    harms.append(harm(store, rng))
+            harms = (
+                harm_after_crash(store, rng, case % cases_for_a_store)
+                if crashes
+                else harm_at_random(store, rng)
+            )
             counts.update(["cases", *(f"harm: {each.split()[0]}" for each in harms)])
             try:
-                Trial(specimen, oracle, store, counts).run()
+                with small_reserve():
+                    Trial(specimen, oracle, store, counts).run()
             except (Failure, StoreError) as failure:
                 failures.append(f"case {case} ({kind}; {', '.join(harms)}): {failure}")
             shutil.rmtree(store)
@@ -238,11 +351,12 @@ def main() -> int:
     parser.add_argument("--cases", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--cases-for-a-store", type=int, default=_CASES_FOR_A_STORE)
+    parser.add_argument("--crashes", action="store_true", help="harm only stores whose writer was killed")
     parser.add_argument("--only", type=int, nargs="+", metavar="CASE", help="run just these, in rising order")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         counts, failures = run(
-            args.only or range(args.cases), args.seed, Path(folder), args.cases_for_a_store
+            args.only or range(args.cases), args.seed, Path(folder), args.cases_for_a_store, args.crashes
         )
     for what, count in sorted(counts.items()):
         print(f"{count:9,}  {what}")

@@ -19,10 +19,11 @@ class Span(NamedTuple):
 class Survivors(NamedTuple):
     names: bool  # whether one whole copy of the tree is left, in index.db or in the packs
     chunks: dict[bytes, dict[int, bool]]  # by path and offset
+    note: bool  # whether `lock` still says which commit was the last to be synced
 
 
 def read_files(store: Path) -> dict[str, bytes]:
-    paths = [store / "index.db", *(store / "packs").iterdir()]
+    paths = [store / "index.db", store / "lock", *(store / "packs").iterdir()]
     return {str(path.relative_to(store)): path.read_bytes() for path in paths if path.exists()}
 
 
@@ -75,17 +76,21 @@ class Oracle:
             return same(self._spans[record_id]) and has_dictionary and all(map(survives, bases))
 
         has_index = now.get("index.db") == self.pristine["index.db"]
-        needed = self._recent if has_index else self._history + self._recent + self._last_drafts
+        has_note = bool(self.pristine["lock"]) and now.get("lock") == self.pristine["lock"]
+        needed = self._recent if has_index else self._history + self._recent
+        if not has_note and (self._recent or not has_index):
+            needed = needed + self._last_drafts
         return Survivors(
             all(map(same, needed)),
             {
                 name: {offset: survives(record_id) for offset, record_id in chunks.items()}
                 for name, chunks in self.chunks.items()
             },
+            has_note,
         )
 
     def _find_history(self, store: Store) -> None:
-        """The last commit stands or falls with the drafts that shared its sync, unless index.db vouches for it."""
+        """The last commit stands or falls with the drafts that shared its sync, unless index.db or `lock` vouches."""
         self._last_drafts: list[Span] = []
         for number in store.packs.numbers():
             if number < store.state.image_pack or store.packs[number].lane != JOURNAL:
@@ -101,8 +106,6 @@ class Oracle:
                     self._recent.append(span)
                 if header.kind in (COMMIT, IMAGE):
                     self._last_drafts, drafts = drafts, []
-        if self._recent:
-            self._recent += self._last_drafts
 
 
 def _span(pack: int, offset: int, length: int) -> Span:

@@ -11,13 +11,17 @@ from typing import NamedTuple
 
 from squashfs_py.index.rows import MIN_CHUNK_SHIFT, ROOT
 from squashfs_py.store.reclaim import compaction
-from squashfs_py.store.reclaim.plan import CLOSING
+from squashfs_py.store.reclaim.plan import CLOSING, COMPLETE
 from squashfs_py.store.store import Store
 from squashfs_py.store.writable import WritableStore
 from squashfs_py.vfs.base import Caller
 from squashfs_py.vfs.filesystem import Vfs
 
 KINDS = ("packed", "updated", "mounted", "crashed", "packed-then-crashed")
+CRASHES = (
+    *("crashed", "packed-then-crashed", "crashed-after-one-commit", "crashed-without-checkpoint"),
+    *("crashed-after-checkpoint", "crashed-after-settling", "crashed-after-compacting"),
+)
 _FOLDERS = (b"a", b"b", b"b/c")
 
 
@@ -58,13 +62,13 @@ def sqpack(source: Path, store: Path, *options: str) -> None:
 def make(kind: str, folder: Path, seed: int) -> Specimen:
     rng = random.Random(f"{kind} {seed}")
     texts = Texts(rng)
-    specimen = Specimen(folder / "store", {}, defaultdict(set), kind.endswith("crashed"))
+    specimen = Specimen(folder / "store", {}, defaultdict(set), kind in CRASHES)
     if kind in ("packed", "updated", "packed-then-crashed"):
         _pack(specimen, folder / "source", rng, texts, new=130)
     if kind == "updated":
         _pack(specimen, folder / "source", rng, texts, new=15)
-    if kind in ("mounted", "crashed", "packed-then-crashed"):
-        _Session(specimen, rng, texts).run()
+    if kind == "mounted" or specimen.crashed:
+        _Session(specimen, rng, texts).run(kind.removeprefix("crashed-"))
     return specimen
 
 
@@ -108,22 +112,32 @@ class _Session:
             for name in _FOLDERS:
                 self._changes.namespace.create(*self._place(name), S_IFDIR | 0o755, self._caller)
 
-    def run(self) -> None:
+    def run(self, ending: str) -> None:
+        is_tidied = ending not in ("after-one-commit", "without-checkpoint")
         for round_number in range(8):
             for _ in range(14):
                 self._step()
-            self._store.commit(checkpoint=round_number == 5)
-            if round_number == 2:
+            if ending != "after-one-commit":
+                self._store.commit(checkpoint=is_tidied and round_number == 5)
+            if is_tidied and round_number == 2:
                 self._changes.upkeep.settle_all()
                 compaction.compact(self._store, CLOSING)
+        self._store.commit(checkpoint=ending == "after-checkpoint")
+        if ending in ("after-settling", "after-compacting"):
+            self._changes.upkeep.settle_all()
+        if ending == "after-compacting":
+            compaction.compact(self._store, COMPLETE)
         self._specimen.files.clear()
         self._specimen.files.update({name: self._contents[number] for name, number in self._numbers.items()})
         if not self._specimen.crashed:
             self._vfs.close(settle=self._rng.random() < 0.5)
             return
-        for _ in range(4):
+        for _ in range(self._rng.choice((0, 4))):
             self._changes.writeback.flush_file(self._create(self._new_name()))
+        lock = self._specimen.path / "lock"
+        note = lock.read_bytes()
         self._store.close()
+        lock.write_bytes(note)  # a writer that is killed cannot take it back
 
     def _step(self) -> None:
         rng, namespace = self._rng, self._changes.namespace

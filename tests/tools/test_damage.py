@@ -3,7 +3,10 @@ from collections import Counter
 
 import pytest
 
-from squashfs_py.store import decoder
+from squashfs_py.host import locks
+from squashfs_py.store import decoder, writable
+from squashfs_py.store.format.header import COMMIT
+from tests.offline.damaging import of_kind, spoil
 from tools import damage, damage_stores
 from tools.damage_oracle import Oracle
 
@@ -13,6 +16,32 @@ def test_a_sample_of_random_damage_breaks_no_promise(tmp_path):
     assert not failures
     assert counts["stores with a dictionary"] and counts["stores with bases"]
     assert counts["after: every name is back"] and counts["after: every copy of some commit was hit"]
+
+
+@pytest.mark.parametrize("kind", damage_stores.CRASHES)
+def test_nor_does_damage_after_a_crash(tmp_path, kind):
+    first = damage_stores.CRASHES.index(kind) * 12
+    counts, failures = damage.run(range(first, first + 12), 0, tmp_path, cases_for_a_store=12, crashes=True)
+    assert not failures
+    assert counts["harm: flip"] and counts["harm: delete"] >= 4
+    assert counts["writer: let in"] and counts["writer: refused"]
+
+
+def test_the_judge_notices_damage_that_is_taken_for_a_torn_tail(tmp_path, monkeypatch):
+    monkeypatch.setattr(locks, "_read_synced", lambda descriptor: 0)
+    first = damage_stores.CRASHES.index("crashed-without-checkpoint") * 4
+    _, failures = damage.run(range(first, first + 4), 0, tmp_path, cases_for_a_store=4, crashes=True)
+    assert any("went back in time" in failure for failure in failures)
+
+
+def test_the_judge_notices_a_writer_that_destroys_a_dropped_tail(tmp_path, monkeypatch):
+    specimen = damage_stores.make("crashed-after-one-commit", tmp_path, 0)
+    oracle = Oracle(specimen)
+    spoil(specimen.path, of_kind(specimen.path, COMMIT)[-1])
+    (specimen.path / "lock").unlink()
+    monkeypatch.setattr(writable, "packs_to_keep", lambda *_: set())
+    with pytest.raises(damage.Failure, match="a writer destroyed"):
+        damage.Trial(specimen, oracle, specimen.path, Counter()).run()
 
 
 def test_the_judge_notices_wrong_bytes(tmp_path, monkeypatch):
