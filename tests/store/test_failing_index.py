@@ -5,8 +5,9 @@ from contextlib import closing
 
 import pytest
 
-from squashfs_py.errors import DamagedError
+from squashfs_py.errors import DamagedError, DamagedIndexError
 from squashfs_py.index.database import Database
+from tests.offline.damaging import Writer
 from tools.faults.disk import FailingDisk, under_sqlite
 from tools.powercut.events import Fault
 
@@ -38,3 +39,17 @@ def test_real_damage_is_still_called_that(path):
         file.write(bytes(100))
     with pytest.raises(DamagedError):
         use(path)
+
+
+@pytest.mark.parametrize(("part", "call"), [("records", "place"), ("tree", "next_chunks")])
+def test_a_draft_stays_due_while_the_index_cannot_be_read(tmp_path, monkeypatch, part, call):
+    def unreadable(*arguments):
+        raise DamagedIndexError("index.db is damaged")
+
+    with Writer(tmp_path / "store") as writer:
+        number = writer.create("file", b"a draft")
+        writer.commit()
+        with monkeypatch.context() as patch:
+            patch.setattr(getattr(writer.store, part), call, unreadable)
+            writer.vfs.changes.upkeep.settle_all()
+        assert writer.store.index.unsettled.get(number)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from sqcodecs.parallel import TASK_SIZE, ordered_map
 from sqcodecs.policy import Policy
 
-from ...errors import LostRecordError, StoreError
+from ...errors import DamagedIndexError, LostRecordError, StoreError
 from ...host.backend import is_bad_medium
 from ...index.rows import Inode, Record
 from ..cache import ChunkCache
@@ -144,8 +144,8 @@ class Reencoder:
         while True:
             try:
                 inode, page = store.view(look, first)
-            except StoreError:
-                self.damaged.add(number)
+            except StoreError as error:
+                self._note_damage(number, error)
                 return
             if inode is None or not page:
                 return
@@ -164,12 +164,17 @@ class Reencoder:
         except StoreError as error:
             # It may just have been overwritten.
             if not isinstance(error, LostRecordError) or self.store.view(self.store.records.get, record_id):
-                self.damaged.add(number)
+                self._note_damage(number, error)
         except OSError as error:
             if not is_bad_medium(error):
                 raise
             self.unread.add(number)
         return None
+
+    def _note_damage(self, number: int, error: StoreError) -> None:
+        self.damaged.add(number)
+        if isinstance(error, DamagedIndexError):  # it may be a failed read, and says nothing about the file
+            self.unread.add(number)
 
     def _hand_over(self, group: list[_Job], decoder: Decoder) -> None:
         def decode(job: _Job) -> bytes | None:
