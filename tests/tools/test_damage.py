@@ -27,6 +27,12 @@ def test_nor_does_damage_after_a_crash(tmp_path, kind):
     assert counts["writer: let in"] and counts["writer: refused"]
 
 
+def test_a_base_that_a_lost_commit_made_a_chunk_again_is_salvaged(tmp_path):
+    counts, failures = damage.run([204], 1, tmp_path, cases_for_a_store=40, crashes=True)
+    assert not failures
+    assert counts["after: every copy of some commit was hit"]
+
+
 def test_the_judge_notices_damage_that_is_taken_for_a_torn_tail(tmp_path, monkeypatch):
     monkeypatch.setattr(locks, "_read_synced", lambda descriptor: 0)
     first = damage_stores.CRASHES.index("crashed-without-checkpoint") * 4

@@ -52,10 +52,14 @@ class History:
         if record_id >= self.state.next_record:
             return False
         # An older record that is still counted may have been shared with a file whose commit is lost.
-        in_doubt = self._doubt_from <= record_id < self._doubt_to or self.index.records.get(record_id)
-        if not (self.doubt and in_doubt):
+        old = self._old
+        if not self.doubt or not (
+            self._doubt_from <= record_id < self._doubt_to
+            or self.index.records.get(record_id)
+            or (old and old.get(RECORDS.number, record_id))  # no image lists the records
+        ):
             return True
-        return self._old is not None and self._old.had_dropped(record_id)
+        return old is not None and old.had_dropped(record_id)
 
     def _replay(self, synced: int) -> None:
         old = self._old
