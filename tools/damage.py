@@ -228,9 +228,7 @@ class Trial:
             survives = self._survivors.chunks[name]
             for offset, record_id in self._oracle.chunks[name].items():
                 chunk = content[offset : offset + self._oracle.sizes[record_id]].rstrip(b"\0")
-                if chunk in before and chunk not in after:
-                    require(not survives[offset], f"a writer destroyed {name!r} at {offset}")
-                    self._counts["writer: reclaimed a dead copy that could have healed a damaged chunk"] += 1
+                require(chunk in after or chunk not in before, f"a writer destroyed {name!r} at {offset}")
             if all(survives.values()) and name in at_once and at_once[name].content == content:
                 require(name in later and later[name].content == content, f"a writer cost {name!r} its place")
 

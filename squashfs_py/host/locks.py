@@ -250,7 +250,7 @@ def _read_synced(descriptor: int) -> int:
             raise
         return 0  # the note is only evidence, and its bad sector must not lock the store
     is_whole = len(fields) > 6 and fields[5] == b"%d" % crc32(b"\0".join(fields[:5]))
-    return int(fields[4]) if is_whole and fields[4].isdigit() and len(fields[4]) < 16 else 0
+    return int(fields[4]) if is_whole and fields[4].isdigit() and len(fields[4]) < 14 else 0
 
 
 def _read_holder(descriptor: int) -> Holder | None:

@@ -1,10 +1,19 @@
 """What a new writer makes of all that lies past the last commit."""
 
+from typing import NamedTuple
+
 from ..errors import DamagedError
 from ..index.manifest import Position
 from ..index.rows import State
 from .format.header import DATA, MAX_HEADER, unpack_header
 from .format.packs import JOURNAL, PACK_HEADER_SIZE, PackFile, Packs, seed_for
+
+
+class Crash(NamedTuple):
+    """What a writer that was cut off left. Empty after an orderly end."""
+
+    packs: set[int]
+    next_record: int
 
 
 def packs_to_keep(packs: Packs, numbers: list[int], state: State, position: Position) -> set[int]:

@@ -37,7 +37,7 @@ from .format.commits import entry_records
 from .format.header import COMMIT, IMAGE, Header
 from .format.packs import JOURNAL, Found
 from .store import DEFAULT_CACHE, Store
-from .takeover import packs_to_keep
+from .takeover import Crash, packs_to_keep
 from .transaction import Transaction
 
 _IDS_PER_PACK = 1 << 22  # more than one can hold
@@ -331,6 +331,7 @@ class WritableStore(Store):
         next_pack = max(self.state.next_pack, max(numbers, default=0) + 1)
         # A commit that a failed sync took back could return after a power cut, until ours takes its number.
         self._owes_commit = next_pack > self.state.next_pack or not self.state.closed
+        self.crash = Crash(set(numbers) if self._owes_commit else set(), self.records.next_id)
         if self._owes_commit:
             # Records that no commit names may carry any id below this.
             self.records.next_id = max(self.records.next_id, next_pack * _IDS_PER_PACK)

@@ -95,7 +95,7 @@ class Builder(Names):
         self._advance(inode.size - file.held)
         if ingest.full:
             self.commit()
-        self._count_entry()
+        self._count_entry(inode)
         return file.number
 
     def directory(self, parent: int, name: bytes, inode: Inode) -> int:

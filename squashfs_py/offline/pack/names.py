@@ -16,7 +16,7 @@ from ...store.tree import Name
 
 Arguments = TypeVarTuple("Arguments")
 
-_MAX_UNCOMMITTED = 65536  # entries
+_MAX_UNCOMMITTED = 65536  # entries; large attributes count for more
 
 # Given the chunk size, yields a file's chunks that hold data: position and content. May raise SourceError.
 Reader = Callable[[int], Iterable[tuple[int, bytes]]]
@@ -71,7 +71,7 @@ class Names(ABC):
         number = self._create(
             (parent, name), Inode._make((*inode[:3], 2, 0, *inode[5:12], policy, parent, *inode[14:]))
         )
-        self._count_entry()
+        self._count_entry(inode)
         return number
 
     def update_directory(self, number: int, inode: Inode) -> None:
@@ -84,7 +84,7 @@ class Names(ABC):
         ):
             policy = inode.policy or old.policy
             self._change(Transaction.set_attributes, number, inode._replace(size=0, policy=policy))
-            self._count_entry()
+            self._count_entry(inode)
 
     def special(self, directory: int, name: bytes, inode: Inode) -> int:
         """Anything that has no chunks: a link, a device, a FIFO, a socket."""
@@ -92,7 +92,7 @@ class Names(ABC):
         number = self._create(
             (directory, name), inode._replace(links=1, size=len(inode.target), held=len(inode.target))
         )
-        self._count_entry()
+        self._count_entry(inode)
         return number
 
     def link(self, directory: int, name: bytes, number: int) -> None:
@@ -145,8 +145,8 @@ class Names(ABC):
     def _policy_for(self, directory: int, inode: Inode, old: tuple[int, Inode] | None) -> int:
         return inode.policy or (old[1].policy if old else 0) or self.tree.inode(directory).policy & ~EXPLICIT
 
-    def _count_entry(self) -> None:
-        self._uncommitted += 1
+    def _count_entry(self, inode: Inode | None = None) -> None:
+        self._uncommitted += 1 + (len(inode.xattrs) >> 8 if inode else 0)
         if self._uncommitted >= _MAX_UNCOMMITTED:
             self.commit()
 

@@ -10,6 +10,7 @@ from ..format.header import DATA, DICTIONARY, TWIN
 from ..format.packs import DATA_LANE, SPARE, Found
 from ..transaction import Transaction
 from ..writable import WritableStore
+from .last_copies import without_last_copies
 from .plan import CLOSING, URGENT, Plan, Thoroughness, holds_needed_commits, plan
 
 _GROUP_BYTES = 2 << 20
@@ -24,21 +25,22 @@ def compact(
             _carry_out(store, planned, advance)
 
 
-def remove_dead_packs(store: WritableStore) -> None:
+def remove_dead_packs(store: WritableStore, advance: Callable[[int], None] = lambda size: None) -> None:
     """Commit, and remove the packs that this leaves unneeded. Beside a reader, they wait for another day."""
     store.require_healthy()
     with store.appending:
         work = store.appender.unsynced()
     store.appender.sync(work)  # which seals those that are full
-    with store.checkpointing:
-        with store.appending:  # nothing is ever appended to them again, so they stay dead
-            in_use = {number for number, _ in store.index.packs.items()} | store.appender.open_numbers
-            unused = [number for number in store.packs.numbers() if number not in in_use]
-        dead = [number for number in unused if not holds_needed_commits(store, number)]
-        store.commit()
-        with store.without_readers() as alone:
-            for number in dead if alone else ():
-                store.remove_pack(number)
+    with store.appending:  # nothing is ever appended to them again, so they stay dead
+        in_use = {number for number, _ in store.index.packs.items()} | store.appender.open_numbers
+        unused = [number for number in store.packs.numbers() if number not in in_use]
+    dead = without_last_copies(
+        store, [number for number in unused if not holds_needed_commits(store, number)], advance
+    )
+    store.commit()
+    with store.without_readers() as alone:
+        for number in dead if alone else ():
+            store.remove_pack(number)
 
 
 def finish(store: WritableStore, thoroughness: Thoroughness = CLOSING) -> None:
@@ -74,10 +76,10 @@ def _carry_out(store: WritableStore, planned: Plan, advance: Callable[[int], Non
     moved = 0
 
     def reclaim() -> None:
-        remove_dead_packs(store)
+        remove_dead_packs(store, advance)
         if emptied & planned.need_image:
             store.commit(image=True)
-            remove_dead_packs(store)
+            remove_dead_packs(store, advance)
         emptied.clear()
 
     for number, _, live in planned.packs:
