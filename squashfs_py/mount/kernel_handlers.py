@@ -2,6 +2,7 @@
 
 import errno
 import os
+import struct
 from collections.abc import Callable
 from functools import partial
 from stat import S_IFDIR, S_IFLNK, S_IFMT, S_IFREG
@@ -27,11 +28,12 @@ _IO_SIZE = 128 << 10
 _WANTED = (
     p.FUSE_ASYNC_READ | p.FUSE_ATOMIC_O_TRUNC | p.FUSE_BIG_WRITES | p.FUSE_DONT_MASK | p.FUSE_DO_READDIRPLUS
     | p.FUSE_ASYNC_DIO | p.FUSE_PARALLEL_DIROPS | p.FUSE_POSIX_ACL | p.FUSE_MAX_PAGES | p.FUSE_CACHE_SYMLINKS
-    | p.FUSE_HANDLE_KILLPRIV_V2 | p.FUSE_SETXATTR_EXT
+    | p.FUSE_HANDLE_KILLPRIV_V2 | p.FUSE_SETXATTR_EXT | p.FUSE_INIT_EXT
 )  # fmt: skip
 _CHANGES_SOMETHING = p.FATTR_MODE | p.FATTR_UID | p.FATTR_GID | p.FATTR_SIZE | p.FATTR_ATIME | p.FATTR_MTIME
 _DIRECT = 1  # a file handle is the vfs's, doubled, plus this if its writes go around the page cache
 _OPENED_READER = p.OPEN_OUT.pack(READER, p.FOPEN_KEEP_CACHE | p.FOPEN_NOFLUSH)
+_OPENED_DIRECT_READER = p.OPEN_OUT.pack(READER, p.FOPEN_DIRECT_IO | p.FOPEN_NOFLUSH)
 _NO_ENTRY = p.ENTRY_OUT.pack(0, 0, _FOREVER, *[0] * 19)
 _UNKNOWN_ENTRY = bytes(p.ENTRY_OUT.size)
 _PADDING = [bytes(-length % 8) for length in range(8)]
@@ -83,7 +85,11 @@ class Handlers:
             return errno.EPROTO
         version = p.KERNEL_VERSION, min(minor, p.KERNEL_MINOR_VERSION)
         pages = max(1, MAX_WRITE // os.sysconf("SC_PAGE_SIZE"))
-        return p.INIT_OUT.pack(*version, readahead, self._offered & _WANTED, 64, 48, MAX_WRITE, 1, pages)
+        flags = self._offered & _WANTED
+        reply = bytearray(p.INIT_OUT.pack(*version, readahead, flags, 64, 48, MAX_WRITE, 1, pages))
+        if flags & p.FUSE_INIT_EXT:  # a handle that goes around the page cache can then still be mapped
+            struct.pack_into("=I", reply, p.FLAGS2_OFFSET, p.FLAGS2_DIRECT_IO_ALLOW_MMAP)
+        return bytes(reply)
 
     def destroy(self, node: int, request: memoryview) -> Reply:
         return b""
@@ -224,7 +230,7 @@ class Handlers:
 
     def release(self, node: int, request: memoryview) -> Reply:
         (handle,) = p.RELEASE_IN.unpack_from(request, BODY)
-        self._pages.closed(node)
+        self._pages.closed(node, wrote_around=bool(handle & _DIRECT))
         if handle != READER:
             self._vfs.writers.close(node, handle >> 1)
             if node not in self._vfs.writers:
@@ -353,7 +359,7 @@ class Handlers:
     def _opened(self, number: int, flags: int, is_empty: bool) -> bytes:
         is_direct = self._pages.opened(number, flags, is_empty=is_empty)
         if flags & os.O_ACCMODE == os.O_RDONLY:
-            return _OPENED_READER
+            return _OPENED_DIRECT_READER if is_direct else _OPENED_READER
         self._time_was_set.discard(number)
         handle = self._vfs.writers.open(number) << 1 | is_direct
         return p.OPEN_OUT.pack(handle, p.FOPEN_DIRECT_IO if is_direct else p.FOPEN_KEEP_CACHE)

@@ -30,36 +30,43 @@ class PageCache:
         self._notify = notify
         self._mutex = threading.Lock()
         self._handles: dict[int, int] = {}
+        self._writing_around: dict[int, int] = {}  # how many handles do
         self._filled: set[int] = set()
         self._may_bypass = list(map(int, re.findall(r"\d+", os.uname().release)[:2])) >= _SAFE_BYPASS
 
     def opened(self, number: int, flags: int, *, is_empty: bool) -> bool:
-        """Call before replying. Returns whether this handle's writes should go around the cache.
+        """Call before replying. Returns whether this handle should go around the cache.
 
-        They do if it only writes, to an empty file that nobody else has open: a copy then costs no second copy
-        in memory, and no question about the file's capabilities.
+        It does if it only writes, to an empty file that nobody else has open: a copy then costs no second copy
+        in memory, and no question about the file's capabilities. So do all who join such a writer. The kernel
+        shows the new size before it drops the old last page, and they would read that page's zeros as data.
         """
+        access = flags & os.O_ACCMODE
         with self._mutex:
             others = self._handles.get(number, 0)
             self._handles[number] = others + 1
+            if others:
+                goes_around = number in self._writing_around
+            else:
+                goes_around = is_empty and self._may_bypass and access == os.O_WRONLY
+            if goes_around and access != os.O_RDONLY:
+                self._writing_around[number] = self._writing_around.get(number, 0) + 1
         if others:
-            return False
+            return goes_around
         if is_empty:
             self._filled.discard(number)
-            return self._may_bypass and flags & os.O_ACCMODE == os.O_WRONLY
         # Only this thread hands out calls. So unless a helper has one, nothing can change the file meanwhile.
-        if not (
-            flags & (os.O_ACCMODE | os.O_DIRECT)
-            or number in self._filled
-            or self._helpers.is_busy_with(number)
+        elif not (
+            access or flags & os.O_DIRECT or number in self._filled or self._helpers.is_busy_with(number)
         ):
             self._fill(number)
-        return False
+        return goes_around
 
-    def closed(self, number: int) -> None:
+    def closed(self, number: int, *, wrote_around: bool) -> None:
         with self._mutex:
-            if (left := self._handles.pop(number, 1) - 1) > 0:
-                self._handles[number] = left
+            _count_down(self._handles, number)
+            if wrote_around:
+                _count_down(self._writing_around, number)
 
     def forgotten(self, number: int) -> None:
         self._filled.discard(number)
@@ -83,3 +90,8 @@ class PageCache:
                 self._notify(p.FUSE_NOTIFY_STORE, p.NOTIFY_STORE_OUT.pack(number, 0, size) + content)
         except (WouldBlock, StoreError, OSError, MemoryError):
             return  # left to READ
+
+
+def _count_down(counts: dict[int, int], number: int) -> None:
+    if (left := counts.pop(number, 1) - 1) > 0:
+        counts[number] = left
