@@ -9,6 +9,7 @@ import time
 from pathlib import Path
 
 from squashfs_py.host.mount_table import mount_at
+from tools.bench.connection import Connection
 
 DRIVERS = ("kernel", "fusepy")
 BIN = Path(sys.executable).parent
@@ -84,6 +85,7 @@ class Mount:
         self.path = Path(point)
         self.driver = driver
         self.daemon = None
+        self.connection = None
         self.log = self.path.with_name(self.path.name + ".log")
         self.path.mkdir(exist_ok=True)
 
@@ -100,6 +102,7 @@ class Mount:
             self.daemon = subprocess.Popen(command, stdin=subprocess.DEVNULL, stdout=log, stderr=log)
         wait_until(lambda: self.is_mounted or self.daemon.poll() is not None)
         assert self.daemon.poll() is None, self.log.read_text()
+        self.connection = Connection(self.path)
         os.statvfs(self.path)
         return self
 
@@ -118,14 +121,16 @@ class Mount:
         if self.is_mounted:
             run("fusermount3", "-uz", self.path)
 
-    def tear_down(self):
-        """Never hangs, and leaves nothing mounted."""
+    def tear_down(self, seconds=30):
+        """Never hangs, and leaves nothing mounted. Fails if the daemon takes longer to end."""
         if self.daemon is None:
             return
         try:
             if self.daemon.poll() is None:
                 self.daemon.terminate()
-                self.daemon.wait(30)
+                self.daemon.wait(seconds)
         finally:
+            if self.connection:  # not even SIGKILL ends a daemon that waits for its own mount
+                self.connection.abort()
             self.kill()
         assert "fault of ours" not in (log := self.log.read_text()) and "Traceback" not in log, log

@@ -34,6 +34,14 @@ def read_from_daemon(path: Path) -> bytes:
         return file.read()
 
 
+def read_at(file: int, size: int, offset: int) -> bytes:
+    """Short only at the end of the file. One call also stops short of an error, which the next then raises."""
+    data = b""
+    while len(data) < size and (more := os.pread(file, size - len(data), offset + len(data))):
+        data += more
+    return data
+
+
 class Worker:
     def __init__(self, folder: Path, chance: random.Random, driver: str) -> None:
         self.folder = folder
@@ -210,7 +218,7 @@ class Publisher(Worker):
             if self.driver == "fusepy":  # libfuse 2 fails an open that a rename overtakes
                 return
             raise
-        whole = os.read(descriptor, 1 << 20)
+        whole = read_at(descriptor, 1 << 20, 0)
         os.close(descriptor)
         require(whole[:8] == b"%08x" % zlib.crc32(whole[8:]), path)
 

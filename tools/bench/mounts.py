@@ -12,6 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from tools.bench.connection import Connection
 from tools.bench.process import BenchError, Command, Job, MemoryWatch, product, run
 
 FUSEPY = "fusepy driver"
@@ -20,10 +21,18 @@ _MOUNT_TIMEOUT = 60
 
 
 @dataclass(frozen=True)
+class Daemon:
+    path: Path
+    job: Job
+    connection: Connection
+
+
+@dataclass(frozen=True)
 class Mount:
     path: Path
     memory: MemoryWatch | None = None
     is_ours: bool = False
+    daemon: Daemon | None = None
 
     @property
     def peak_memory(self) -> int:
@@ -58,19 +67,28 @@ def mount_point() -> Iterator[Path]:
 
 
 @contextmanager
-def _served(serve: Command, unmount: Command, is_ours: bool = False) -> Iterator[Mount]:
-    """Run a foreground daemon. Both commands take the mount point as their last argument."""
+def serving(serve: Command) -> Iterator[Daemon]:
+    """Run a foreground daemon, with the mount point as its last argument. It goes with the block, even if hung."""
     with mount_point() as path:
-        daemon = Job([*serve, path])
+        job = Job([*serve, path])
         try:
-            with MemoryWatch(daemon.process.pid) as memory:
-                _await_mount(daemon, path)
-                yield Mount(path, memory, is_ours)
-                run(*unmount, path)
-                daemon.finish()
+            _await_mount(job, path)
+            connection = Connection(path)
+            try:
+                yield Daemon(path, job, connection)
+            finally:
+                connection.abort()
         finally:
-            daemon.process.kill()
-            daemon.process.wait()
+            job.process.kill()
+            job.process.wait()
+
+
+@contextmanager
+def _served(serve: Command, unmount: Command, is_ours: bool = False) -> Iterator[Mount]:
+    with serving(serve) as daemon, MemoryWatch(daemon.job.process.pid) as memory:
+        yield Mount(daemon.path, memory, is_ours, daemon)
+        run(*unmount, daemon.path)
+        daemon.job.finish()
 
 
 def _await_mount(daemon: Job, path: Path) -> None:
