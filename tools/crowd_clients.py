@@ -167,6 +167,7 @@ class Lister(Worker):
     def step(self) -> None:
         names = [name for name in os.listdir("listed") if name in LISTED]
         require(len(names) == len(set(names)) == len(LISTED), "the large folder")
+        time.sleep(0.05)  # the kernel may have answered by itself, and spinning on that tests nothing
 
 
 class Deleter(Worker):

@@ -8,6 +8,7 @@ import time
 import traceback
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Self
 
@@ -15,8 +16,18 @@ from tools.bench.mounts import Daemon
 from tools.bench.process import BenchError
 from tools.soak_work import Worker
 
-STALL_SECONDS = 60.0
+STALL_SECONDS = 120.0  # with a tiny cache, each small read or write may code a whole chunk
+_UNPREPARED = -1  # in place of a count of steps
 _GATHERING, _WORKING, _FINISHING, _LOSING_THE_MOUNT = range(4)
+
+
+def _waits(process: int) -> str:
+    """Where in the kernel its threads are, which tells a deadlock from a slow machine."""
+    places: Counter[str] = Counter()
+    for path in Path(f"/proc/{process}/task").glob("*/wchan"):
+        with suppress(OSError):
+            places[path.read_text()] += 1
+    return ", ".join(f"{place} ({count})" for place, count in places.most_common())
 
 
 class Crowd:
@@ -46,7 +57,10 @@ class Crowd:
     def __enter__(self) -> Self:
         try:
             for slot in range(len(self.kinds)):
+                self.steps[slot] = _UNPREPARED
                 self._running[slot] = os.fork() or self._be_client(slot)
+            # Under load, hundreds that queue for one folder's lock would look like a stall.
+            self.watch(lambda: _UNPREPARED not in self.steps)
         except BaseException:
             self.__exit__()
             raise
@@ -86,13 +100,17 @@ class Crowd:
             now = time.monotonic()
             for slot in list(self._running):
                 self._reap(slot)
-                if self._progress.get(slot, (-1,))[0] != self.steps[slot]:
+                if self._progress.get(slot, (None,))[0] != self.steps[slot]:
                     self._progress[slot] = self.steps[slot], now
             if self._running:
                 since, slot = min((self._progress[slot][1], slot) for slot in self._running)
                 self.longest_stall = max(self.longest_stall, now - since)
                 if now - since > self._stall:
-                    raise BenchError(f"{self.folders[slot]} stood still for {self._stall:g} s")
+                    raise BenchError(
+                        f"{self.folders[slot]} stood still for {self._stall:g} s\n"
+                        f"it waits in: {_waits(self._running[slot])}\n"
+                        f"the daemon's threads wait in: {_waits(self._daemon.job.process.pid)}\n{self.summary()}"
+                    )
 
     def summary(self) -> str:
         steps: Counter[str] = Counter()
@@ -113,11 +131,12 @@ class Crowd:
         """Never returns."""
         status, parent = 1, os.getppid()
         try:
-            while self._phase[0] == _GATHERING and os.getppid() == parent:
-                time.sleep(0.2)
             os.chdir(self._daemon.path)  # so that no path leads to the folder below, once it is unmounted
             folder = self.folders[slot]
             client = self.kinds[slot](folder, random.Random(str(folder)), self._driver)
+            self.steps[slot] = 0
+            while self._phase[0] == _GATHERING and os.getppid() == parent:
+                time.sleep(0.2)
             while self._phase[0] != _FINISHING and os.getppid() == parent:
                 client.step()
                 self.steps[slot] += 1
