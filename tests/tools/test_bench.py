@@ -1,6 +1,7 @@
 """The benchmark's own bookkeeping. Nothing here is timed."""
 
 import sys
+from pathlib import Path
 
 import pytest
 
@@ -45,3 +46,22 @@ def test_saved_results_fill_only_the_marked_regions(tmp_path):
 def test_a_failed_command_gives_no_time():
     with pytest.raises(BenchError, match="status 1: no room"):
         run(sys.executable, "-c", "raise SystemExit('no room')")
+
+
+def test_the_limits_can_be_measured_at_a_small_scale(tmp_path):
+    (tmp_path / "django").mkdir()
+    (tmp_path / "django/file").write_text("stands in for the corpus")
+    options = "--scale", "0.002", "--corpora", tmp_path, "--work", tmp_path
+    run(
+        "timeout",
+        "100",
+        sys.executable,
+        "-m",
+        "tools.bench",
+        "limits",
+        *options,
+        cwd=Path(__file__).parents[2],
+    )
+    assert (
+        report.regions(Results(tmp_path / "results.json"))["limits"].count("peak memory of the daemon") == 4
+    )

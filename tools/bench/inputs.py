@@ -46,6 +46,17 @@ def big_log(directory: Path, size: int) -> Path:
     return _kept(directory / f"log-{size}", build) / "big.log"
 
 
+def logs(directory: Path, count: int, size: int) -> Path:
+    """A folder of distinct logs, each of `size` bytes."""
+
+    def build(folder: Path) -> None:
+        lines = synthetic.service_log(seed=9)
+        for number in range(count):
+            (folder / f"{number}.log").write_bytes(synthetic.take(lines, size)[:size])
+
+    return _kept(directory / f"logs-{count}-{size}", build)
+
+
 def many_files(directory: Path, count: int) -> Path:
     """A tree of small, distinct files: a fifth in one directory, the rest in directories of 200."""
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 
 from tools.bench.rows import Row
-from tools.bench.sections import context, everyday, reads, scale, size, writes
+from tools.bench.sections import context, everyday, limits, reads, scale, size, writes
 from tools.bench.workbench import Workbench
 
 Experiment = Callable[[Workbench], Iterator[Row]]
@@ -14,5 +14,6 @@ SECTIONS: dict[str, Mapping[str, Experiment]] = {
     "reads": reads.EXPERIMENTS,
     "writes": writes.EXPERIMENTS,
     "scale": scale.EXPERIMENTS,
+    "limits": limits.EXPERIMENTS,
     "everyday": everyday.EXPERIMENTS,
 }
