@@ -11,6 +11,7 @@ from sqcodecs.errors import CodecError
 
 from ..errors import StoreError
 from ..host.threads import thread_pool
+from ..host.tuning import frugal_heap
 from ..store.ingest.ingest import BATCH_BYTES
 from ..store.ingest.reencode import Reencoder
 from ..store.ingest.settling import regroup, settle
@@ -102,7 +103,7 @@ class Upkeep:
         self._settling_one.result((number, self._store.view(self._store.tree.find, number)), work)
 
     def settle_all(self, advance: Callable[[int], None] = lambda size: None) -> None:
-        with self._settling, self._reencoder(self._memory, advance) as reencoder:
+        with self._settling, frugal_heap(), self._reencoder(self._memory, advance) as reencoder:
             despite_full_disk(self._store, lambda: settle(reencoder, self._resting_files()))
             self._store.commit()
             regroup(reencoder)
