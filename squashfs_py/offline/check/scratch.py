@@ -1,6 +1,11 @@
-"""An index to work in, which keeps its rows compressed in memory."""
+"""An index to work in, which keeps its rows compressed: in memory, or past a limit in a temporary file."""
 
+import os
+import tempfile
+import weakref
 from collections.abc import Iterable
+from contextlib import suppress
+from typing import IO
 
 from ...index.database import Database
 from ...index.manifest import Position
@@ -9,26 +14,52 @@ from ...index.tables import Index
 
 RUN_CACHE = 24 << 20
 _MAX_UNSAVED = 20 << 20
+_MAX_HELD = 32 << 20
 
 
-class _InMemory(Database):
+class _Scratch(Database):
+    """Runs stay in memory up to a limit. The rest go to a temporary file, if there is room for one."""
+
     def __init__(self) -> None:
-        self._runs: dict[int, bytes] = {}
+        self._runs: dict[int, bytes | tuple[int, int]] = {}  # each itself, or its length and offset
+        self._held = 0
+        self._file: IO[bytes] | None = None
 
     def read(self, number: int) -> bytes:
-        return self._runs[number]
+        if isinstance(run := self._runs[number], bytes):
+            return run
+        assert self._file
+        return os.pread(self._file.fileno(), *run)
 
     def numbers(self) -> set[int]:
         return set(self._runs)
 
     def write(self, runs: Iterable[tuple[int, bytes]], obsolete: Iterable[int]) -> None:
         for number in obsolete:
-            del self._runs[number]
-        self._runs.update(runs)
+            self._drop(number)
+        for number, run in runs:
+            self._drop(number)
+            place = self._put_aside(run) if self._held > _MAX_HELD else None
+            self._runs[number] = place or run
+            self._held += 0 if place else len(run)
+
+    def _drop(self, number: int) -> None:
+        if isinstance(run := self._runs.pop(number, None), bytes):
+            self._held -= len(run)
+
+    def _put_aside(self, run: bytes) -> tuple[int, int] | None:
+        with suppress(OSError):
+            if not self._file:
+                self._file = tempfile.TemporaryFile(buffering=0)
+                weakref.finalize(self, self._file.close)
+            offset = self._file.tell()
+            if self._file.write(run) == len(run):
+                return len(run), offset
+        return None
 
 
 def scratch_index() -> Index:
-    return Index(_InMemory(), RUN_CACHE, empty=True)
+    return Index(_Scratch(), RUN_CACHE, empty=True)
 
 
 def spill(index: Index) -> None:
