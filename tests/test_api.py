@@ -2,6 +2,7 @@ import errno
 import io
 import multiprocessing
 import random
+import signal
 import stat
 import sys
 import zipfile
@@ -11,6 +12,7 @@ import pytest
 
 import squashfs_py
 from squashfs_py import BusyError, DamagedError, StoreError, open_store
+from squashfs_py.vfs.writeback import Writeback
 from tests.cli.stores import damage, listing, prose
 from tests.support import run
 
@@ -200,3 +202,25 @@ def test_after_a_fork_a_reader_works_and_a_writer_is_the_parents(path):
             may_end.set()
             process.join(60)
         assert process.exitcode == 0 and reader.read_bytes("file") == b"shared"
+
+
+@pytest.mark.parametrize("step", ["write", "discard"], ids=["writing", "saving"])
+def test_ctrl_c_cannot_part_the_index_from_the_dirty_data(tmp_path, monkeypatch, step):
+    original = getattr(Writeback, step)
+
+    def interrupted(*arguments):
+        original(*arguments)
+        monkeypatch.undo()
+        signal.raise_signal(signal.SIGINT)
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt), open_store(tmp_path / "store", "w") as store:
+            monkeypatch.setattr(Writeback, step, interrupted)
+            store.open("file", "wb").raw.write(b"content")
+            store.sync()
+        assert signal.getsignal(signal.SIGINT) is signal.default_int_handler
+    finally:
+        signal.signal(signal.SIGINT, before)
+    with open_store(tmp_path / "store") as store:
+        assert store.read_bytes("file") == b"content"

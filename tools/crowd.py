@@ -61,7 +61,19 @@ def unmount(crowd: Crowd, daemon: mounts.Daemon, seconds: float) -> None:
     finish_within(daemon.job, seconds, "the daemon")
 
 
-ENDINGS = {"sigterm": terminate, "unmount": unmount}
+def kill(crowd: Crowd, daemon: mounts.Daemon, seconds: float) -> None:
+    """Only what an fsync covered is sure to survive this."""
+    crowd.excuse_errors()
+    daemon.job.process.kill()
+    try:
+        daemon.job.process.wait(seconds)
+    except subprocess.TimeoutExpired:
+        raise BenchError("the daemon outlived SIGKILL") from None
+    crowd.kill()
+    crowd.await_end()
+
+
+ENDINGS = {"sigterm": terminate, "sigkill": kill, "unmount": unmount}
 
 
 def require_synced(store: Path, crowd: Crowd) -> None:

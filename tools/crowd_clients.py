@@ -86,6 +86,15 @@ class Tailer(Worker):
             self.file = None
             path.unlink()
 
+    def finish(self) -> None:
+        """A stale size, or an end that never moves, shows here."""
+        path = self.logs / str(self.seen // LOG_SIZE)
+        if self.file is not None and path.stat().st_size > self.seen % LOG_SIZE:
+            deadline = time.monotonic() + 60  # `stat` can show a write that has not returned yet
+            while not os.read(self.file, 1):
+                require(time.monotonic() < deadline, f"the end of {path}")
+                time.sleep(_POLL_SECONDS)
+
 
 class Seeker(Worker):
     """Seeks in, reads and rewrites the islands of a sparse file that many have open for writing."""

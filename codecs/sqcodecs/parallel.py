@@ -37,6 +37,9 @@ def ordered_map(
     Items share a task up to `task_size`, as handing one over costs more than many light items do.
     """
     workers = workers or core_count()
+    if isinstance(items, list) and len(items) == 1:
+        yield function(items[0])
+        return
     tasks = _tasks(items, size, task_size)
     first = list(islice(tasks, 2))
     is_serial = workers == 1 or len(first) < 2

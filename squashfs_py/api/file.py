@@ -3,10 +3,12 @@
 import errno
 import io
 import os
+from contextlib import nullcontext
 from typing import TYPE_CHECKING
 
 from ..vfs.base import refusal
 from ..vfs.writers import READER
+from .interrupts import uninterrupted
 from .session import Session
 
 if TYPE_CHECKING:
@@ -23,8 +25,8 @@ class RawFile(io.RawIOBase):
         self.mode = mode
         self._session = session
         self._number = number
-        self._position = self.size if "a" in mode else 0
         self._handle = session.vfs.writers.open(number) if self.writable() else READER
+        self._position = self.size if "a" in mode else 0
 
     @property
     def size(self) -> int:
@@ -51,8 +53,9 @@ class RawFile(io.RawIOBase):
     def write(self, buffer: "ReadableBuffer") -> int:
         data = bytes(memoryview(buffer).cast("B")[:_WRITE_SIZE])
         appends = "a" in self.mode
-        self._session.vfs.changes.writing.write(self._number, None if appends else self._position, data)
-        self._position = self.size if appends else self._position + len(data)
+        with uninterrupted():
+            self._session.vfs.changes.writing.write(self._number, None if appends else self._position, data)
+            self._position = self.size if appends else self._position + len(data)
         return len(data)
 
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
@@ -71,7 +74,8 @@ class RawFile(io.RawIOBase):
             raise io.UnsupportedOperation("the file is not open for writing")
         if size < 0:
             raise refusal(errno.EINVAL)
-        self._session.vfs.changes.attributes.change(self._number, size=size)
+        with uninterrupted():
+            self._session.vfs.changes.attributes.change(self._number, size=size)
         return size
 
     def close(self) -> None:
@@ -84,8 +88,9 @@ class RawFile(io.RawIOBase):
         try:
             vfs.flush(self._number, self._handle)
         finally:
-            vfs.writers.close(self._number, self._handle)
-            vfs.let_go(self._number)
+            with uninterrupted() if vfs.writable else nullcontext():
+                vfs.writers.close(self._number, self._handle)
+                vfs.let_go(self._number)
 
     def _read(self, size: int) -> bytes | memoryview:
         data = self._session.vfs.reading.read(self._number, self._position, size)

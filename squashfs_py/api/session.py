@@ -4,7 +4,7 @@ import os
 import threading
 import weakref
 from concurrent.futures import thread  # noqa: F401  (its exit hook must be older than ours, to run later)
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 
 from sqcodecs.policy import Policy
 
@@ -12,6 +12,7 @@ from ..errors import StoreError
 from ..store.store import Store
 from ..store.writable import WritableStore
 from ..vfs.filesystem import Vfs
+from .interrupts import is_interrupted, uninterrupted
 
 _sessions: "weakref.WeakSet[Session]" = weakref.WeakSet()
 _writers: set["Session"] = set()  # kept alive, so that they are saved even if the program drops them
@@ -37,6 +38,7 @@ class Session:
             _sessions.add(self)
             if self.writable:
                 self._close_reader.detach()
+                self._vfs.patience.is_given_up = is_interrupted
                 _writers.add(self)
                 self._vfs.changes.upkeep.start()
 
@@ -60,11 +62,22 @@ class Session:
         if not was_usable:
             return
         try:
-            self._vfs.close(settle=settle) if self.writable else self._close_reader()
+            self._close_writer(settle) if self.writable else self._close_reader()
         finally:
             with _registry:
                 _writers.discard(self)
                 _sessions.discard(self)
+
+    def _close_writer(self, settle: bool) -> None:
+        """Ctrl-C may end the settling, but not the save."""
+        try:
+            with uninterrupted(), suppress(OSError, StoreError):  # closing tries again, and raises
+                self._vfs.changes.store.commit()
+        except BaseException:
+            settle = False
+            raise
+        finally:
+            self._vfs.close(settle=settle)
 
     def _disown(self) -> None:
         """In a child: let go of the locks, which would else be held for as long as it lives."""
@@ -95,7 +108,8 @@ def _after_fork_in_child() -> None:
 def _save_all() -> None:
     for session in list(_writers):
         if session.is_usable:
-            session.vfs.changes.store.commit()
+            with uninterrupted():
+                session.vfs.changes.store.commit()
 
 
 os.register_at_fork(

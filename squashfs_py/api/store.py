@@ -20,6 +20,7 @@ from ..store.tree import Node
 from ..vfs.base import Caller, read_only, refusal
 from ..vfs.filesystem import Vfs
 from .file import RawFile
+from .interrupts import uninterrupted
 from .session import Session
 
 AnyPath = str | bytes | os.PathLike[str] | os.PathLike[bytes]
@@ -154,18 +155,21 @@ class OpenStore:
         with self._using(path) as (vfs, name):
             directory, entry, node = locate(vfs.store, name, follow=False)
             is_directory = node is not None and stat.S_ISDIR(node.inode.mode)
-            vfs.changes.namespace.remove(directory.number, entry, is_directory=is_directory)
+            with uninterrupted():
+                vfs.changes.namespace.remove(directory.number, entry, is_directory=is_directory)
 
     def rename(self, source: AnyPath, target: AnyPath) -> None:
         """Atomic, also across a crash. As `os.rename`, it replaces a file or an empty folder at `target`."""
         with self._using(source, target) as (vfs, name):
             old_folder, old_name, _ = locate(vfs.store, name, follow=False)
             new_folder, new_name, _ = locate(vfs.store, _as_bytes(target), follow=False)
-            vfs.changes.namespace.rename(old_folder.number, old_name, new_folder.number, new_name)
+            with uninterrupted():
+                vfs.changes.namespace.rename(old_folder.number, old_name, new_folder.number, new_name)
 
     def sync(self) -> None:
         """Make all changes so far survive a power cut, and show to new readers. Flush open files first."""
-        self._vfs.sync(ROOT)
+        with uninterrupted():
+            self._vfs.sync(ROOT)
 
     def close(self) -> None:
         """Close the open files, save, and finish compressing. Raises if the changes could not be saved."""
@@ -212,7 +216,8 @@ class OpenStore:
             if name.endswith(b"/") and not stat.S_ISDIR(mode):
                 raise refusal(errno.EISDIR)
             caller = Caller(os.geteuid(), os.getegid())
-            vfs.changes.namespace.create(directory.number, entry, mode, caller, 0o022, target=target)
+            with uninterrupted():
+                vfs.changes.namespace.create(directory.number, entry, mode, caller, 0o022, target=target)
 
     def _open_raw(self, path: AnyPath, mode: str) -> RawFile:
         with self._using(path) as (vfs, name):

@@ -2,6 +2,7 @@
 
 import struct
 from collections.abc import Sequence
+from functools import lru_cache
 from itertools import accumulate, pairwise
 from typing import Any, NamedTuple
 
@@ -16,7 +17,7 @@ DELTA = 1  # numbers, as the step from the one before
 SPARSE = 2  # numbers that are often 0; the others as the step from the last one that was not
 BYTES = 3  # byte strings: their lengths, then their contents
 
-_CODECS = (by_name("raw").id, by_name("zstd").id)
+_RAW, _ZSTD = by_name("raw"), by_name("zstd")
 _WORTH_COMPRESSING = 256
 _MAX_WIDTH = 9
 
@@ -33,22 +34,26 @@ class Column(NamedTuple):
 
 def pack(layout: Sequence[Column], columns: Sequence[Sequence[Any]], level: int) -> bytes:
     """Encode columns of one length, which is at least 1."""
-    parts = [varint.pack(len(columns[0]))]
+    count = len(columns[0])
+    parts = [varint.pack(count)]
     for column, values in zip(layout, columns, strict=True):
         if column.coding == BYTES:
             parts += _pack_numbers(PLAIN, list(map(len, values))), b"".join(values)
+        elif values.count(values[0]) == count:  # as nearly all columns of a small commit are
+            parts.append(_pack_constant(values[0]))
         else:
             parts.append(_pack_numbers(column.coding, values))
     plain = b"".join(parts)
-    codec = by_name("zstd" if len(plain) > _WORTH_COMPRESSING else "raw")
-    return varint.pack(codec.id, len(plain)) + codec.encode(plain, level)
+    if len(plain) <= _WORTH_COMPRESSING:
+        return varint.pack(_RAW.id, len(plain)) + plain
+    return varint.pack(_ZSTD.id, len(plain)) + _ZSTD.encode(plain, level)
 
 
 def unpack(layout: Sequence[Column], blob: bytes, max_rows: int) -> list[Sequence[Any]]:
     """Decode what `pack` made. Raises DamagedError for anything else, values out of range included."""
     try:
         (codec, size), offset = varint.unpack(blob, 0, 2)
-        if codec not in _CODECS:
+        if codec not in (_RAW.id, _ZSTD.id):
             raise DamagedError("a run of the index is neither raw nor zstd")
         plain = by_id(codec).decode(blob[offset:], size)
         (count,), offset = varint.unpack(plain, 0, 1)
@@ -81,10 +86,15 @@ def _zigzag(number: int) -> int:
     return number << 1 if number >= 0 else ~(number << 1)
 
 
+@lru_cache(1024)
+def _pack_constant(value: int) -> bytes:
+    return varint.pack(_zigzag(value), 0)
+
+
 def _pack_numbers(coding: int, values: Sequence[int]) -> bytes:
     base = values[0]
     if values.count(base) == len(values):
-        return varint.pack(_zigzag(base), 0)
+        return _pack_constant(base)
     if coding == PLAIN:
         base = min(values)
         codes = [value - base for value in values]

@@ -16,6 +16,7 @@ K = TypeVar("K", bound=Any)
 V = TypeVar("V", bound=Any)
 
 _FEW_LOOKUPS = 32
+_FEW_KEYS = 256
 _BULK_COPIES = 3  # of an unsaved value: in its row, in a commit, and in a checkpoint
 _UNCHANGED: Any = object()
 
@@ -32,15 +33,24 @@ class Saved(NamedTuple):
 
 
 class Run:
-    __slots__ = ("cost", "keys", "lookups", "rows", "saved", "values")
+    __slots__ = ("cost", "keys", "late", "lookups", "rows", "saved", "values")
 
     def __init__(self, saved: Saved | None) -> None:
         self.saved = saved  # None once the rows have changed; such a run stays in memory
         self.keys: list[Any] = []
+        self.late: list[Any] = []  # new keys that are not among those yet
         self.values: Sequence[Any] = ()  # as loaded; `rows` replaces them once the run is in real use
         self.lookups = 0
         self.rows: dict[Any, Any] | None = None if saved else {}
         self.cost = 0  # what the cache counts for it
+
+    def sorted_keys(self) -> list[Any]:
+        """One sort of many new keys costs far less than inserting each into a long list."""
+        if len(self.late) > _FEW_KEYS:
+            self.keys, self.late = sorted(self.keys + self.late), []
+        while self.late:
+            insort(self.keys, self.late.pop())
+        return self.keys
 
 
 class FrozenRun(NamedTuple):
@@ -121,7 +131,7 @@ class SortedMap(Generic[K, V]):
         if undo is not None:
             undo.append((self, key, old, self.changes.get(key, _UNCHANGED)))
         if old is None:
-            insort(run.keys, key)
+            run.late.append(key)
             self._cache.unsaved += self.schema.row_cost
         if (field := self._bulky_field) and (bulk := value[field]):
             self._cache.unsaved += _BULK_COPIES * (len(bulk) - (len(old[field]) if old else 0))
@@ -137,14 +147,16 @@ class SortedMap(Generic[K, V]):
                 rows = self._open_for_change(position)
             if undo is not None:
                 undo.append((self, key, old, self.changes.get(key, _UNCHANGED)))
-            del rows[key], run.keys[bisect_left(run.keys, key)]
+            keys = run.sorted_keys() if run.late else run.keys
+            del rows[key], keys[bisect_left(keys, key)]
             self.changes[key] = None
 
     def restore(self, key: K, value: V | None, change: V | None) -> None:
         """Take back an edit, however far it got. Its run is in memory, so this cannot fail."""
         run = self._runs[bisect_right(self._firsts, key)]
         assert run.rows is not None
-        run.keys[bisect_left(run.keys, key) : bisect_right(run.keys, key)] = [] if value is None else [key]
+        keys = run.sorted_keys()
+        keys[bisect_left(keys, key) : bisect_right(keys, key)] = [] if value is None else [key]
         run.rows[key], self.changes[key] = value, change
         if value is None:
             del run.rows[key]
@@ -157,9 +169,10 @@ class SortedMap(Generic[K, V]):
         for position in self._positions(start, stop):
             run = self._runs[position]
             rows = self._rows(position)
-            low = 0 if start is None else bisect_left(run.keys, start)
-            high = len(run.keys) if stop is None else bisect_left(run.keys, stop, low)
-            keys = run.keys[low : min(high, low + most - len(found))]
+            keys = run.sorted_keys() if run.late else run.keys
+            low = 0 if start is None else bisect_left(keys, start)
+            high = len(keys) if stop is None else bisect_left(keys, stop, low)
+            keys = keys[low : min(high, low + most - len(found))]
             found += zip(keys, map(rows.__getitem__, keys), strict=True)
             if len(found) == most:
                 break
@@ -215,7 +228,7 @@ class SortedMap(Generic[K, V]):
         for (run, _, was_saved, keys, values), place in zip(frozen, saved, strict=True):
             if was_saved or run.rows is None:
                 continue
-            if run.keys == keys and list(run.rows.values()) == values and list(run.rows) == keys:
+            if run.sorted_keys() == keys and list(run.rows.values()) == values and list(run.rows) == keys:
                 run.saved = place
                 self._cache.add(run, len(keys) * self.schema.row_cost + self.schema.bulk_of(values))
         return sum(self._unsaved_cost(run.rows) for run in self._runs if run.rows and not run.saved)
@@ -297,7 +310,7 @@ def _recut(schema: Schema, neighbours: list[Run]) -> list[tuple[Any, Run]]:
     keys: list[Any] = []
     rows: dict[Any, Any] = {}
     for run in neighbours:
-        keys += run.keys
+        keys += run.sorted_keys()
         rows.update(run.rows or {})
     values = list(map(rows.__getitem__, keys))
     pieces = []

@@ -2,6 +2,7 @@
 
 import zlib
 from collections.abc import Iterator
+from operator import attrgetter
 from typing import Any, NamedTuple
 
 from ..errors import DamagedError
@@ -18,6 +19,7 @@ SCHEMAS = [
     *(schemas.RECORDS, schemas.HINTS, schemas.PACKS, schemas.DICTIONARIES),
     *(schemas.ORPHANS, schemas.UNSETTLED, schemas.LOOSE),
 ]
+_CHANGES = attrgetter("changes")
 _COMMIT_LEVEL = 1
 _CHECKPOINT_LEVEL = 9
 
@@ -78,7 +80,7 @@ class Index:
 
     @property
     def changed(self) -> bool:
-        return any(table.changes for table in self.tables)
+        return any(map(_CHANGES, self.tables))
 
     @property
     def unsaved_memory(self) -> int:
@@ -168,12 +170,14 @@ def changes_as_pieces(taken: Changes) -> Iterator[Piece]:
         if not changes:
             continue
         keys = sorted(changes)
-        deleted = [key for key in keys if changes[key] is None]
-        kept = [key for key in keys if changes[key] is not None] if deleted else keys
+        deleted, kept = [], keys
+        if None in changes.values():
+            deleted = [key for key in keys if changes[key] is None]
+            kept = [key for key in keys if changes[key] is not None]
         for start in range(0, len(deleted), RUN_ROWS):
             yield Piece(
                 schema.number, True, schema.pack_keys(deleted[start : start + RUN_ROWS], _COMMIT_LEVEL)
             )
-        values = [changes[key] for key in kept]
+        values = list(map(changes.__getitem__, kept))
         for piece in schema.cut(values):
             yield Piece(schema.number, False, schema.pack_rows(kept[piece], values[piece], _COMMIT_LEVEL))

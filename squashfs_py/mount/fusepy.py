@@ -1,9 +1,11 @@
 """The portable driver: fusepy on libfuse 2, which speaks in paths. docs/posix.md lists what that costs."""
 
+import ctypes
 import errno
 import os
 import signal
 import threading
+import time
 from collections import Counter
 from collections.abc import Callable
 from stat import S_IFDIR, S_IFLNK, S_IFREG
@@ -115,7 +117,7 @@ class _Operations:
 
     def __call__(self, call: str, *arguments: Any) -> Any:
         self._counts[call.upper()] += 1
-        self._current.call = call
+        self._current.call = call, time.monotonic()
         try:
             return getattr(self, call)(*arguments)
         except Exception as error:
@@ -268,9 +270,15 @@ class _Operations:
         return self._writing.get(file.fh) or (file.fh, READER)
 
     def _is_given_up(self) -> bool:
-        call = getattr(self._current, "call", None)  # only libfuse's threads have one, and may ask it
-        return bool(call and self._fuse._libfuse.fuse_interrupted()) and signals.is_pending(
-            self._fuse.fuse_get_context()[2], _ENDS_ON.get(call or "", signals.ENDING)
+        if not hasattr(self._current, "call"):
+            return False  # only libfuse's threads may ask it
+        (call, since), library = self._current.call, self._fuse._libfuse
+        context = library.fuse_get_context().contents
+        if library.fuse_exited(ctypes.c_void_p(context.fuse)):
+            return True
+        ends_on = _ENDS_ON.get(call, signals.ENDING)
+        return bool(library.fuse_interrupted()) and signals.end_the_wait(
+            context.pid, ends_on, time.monotonic() - since
         )
 
     def _number(self, path: str | None, file: Any = None) -> int:

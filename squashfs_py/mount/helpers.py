@@ -8,22 +8,19 @@ import errno
 import threading
 import time
 from collections.abc import Callable
-from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
+from queue import SimpleQueue
 from typing import NamedTuple
 
+from ..vfs.waiting import WouldBlock
 from . import signals
 
-READING, WRITING, SYNCING, DESCRIBING, INVALIDATING, OTHER = (
-    "read",
-    "write",
-    "sync",
-    "describe",
-    "invalidate",
-    "other",
-)
+READING, WRITING, SYNCING, INVALIDATING, OTHER = "read", "write", "sync", "invalidate", "other"
+SLOW, DESCRIBING = "slow", "describe"  # these alone wait for a slow codec
 
-_THREADS = {READING: 64, WRITING: 8, SYNCING: 16, DESCRIBING: 8, INVALIDATING: 16, OTHER: 16}
+_THREADS = {READING: 16, WRITING: 8, SYNCING: 16, INVALIDATING: 16, OTHER: 16, SLOW: 64, DESCRIBING: 8}
 _MAX_QUEUED_BYTES = 24 << 20
+_THROTTLE_SECONDS = 0.1
 _WATCH_SECONDS = 0.1
 
 
@@ -41,7 +38,7 @@ Reply = bytes | memoryview | int | Later | None  # a body, an errno, or no reply
 class Call:
     """A request that has not been answered yet."""
 
-    __slots__ = ("caller", "ends_on", "is_given_up", "job", "node", "opcode", "unique")
+    __slots__ = ("caller", "ends_on", "is_given_up", "node", "opcode", "queued", "since", "unique")
 
     def __init__(self, opcode: int, unique: int, node: int, caller: int, ends_on: int) -> None:
         self.opcode = opcode
@@ -49,15 +46,26 @@ class Call:
         self.node = node
         self.caller = caller
         self.ends_on = ends_on  # a mask of signals
+        self.since = time.monotonic()
         self.is_given_up = False
-        self.job: Future[None] | None = None  # while it may be dropped
+        self.queued: Later | None = None  # until a helper takes it up
+
+
+class _Lane:
+    """Leaner than a thread pool with futures, which would add a tenth to an fsync."""
+
+    def __init__(self) -> None:
+        self.queue: SimpleQueue[Call | None] = SimpleQueue()
+        self.threads: list[threading.Thread] = []
+        self.load = 0  # the calls that are queued or under way
 
 
 class Helpers:
     def __init__(self, answer: Callable[[Call, Reply | Exception], None]) -> None:
         self._answer = answer
-        self._pools = {kind: ThreadPoolExecutor(count, kind) for kind, count in _THREADS.items()}
-        self._changed = threading.Condition()
+        self._lanes = {kind: _Lane() for kind in _THREADS}
+        self._mutex = threading.Lock()
+        self._changed = threading.Condition(self._mutex)
         self._calls: dict[int, Call] = {}
         self._nodes: dict[int, int] = {}  # how many calls are about each
         self._interrupted: set[Call] = set()
@@ -74,64 +82,89 @@ class Helpers:
         call: Call | None = getattr(self._current, "call", None)
         return call is not None and (call.is_given_up or self._is_ending)
 
+    def may_wait_long(self) -> bool:
+        return getattr(self._current, "kind", SLOW) in (SLOW, DESCRIBING)
+
     def take(self, call: Call, later: Later) -> None:
-        """Waits while too much data is queued. What it then waits for needs nothing from the kernel."""
-        with self._changed:
+        """Pauses if much data is waiting for a flush, which needs nothing from the kernel."""
+        with self._mutex:
             self._calls[call.unique] = call
             self._nodes[call.node] = self._nodes.get(call.node, 0) + 1
             self._submit(call, later)
-            while self._queued_bytes > _MAX_QUEUED_BYTES and not self._is_ending:
-                self._changed.wait()
+            if later.size:
+                self._changed.wait_for(lambda: self._queued_bytes <= _MAX_QUEUED_BYTES, _THROTTLE_SECONDS)
 
     def interrupt(self, unique: int) -> None:
-        with self._changed:
+        with self._mutex:
             if call := self._calls.get(unique):
                 self._interrupted.add(call)
                 self._changed.notify_all()
 
     def give_up_all(self) -> None:
-        with self._changed:
+        with self._mutex:
             self._is_ending = True
             self._changed.notify_all()
 
     def join(self) -> None:
         """Requests must still be answered meanwhile: an invalidation may be waiting for one."""
-        for pool in self._pools.values():
-            pool.shutdown()
+        for lane in self._lanes.values():
+            for _ in lane.threads:
+                lane.queue.put(None)
+            for thread in lane.threads:
+                thread.join()
 
     def _submit(self, call: Call, later: Later) -> None:
-        def account(_: object) -> None:
-            with self._changed:
-                self._queued_bytes -= later.size
-                self._changed.notify_all()
+        lane = self._lanes[later.kind]
+        if len(lane.threads) <= min(lane.load, _THREADS[later.kind] - 1):
+            thread = threading.Thread(target=self._serve, args=(later.kind,), name=later.kind, daemon=True)
+            with suppress(*[RuntimeError] if lane.threads else []):  # the others then get to it
+                thread.start()
+                lane.threads.append(thread)
+        call.queued = later
+        lane.load += 1
+        self._queued_bytes += later.size
+        lane.queue.put(call)
 
-        job = self._pools[later.kind].submit(self._make, call, later)
-        call.job = None if later.kind == INVALIDATING else job  # which must happen, or a cache would be stale
-        if later.size:
-            self._queued_bytes += later.size
-            job.add_done_callback(account)
+    def _serve(self, kind: str) -> None:
+        lane, self._current.kind = self._lanes[kind], kind
+        while call := lane.queue.get():
+            with self._mutex:
+                later, call.queued = call.queued, None
+                lane.load -= later is None
+            if later:
+                self._make(call, later)
+            del call, later  # or its data would stay until the next one
 
     def _make(self, call: Call, later: Later) -> None:
         self._current.call = call
         outcome: Reply | Exception
+        ends_on = signals.FATAL  # if it goes on, it may have changed something by now
         try:
             outcome = later.work()
-            if isinstance(outcome, Later):
-                with self._changed:
-                    call.ends_on, call.is_given_up = (
-                        signals.FATAL,
-                        False,
-                    )  # it may have changed something by now
-                    if not self._is_ending:
-                        self._submit(call, outcome)
-                        return
-                outcome = errno.EINTR
+        except WouldBlock:
+            outcome, ends_on = Later(SLOW, later.work), call.ends_on
         except Exception as error:
             outcome = error
+        with self._mutex:
+            self._lanes[later.kind].load -= 1
+            self._account_for(later)
+            if isinstance(outcome, Later):
+                call.ends_on, call.is_given_up = ends_on, False
+                try:
+                    if not self._is_ending:
+                        return self._submit(call, outcome)
+                    outcome = errno.EINTR
+                except RuntimeError:  # no thread can be had
+                    outcome = errno.EAGAIN
         self._finish(call, outcome)
 
+    def _account_for(self, later: Later) -> None:
+        if later.size:
+            self._queued_bytes -= later.size
+            self._changed.notify_all()
+
     def _finish(self, call: Call, outcome: Reply | Exception) -> None:
-        with self._changed:
+        with self._mutex:
             del self._calls[call.unique]
             self._interrupted.discard(call)
             if left := self._nodes.pop(call.node) - 1:
@@ -141,16 +174,21 @@ class Helpers:
     def _watch(self) -> None:
         """The kernel reports a call's first signal alone, and the one that counts may come later."""
         while True:
-            with self._changed:
+            with self._mutex:
                 self._changed.wait_for(lambda: self._interrupted or self._is_ending)
                 if self._is_ending:
                     return
                 calls = [(call, call.ends_on) for call in self._interrupted]
             for call, ends_on in calls:
-                if signals.is_pending(call.caller, ends_on):
-                    with self._changed:
+                if signals.end_the_wait(call.caller, ends_on, time.monotonic() - call.since):
+                    with self._mutex:
                         call.is_given_up = call.ends_on == ends_on
-                        is_dropped = call.is_given_up and call.job and call.job.cancel()
+                        later = call.queued if call.is_given_up else None
+                        # An invalidation must happen, or a cache would be stale.
+                        if is_dropped := later is not None and later.kind != INVALIDATING:
+                            assert later
+                            call.queued = None
+                            self._account_for(later)
                     if is_dropped:
                         self._finish(call, errno.EINTR)
             time.sleep(_WATCH_SECONDS)

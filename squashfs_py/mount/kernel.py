@@ -69,6 +69,7 @@ class _Session:
         self._counts = [0] * _OPCODE_LIMIT
         self._helpers = Helpers(lambda call, outcome: self._answer(call.opcode, call.unique, outcome))
         vfs.patience.is_given_up = self._helpers.is_given_up
+        vfs.patience.may_wait_long = self._helpers.may_wait_long
         self._answering = threading.Lock()
         handlers = Handlers(vfs, self._helpers, self._notify, self._counters)
         self._handlers: list[Handler] = [

@@ -20,6 +20,10 @@ MAX_RECORDS = 8192
 _MAX_DICTIONARIES = 12
 _SHARED_DECODE = 1 << 17  # from this size on, a second thread waits for the first rather than decode too
 _SLOW_FACTOR = 16
+_CM = 15
+_WAIT_FOR_A_MODEL = (
+    2 << 20
+)  # however small the record, cm may have to wait its turn, or to study a dictionary
 
 
 class Recipe:
@@ -35,6 +39,8 @@ class Recipe:
         self.content: bytes | None = None
         # A rough measure of decoding time, in bytes of zstd.
         self.effort = header.size if header.codec in QUICK_CODECS else (header.size + 4096) * _SLOW_FACTOR
+        if header.codec == _CM:
+            self.effort += _WAIT_FOR_A_MODEL
 
 
 def effort_to_finish(source: object) -> int:

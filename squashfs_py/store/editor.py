@@ -38,7 +38,7 @@ class Editor:
         self._undo: Undo = []
         self.ledger = Ledger(index, records, self.hints, cache, self._undo)
         self._transaction = Transaction(index, tree, self.ledger, self._undo)
-        self._lock = index.lock
+        self._run, self._is_held = index.lock.run, index.lock.is_held
         self._on_change = on_change
 
     @property
@@ -51,8 +51,8 @@ class Editor:
 
         It may be run several times, as `StoreLock` says. Nobody else sees a row of any run but the last.
         """
-        assert not self._lock.is_held(), "transactions do not nest"
-        result: T = self._lock.run(self._attempt, work, arguments)
+        assert not self._is_held(), "transactions do not nest"
+        result: T = self._run(self._attempt, work, arguments)
         self._on_change()
         return result
 
@@ -66,21 +66,27 @@ class Editor:
         def step(transaction: Transaction, number: int) -> bool:
             return self.index.orphans.get(number) is None or free(transaction, number)
 
-        self._transaction.left_garbage = False
-        for number, _ in self.index.orphans.items():
-            with suppress(OSError):
-                while not self.change(step, number):
-                    yield
-            yield
+        while True:
+            self._transaction.left_garbage, edits = False, self.edits
+            for number, _ in self.index.orphans.items():
+                with suppress(OSError):
+                    while not self.change(step, number):
+                        yield
+                yield
+            if not self.has_garbage or self.edits == edits:  # freeing one can make another
+                return
 
     def _attempt(self, work: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         transaction, undo, next_inode = self._transaction, self._undo, self.tree.next_inode
+        effects = transaction.effects
         try:
             result = work(transaction, *arguments)
             if undo:
                 self.edits += 1
-            for effect in transaction.effects:
-                effect()
+            if effects:
+                for effect in effects:
+                    effect()
+                effects.clear()
             undo.clear()
             return result
         except BaseException:
@@ -88,6 +94,5 @@ class Editor:
                 table, key, value, change = undo.pop()
                 table.restore(key, value, change)
             self.tree.next_inode = next_inode
+            effects.clear()
             raise
-        finally:
-            transaction.effects.clear()

@@ -30,7 +30,9 @@ class Rehearsal:
         self.editor = Editor(index, tree, records, ChunkCache(0))
         self._index = index
         self._shared = 0
-        self._keeper = self.editor.change(_new_keeper)
+        self._keeper = tree.new_number()
+        keeper = Inode(S_IFREG, 0, 0, 0, MAX_FILE_SIZE, 0, 0, 0)
+        self.editor.change(Transaction.create, self._keeper, keeper, ())
 
     @property
     def live_bytes(self) -> int:
@@ -47,9 +49,3 @@ class Rehearsal:
 
     def commit(self) -> None:
         self._index.take_changes()
-
-
-def _new_keeper(transaction: Transaction) -> int:
-    number = transaction.new_number()
-    transaction.create(number, Inode(S_IFREG, 0, 0, 0, MAX_FILE_SIZE, 0, 0, 0), ())
-    return number

@@ -36,7 +36,12 @@ def _has_dropped_tail(pack: PackFile, offset: int) -> bool:
         if found.offset != end or found.header.kind != DATA:
             return True
         end += found.length
-    return end < pack.size
+    if end >= pack.size:
+        return False
+    try:
+        return pack.header(end).kind != DATA  # a draft that is cut short has nothing behind it
+    except DamagedError:
+        return True
 
 
 def _are_leftovers(packs: Packs, newer: list[int], first: int) -> bool:

@@ -24,15 +24,12 @@ class Transaction:
         # For changes to the caller's own memory. They run under the lock once all rows are in place, and must not fail.
         self.afterwards = self.effects.append
         self.left_garbage = False  # there may be orphans that nobody needs
+        self.new_number = tree.new_number
         self._index = index
         self._tree = tree
         self._inodes = index.inodes
         self._ledger = ledger
         self._undo = undo
-
-    def new_number(self) -> int:
-        self._tree.next_inode += 1
-        return self._tree.next_inode - 1
 
     def create(self, number: int, inode: Inode, names: Sequence[Name], now: int | None = None) -> Inode:
         """A new inode under free names; without any, an orphan. Of chunks it may have a `head`."""

@@ -32,6 +32,11 @@ class Tree:
         self._index = index
         self._records = records
 
+    def new_number(self) -> int:
+        with self._index.lock.mutex:
+            self.next_inode += 1
+            return self.next_inode - 1
+
     def inode(self, number: int) -> Inode:
         inode = self.find(number)
         if inode is None:

@@ -82,7 +82,7 @@ class WritableStore(Store):
         # Whoever buffers writes sets this. Inside it, all of them must be in the index, and no new one is taken.
         self.barrier: Callable[[], AbstractContextManager[None]] = nullcontext
         self.closing = False  # no new record follows, and commits say so
-        self.stuck_packs: set[int] = set()  # compaction could not empty these
+        self.stuck_packs: dict[int, float] = {}  # when compaction last failed to empty each
         self._owes_commit = False  # even if nothing has changed
         self._cuts = self._durable_cuts = self._durable_edits = 0
         self._failing_since: float | None = None
@@ -283,6 +283,7 @@ class WritableStore(Store):
         self, frozen: list[list[FrozenRun]], state: State, position: Position, pack: OpenPack | None
     ) -> None:
         state = state._replace(image_pack=self.index.saved_state.image_pack)
+        may_be_named = False
         try:
             checkpoint = self.index.prepare(frozen)
             if pack:
@@ -290,13 +291,14 @@ class WritableStore(Store):
                 position = Position(pack.number + 1, 0)
                 records = entry_records(IMAGE, state, self.index.tree_pieces(checkpoint))
                 self.appender.write_image(pack, records)
+            may_be_named = True
             with self._readers.alone() as alone:
                 self._with_reserve(
                     partial(self.index.save, checkpoint, state, position, has_readers=not alone)
                 )
-        except OSError as error:
-            # After any other failure the index may name the image. This one needs its room back.
-            if pack and is_full(error):
+        except (OSError, StoreError) as error:
+            # Only a full disk shows for sure that the checkpoint was not written.
+            if pack and (not may_be_named or (isinstance(error, OSError) and is_full(error))):
                 with self._readers.alone() as alone, self.appending:
                     if alone:
                         self.appender.drop_image(pack, self.state.next_pack)

@@ -18,7 +18,7 @@ class Contents:
 
     def __init__(self, store: Store, patience: Patience) -> None:
         self._decoder = store.decoder
-        self._quick = SharedJobs[bytes](thread_pool("decode"), patience)
+        self._quick = SharedJobs[bytes](thread_pool("decode"), patience, are_long=False)
         self._slow = SharedJobs[bytes](thread_pool("decode-slowly"), patience)
 
     def get(self, record_id: int, record: Record | None) -> bytes:

@@ -78,7 +78,7 @@ class Layer:
 class DirtyChunk:
     """New writes go to `active`. `frozen` is on its way to a pack, and lies between that and the stored chunk."""
 
-    __slots__ = ("active", "below", "frozen", "frozen_length", "length")
+    __slots__ = ("active", "below", "frozen", "frozen_length", "length", "unreadable_since")
 
     def __init__(self, length: int, below: bytes = b"") -> None:
         self.below = below  # the stored chunk, if a commit should not have to wait for its decoder
@@ -86,6 +86,7 @@ class DirtyChunk:
         self.active = Layer()
         self.frozen: Layer | None = None
         self.frozen_length = 0
+        self.unreadable_since = 0.0  # of the stored chunk
 
     @property
     def layers(self) -> tuple[Layer, ...]:

@@ -4,6 +4,7 @@ An entry's offset is its rank in byte order. Once a directory that has been list
 ranks that they had, and we remember only what came and went.
 """
 
+import time
 from bisect import bisect_left, bisect_right, insort
 from collections.abc import Iterator
 
@@ -15,7 +16,8 @@ _FIRST = 1 << 30  # new names count down from here, and 32-bit programs can stil
 _MARK_EVERY = 32
 _PAGE = 64
 _FEWEST_KEPT = 8
-_MAX_KEPT_NAMES = 200_000
+_MAX_KEPT_NAMES = 400_000
+_IN_USE_SECONDS = 10.0
 _LISTING_COST = 4  # in names
 
 
@@ -56,7 +58,7 @@ class Listings:
     def __init__(self, index: Index) -> None:
         self._entries = index.entries
         self._listed: dict[int, _Listing] = {}  # someone may be halfway through these
-        self._changed: dict[int, None] = {}  # the least recently read first
+        self._changed: dict[int, float] = {}  # with the time of the last read; the least recently read first
         self._kept_names = 0
 
     def read(self, directory: int, after: int) -> Iterator[tuple[int, bytes, int]]:
@@ -64,7 +66,8 @@ class Listings:
         listing = self._listed.setdefault(directory, _SHORT_AND_UNCHANGED)
         marks, removed, added, order = listing.marks, listing.removed, listing.added, listing.order
         if directory in self._changed:
-            self._changed[directory] = self._changed.pop(directory)
+            del self._changed[directory]
+            self._changed[directory] = time.monotonic()
             for at in reversed(range(bisect_left(order, (-after,)))):
                 negated, name = order[at]
                 if added.get(name) == -negated and (number := self._entries.get((directory, name))):
@@ -94,13 +97,16 @@ class Listings:
             return
         listing = self._own(directory)
         self._kept_names -= listing.cost if directory in self._changed else 0
-        self._changed.setdefault(directory)
+        self._changed.setdefault(directory, time.monotonic())
         listing.add(name) if is_new else listing.remove(name)
         self._kept_names += listing.cost
         if listing.lowest <= _DOTS + 1:
             self.forget(directory)
         while self._kept_names > _MAX_KEPT_NAMES and len(self._changed) > _FEWEST_KEPT:
-            self.forget(next(iter(self._changed)))
+            oldest, read_at = next(iter(self._changed.items()))
+            if time.monotonic() - read_at < _IN_USE_SECONDS:
+                break  # its reader would miss names
+            self.forget(oldest)
 
     def forget(self, directory: int) -> None:
         """Nobody has the directory open."""

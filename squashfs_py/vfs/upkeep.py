@@ -5,7 +5,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 from sqcodecs.errors import CodecError
 
@@ -111,7 +111,8 @@ class Upkeep:
 
     def make_room(self, size: int = 0) -> None:
         """Return dead space. If `size` bytes of new data still do not fit, settle drafts until they do."""
-        self._making_room.result(object(), lambda: self._make_room(size))
+        if size or not (len(self._making_room) and self._settling.locked()):  # `df` need not sit that out
+            self._making_room.result((size, self._store.editor.edits), lambda: self._make_room(size))
 
     def _make_room(self, size: int) -> None:
         store = self._store
@@ -218,7 +219,8 @@ class Upkeep:
 
         with self._logged("re-encoding"):
             if next(self._resting_files(), None):
-                self.settle_all(give_way)
+                with suppress(_Stopped):
+                    self.settle_all(give_way)
             steps += 1
         with self._logged("compacting"):
             self._check_stop(0)

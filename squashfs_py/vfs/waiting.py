@@ -14,7 +14,7 @@ _POLL_SECONDS = 0.1
 
 
 class WouldBlock(Exception):
-    """The call has changed nothing, and must be made again from a thread that may wait."""
+    """The call has changed nothing, and must be made again from a thread that may wait, or wait longer."""
 
 
 class Patience:
@@ -22,6 +22,7 @@ class Patience:
 
     def __init__(self) -> None:
         self.impatient_thread = 0
+        self.may_wait_long: Callable[[], bool] = lambda: True  # for seconds or minutes
         self.is_given_up: Callable[[], bool] = lambda: False
 
     def before_waiting(self) -> None:
@@ -45,7 +46,8 @@ class Patience:
 class SharedJobs(Generic[T]):
     """Long work on a few threads, which bounds its memory. Callers that want the same thing share one job."""
 
-    def __init__(self, pool: ThreadPoolExecutor, patience: Patience) -> None:
+    def __init__(self, pool: ThreadPoolExecutor, patience: Patience, *, are_long: bool = True) -> None:
+        self._are_long = are_long
         self._pool = pool
         self._patience = patience
         self._mutex = threading.RLock()
@@ -70,6 +72,8 @@ class SharedJobs(Generic[T]):
     def result(self, key: Hashable, work: Callable[[], T]) -> T:
         """If every caller gives up, a job that has begun goes on, and one that has not is dropped."""
         self._patience.before_waiting()
+        if self._are_long and not self._patience.may_wait_long():
+            raise WouldBlock
         with self._mutex:
             if job := self.start(key, work):
                 self._waiters[job] = self._waiters.get(job, 0) + 1

@@ -2,6 +2,7 @@
 
 import errno
 import threading
+import time
 from collections.abc import Iterator
 from concurrent.futures import Executor
 from contextlib import contextmanager
@@ -13,7 +14,8 @@ from sqcodecs.encoded import Encoded
 from sqcodecs.parallel import TASK_SIZE, ordered_map
 from sqcodecs.policy import Policy
 
-from ..errors import DamagedError, DamagedIndexError
+from ..errors import DamagedIndexError, StoreError
+from ..host.backend import is_bad_medium
 from ..store.format.header import DATA, Header, digest_of
 from ..store.format.packs import JOURNAL
 from ..store.format.policy_ids import DRAFT
@@ -30,6 +32,7 @@ _GROUP_BYTES = 12 << 20
 _GROUP_CHUNKS = 2048
 _LEAST_LIMIT = 5 << 18  # holds a whole chunk
 _CHUNK_COST = 600
+_BAD_FOR_GOOD = 3.0  # seconds
 _MAX_SPAN = 256 << 20  # a small patch can mean encoding a whole chunk, and a commit must stay quick
 _RAW_BELOW = 4096  # such a draft is not worth compressing for the seconds that it lives
 _STREAMED = Policy("fast")  # as quick as a draft, so whole chunks are encoded once, for good
@@ -222,13 +225,20 @@ class Writeback:
         return _Job(key, chunk, layer, chunk.frozen_length, below, stored, policy, final)
 
     def _build(self, job: _Job) -> _Built | None:
-        """None if the chunk below is damaged, or has gone with its file."""
+        """None if the chunk below cannot be had, or has gone with its file."""
         try:
             below = self._store.content(job.replaces) if job.below is None else job.below
         except DamagedIndexError:
             raise
-        except DamagedError:
+        except StoreError:
             return None
+        except OSError as error:
+            # A sector that stays bad would otherwise keep every other change from being saved.
+            since = job.chunk.unreadable_since = job.chunk.unreadable_since or time.monotonic()
+            if not is_bad_medium(error) or time.monotonic() - since < _BAD_FOR_GOOD:
+                raise
+            return None
+        job.chunk.unreadable_since = 0
         layer = job.layer
         content = compose(
             below, [Overlay(layer.cut, list(zip(layer.starts, layer.patches, strict=True)))], job.length

@@ -45,7 +45,7 @@ def by_writer(change):
 
 @by_writer
 def cycle_of_directories(store):
-    outer, inner = store.change(Transaction.new_number), store.change(Transaction.new_number)
+    outer, inner = store.tree.new_number(), store.tree.new_number()
     store.index.inodes.put(outer, FOLDER._replace(parent=inner))
     store.index.inodes.put(inner, FOLDER._replace(parent=outer))
     for directory, name, number in (ROOT, b"victim", outer), (outer, b"in", inner), (inner, b"out", outer):
@@ -214,7 +214,7 @@ def test_other_files_of_a_store_are_not_followed_or_waited_on(store, tmp_path, n
 def deep_directories(store):
     directory = ROOT
     for _ in range(5000):
-        number = store.change(Transaction.new_number)
+        number = store.tree.new_number()
         store.index.inodes.put(directory, store.tree.inode(directory)._replace(links=3))
         store.index.inodes.put(number, FOLDER._replace(parent=directory))
         store.index.entries.put((directory, b"d" * 255), number)

@@ -21,6 +21,10 @@ from tools.synthetic import service_log, take
 MIB = 1 << 20
 
 
+def heed_sigint():
+    signal.signal(signal.SIGINT, signal.SIG_DFL)  # a background job inherits it as ignored
+
+
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL], ids=["SIGINT", "SIGKILL"])
 def test_a_signal_ends_a_question_that_takes_minutes(new_mount, number):
     mount = new_mount().start("profile=max")
@@ -30,7 +34,7 @@ def test_a_signal_ends_a_question_that_takes_minutes(new_mount, number):
             file.write(block.translate(bytes((byte + shift) % 256 for byte in range(256))))
     # More than there are helpers for, so some have not even begun.
     command = ["getfattr", "-n", "user.sq.algorithm", mount / "large"]
-    askers = [subprocess.Popen(command, stdout=subprocess.DEVNULL) for _ in range(12)]
+    askers = [subprocess.Popen(command, stdout=subprocess.DEVNULL, preexec_fn=heed_sigint) for _ in range(12)]
     try:
         time.sleep(1)
         assert [asker.poll() for asker in askers] == [None] * 12

@@ -14,13 +14,16 @@ from tools.crowd_clients import PAIR
 from tools.crowd_watch import Crowd
 
 
-@pytest.mark.parametrize(("driver", "ending"), [("kernel", "sigterm"), ("fusepy", "unmount")])
+@pytest.mark.timeout(600)
+@pytest.mark.parametrize(
+    ("driver", "ending"), [("kernel", "sigterm"), ("fusepy", "unmount"), ("fusepy", "sigkill")]
+)
 def test_a_small_crowd(driver, ending):
     options = (
         f"--seconds 1.5 --pairs 20 --others 22 --cache 2M --driver {driver} --ending {ending} --stall 40"
     )
     done = run(
-        sys.executable, "-m", "tools.crowd", *options.split(), cwd=Path(__file__).parents[2], timeout=110
+        sys.executable, "-m", "tools.crowd", *options.split(), cwd=Path(__file__).parents[2], timeout=550
     )
     assert "the store is sound" in done.stdout
 

@@ -1,18 +1,26 @@
 """All of a change or none, true counts, and no waiting under the lock."""
 
 import errno
+import os
 import threading
+from itertools import pairwise
 from random import Random
 
 import pytest
 
-from squashfs_py.index.rows import ROOT
+from sqcodecs.policy import parse_policy
+from squashfs_py.errors import UnsupportedError
+from squashfs_py.index.rows import ROOT, STRAY
 from squashfs_py.store.format.header import digest_of
 from squashfs_py.store.ledger import STEP
 from squashfs_py.store.reclaim.compaction import compact
 from squashfs_py.store.reclaim.plan import COMPLETE, plan
 from squashfs_py.store.store import Store
-from tests.vfs.unmounted import CHUNK
+from squashfs_py.store.transaction import Transaction
+from squashfs_py.vfs import writeback
+from squashfs_py.vfs.waiting import WouldBlock
+from tests.mount.calls import refused
+from tests.vfs.unmounted import CHUNK, Unmounted
 
 
 def rows(fs):
@@ -144,3 +152,81 @@ def test_commits_go_on_while_an_image_is_written(fs, monkeypatch):
     fs.require_sound()
     with Store(fs.path) as reader:
         assert reader.content(reader.tree.inode(number).head) == b"during"
+
+
+def test_orphans_that_freeing_makes_are_freed_too(fs):
+    """Or a purge would take their data for alive."""
+    random = Random(1)
+    old = [random.randbytes(CHUNK) for _ in range(STEP + 44)]
+    fs.file(b"old", b"".join(old))
+    fs.settle()
+    fs.file(b"new", b"".join(first[2048:] + second[:2048] for first, second in pairwise(old)))
+    fs.settle()
+    fs.namespace.remove(ROOT, b"old", is_directory=False)
+    fs.lifetimes.sweep()
+    assert record_count(fs) > STEP + 100, "most of the old chunks live on as bases"
+    fs.store.change(Transaction.unlink, (ROOT, b"new"))
+    fs.store.editor.free_orphans()
+    assert record_count(fs) == 0
+
+
+@pytest.mark.parametrize("error", [UnsupportedError("a later codec"), OSError(errno.EIO, "a bad sector")])
+def test_a_patch_over_a_chunk_that_cannot_be_had_does_not_cost_other_files(fs, monkeypatch, error):
+    def refuse(record_id):
+        raise error
+
+    patched = fs.file(b"patched", b"x" * 100)
+    fs.commit()
+    fs.writing.write(patched, 5, b"y")
+    other = fs.file(b"other", b"saved")
+    monkeypatch.setattr(fs.store, "content", refuse)
+    if isinstance(error, OSError):
+        with pytest.raises(OSError):
+            fs.commit()
+        assert fs.read(patched, 5, 1) == b"y"
+        monkeypatch.setattr(writeback, "_BAD_FOR_GOOD", 0)
+    fs.vfs.sync(other)
+    with refused("EIO"):
+        fs.vfs.sync(patched)
+    fs.reopen()
+    assert (fs.read(patched), fs.read(other)) == (b"x" * 100, b"saved")
+
+
+def test_a_failed_write_does_not_keep_a_pack_from_being_compacted(fs, monkeypatch):
+    def refuse(descriptor, data, offset):
+        raise OSError(errno.EIO, "a passing fault")
+
+    for number in range(2):
+        fs.file(b"%d" % number, Random(number).randbytes(10 * CHUNK))
+    fs.settle()
+    fs.compact()
+    fs.namespace.remove(ROOT, b"0", is_directory=False)
+    fs.commit()
+    with monkeypatch.context() as patch, pytest.raises(OSError):
+        patch.setattr(fs.store.disk, "write", refuse)
+        compact(fs.store, COMPLETE)
+    assert plan(fs.store, COMPLETE).gain > 10 * CHUNK
+
+
+def test_a_draft_that_a_kill_cut_short_keeps_no_pack(fs):
+    fs.file(b"saved", b"x")
+    fs.commit()
+    number = fs.file(b"unsaved", Random(1).randbytes(CHUNK))
+    fs.flush()
+    place = fs.store.records.place(fs.vfs.inode(number).head)
+    path = fs.store.backend.path(place.pack)
+    fs.store.close()
+    os.truncate(path, place.offset + 100)
+    fs._open()
+    assert STRAY not in dict(fs.store.index.packs.items()).values()
+
+
+def test_the_thread_that_must_stay_free_never_queues_for_cm(tmp_path):
+    fs = Unmounted(tmp_path / "store", parse_policy("cm"))
+    number = fs.file(content=b"a few words " * 50)
+    fs.settle()
+    fs.reopen()
+    fs.vfs.patience.impatient_thread = threading.get_ident()
+    with pytest.raises(WouldBlock):
+        fs.read(number)
+    fs.close()

@@ -73,7 +73,7 @@ class Builder(Names):
             shift = old[1].chunk_shift  # so that the chunks that did not change are found again
         if policy or shift != inode.chunk_shift:
             inode = inode._replace(chunk_shift=shift, policy=policy)
-        file = _File(self._change(Transaction.new_number), inode)
+        file = _File(self.tree.new_number(), inode)
         try:
             for position, content in read(1 << shift):
                 file.missing += 1
@@ -174,7 +174,9 @@ class Builder(Names):
     def _complete(self, file: _File, head: int = 0) -> None:
         """Give the file its names, but for those that a later entry of an archive has taken."""
         number, inode = file.number, file.inode
-        names = [name for name in dict.fromkeys(file.names) if self._promised.get(name) is file]
+        names = file.names
+        if len(names) > 1 or self._promised.get(names[0]) is not file:
+            names = [name for name in dict.fromkeys(names) if self._promised.get(name) is file]
         if file.started:
             self._under(names, _link_all, names, number)  # without any, it stays an orphan until `finish`
         elif names:

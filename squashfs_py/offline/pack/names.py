@@ -110,7 +110,7 @@ class Names(ABC):
         self._under([name], lambda transaction: None)
 
     def _create(self, name: Name, inode: Inode) -> int:
-        number = self._change(Transaction.new_number)
+        number = self.tree.new_number()
         self._under([name], Transaction.create, number, inode, [name])
         return number
 
@@ -118,7 +118,7 @@ class Names(ABC):
         self, names: Sequence[Name], work: Callable[[Transaction, *Arguments], object], *arguments: *Arguments
     ) -> None:
         """A transaction that needs these names free. It deletes what has them; a folder is emptied before it."""
-        taken = [name for name in names if self._entries.get(name)]
+        taken = list(filter(self._entries.get, names))
         if not taken:
             self._change(work, *arguments)
             return

@@ -26,12 +26,17 @@ def plan_purge(store: WritableStore) -> Rewrite:
     That includes each dictionary, since nothing says which files it was trained on. Call on a settled store.
     """
     living = RecordSet(store)
-    for _, record_id in file_chunks(store):
-        living.add(record_id)
+    for number, record_id in file_chunks(store):
+        if store.tree.inode(number).links:
+            living.add(record_id)
     stale = stale_records(store, lambda record_id, record: record_id not in living, mixed=False)
 
     def judge(number: int, inode: Inode, record_id: int, record: Record) -> Policy | None:
-        return policy_of(record.policy_id) if record_id in stale and record.policy_id != DRAFT else None
+        return (
+            policy_of(record.policy_id)
+            if inode.links and record_id in stale and record.policy_id != DRAFT
+            else None
+        )
 
     return Rewrite(store, stale, judge)
 

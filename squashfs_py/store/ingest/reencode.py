@@ -134,6 +134,8 @@ class Reencoder:
             if inode is None:
                 return None, []
             chunks = store.tree.next_chunks(number, inode, first, _PAGE)
+            if len(chunks) > 1:
+                store.index.records.prefetch(record_id for _, record_id in chunks)
             records = [store.records.get(record_id) for _, record_id in chunks]
             return inode, [
                 (position, record_id, record, record and judge(number, inode, record_id, record))

@@ -10,7 +10,8 @@ from sqcodecs.context import Dictionary
 from sqcodecs.parallel import TASK_SIZE, ordered_map
 from sqcodecs.policy import Policy
 
-from ...errors import DamagedError, StoreError
+from ...errors import DamagedError, DamagedIndexError, StoreError
+from ...host.backend import is_bad_medium
 from ...index.rows import Record
 from ..cache import ChunkCache
 from ..decoder import MAX_DEPTH, Decoder, Recipe, effort_to_finish
@@ -73,8 +74,11 @@ class Reuse:
                         doubtful.append((position, record_id))
                     break
         verdicts = self._decode_all([record_id for _, record_id in doubtful], lambda content: True)
-        for (position, record_id), sound in zip(doubtful, verdicts, strict=True):
-            found[position] = Equal(record_id, bool(sound))
+        for (position, record_id), verdict in zip(doubtful, verdicts, strict=True):
+            if isinstance(verdict, DamagedIndexError | OSError) and not self._stays_unreadable(record_id):
+                del found[position]  # that says nothing about the record
+            else:
+                found[position] = Equal(record_id, verdict is True)
         return found
 
     def bases(self, signatures: Sequence[bytes], avoid: Collection[int]) -> dict[int, Known]:
@@ -119,6 +123,13 @@ class Reuse:
                     record_id, self.decoder.fetch_dictionary(record_id)
                 )
         return found
+
+    def _stays_unreadable(self, record_id: int) -> bool:
+        try:
+            self.decoder.fetch(record_id)
+        except _UNUSABLE as error:
+            return isinstance(error, OSError) and is_bad_medium(error)
+        return False
 
     def _record(self, record_id: int) -> Record | None:
         return self._store.view(self._store.records.get, record_id)
@@ -168,22 +179,23 @@ class Reuse:
         return shapes[record_id]
 
     def _decode_all(self, ids: Sequence[int], keep: Callable[[bytes], object]) -> list[object]:
-        """`keep` of each record's content; None for those that do not decode."""
+        """`keep` of each record's content; the error for those that do not decode."""
 
-        def decode(source: bytes | Recipe | None) -> object:
+        def decode(source: bytes | Recipe | Exception) -> object:
             try:
-                return None if source is None else keep(self.decoder.finish(source))
-            except StoreError:
-                return None
+                return source if isinstance(source, Exception) else keep(self.decoder.finish(source))
+            except StoreError as error:
+                return error
 
         results: list[object] = []
-        sources: list[bytes | Recipe | None] = []
+        sources: list[bytes | Recipe | Exception] = []
+        source: bytes | Recipe | Exception
         load = 0
         for count, record_id in enumerate(ids, 1):
             try:
                 source = self.decoder.fetch(record_id)
-            except _UNUSABLE:
-                source = None
+            except _UNUSABLE as error:
+                source = error
             sources.append(source)
             load += source.header.size if isinstance(source, Recipe) else 0
             if load >= _GROUP_BYTES or count == len(ids):

@@ -17,6 +17,7 @@ from ..writable import WritableStore
 from .reencode import Reencoder
 
 _MAX_LOOSE = 65536
+_FEW_CHUNKS = 32
 _ENOUGH_FOR_A_DICTIONARY = 4 * DICTIONARY_MIN_BYTES  # a batch holds several kinds of file
 
 
@@ -30,16 +31,26 @@ def settle(reencoder: Reencoder, files: Iterable[int]) -> None:
     store = reencoder.store
     small: dict[int, int] = {}
 
-    def done(transaction: Transaction, number: int) -> None:
+    def mark(transaction: Transaction, number: int, is_clear: Inode | None) -> Inode | None:
+        """Returns a file that is too large to look through under the lock."""
         due, inode = store.index.unsettled.get(number), store.tree.find(number)
-        if due and inode and (number in reencoder.damaged or not any(_due_records(store, number, inode))):
-            transaction.set_due(number, None)
-            if inode.size <= SMALL_BLOCK and len(small) < _MAX_LOOSE:
-                small[number] = due[0]
+        if not due or not inode:
+            return None
+        if inode != is_clear and number not in reencoder.damaged:
+            if inode.size >> inode.chunk_shift > _FEW_CHUNKS:
+                return inode
+            if any(_due_records(store, number, inode)):
+                return None
+        transaction.set_due(number, None)
+        if inode.size <= SMALL_BLOCK and len(small) < _MAX_LOOSE:
+            small[number] = due[0]
+        return None
 
-    small_bytes = reencoder.run(
-        files, partial(_due_policy, store), lambda number: store.change(done, number), strict=False
-    )
+    def done(number: int) -> None:
+        if (large := store.change(mark, number, None)) and not any(_due_records(store, number, large)):
+            store.change(mark, number, large)
+
+    small_bytes = reencoder.run(files, partial(_due_policy, store), done, strict=False)
     note_loose(store, small.items(), small_bytes)
 
 
@@ -96,9 +107,7 @@ def _due_policy(store: Store, number: int, inode: Inode, record_id: int, record:
 
 
 def _due_records(store: Store, number: int, inode: Inode) -> Iterator[Record]:
-    ids = [record_id for _, record_id in store.tree.chunks(number, inode)]
-    store.index.records.prefetch(ids)
-    for record_id in ids:
-        record = store.records.get(record_id)
-        if record and _due_policy(store, number, inode, record_id, record):
+    for _, record_id in store.tree.chunks(number, inode):
+        record = store.view(store.records.get, record_id)
+        if record and store.view(_due_policy, store, number, inode, record_id, record):
             yield record

@@ -1,6 +1,7 @@
 """Carrying out a plan: move what is alive out of packs that are partly dead, then remove them."""
 
-from collections.abc import Callable
+import time
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 
 from ...errors import StoreError
@@ -95,6 +96,21 @@ def _carry_out(store: WritableStore, planned: Plan, advance: Callable[[int], Non
 
 def _empty(store: WritableStore, number: int, advance: Callable[[int], None]) -> bool:
     """Returns whether that worked."""
+    try:
+        for group in _live_records(store, number):
+            _move(store, group)
+            advance(sum(found.length for found, _ in group))
+    except OSError as error:
+        if not is_full(error):
+            raise
+        return False
+    if store.view(store.index.packs.get, number):
+        store.stuck_packs[number] = time.monotonic()
+        return False
+    return True
+
+
+def _live_records(store: WritableStore, number: int) -> Iterator[list[tuple[Found, bytes]]]:
     group: list[tuple[Found, bytes]] = []
     group_bytes = 0
     try:
@@ -105,20 +121,13 @@ def _empty(store: WritableStore, number: int, advance: Callable[[int], None]) ->
                     group.append((found, pack.record(found.offset, found.length)[1]))
                     group_bytes += found.length
                 if group_bytes >= _GROUP_BYTES:
-                    _move(store, group)
-                    advance(group_bytes)
+                    yield group
                     group, group_bytes = [], 0
-        _move(store, group)
-        advance(group_bytes)
     except OSError as error:
-        if is_full(error):
-            return False
         if is_bad_medium(error):
-            store.stuck_packs.add(number)  # so that the next compaction gets to the others
+            store.stuck_packs[number] = time.monotonic()  # so that the next compaction gets to the others
         raise
-    if store.view(store.index.packs.get, number):
-        store.stuck_packs.add(number)
-    return number not in store.stuck_packs
+    yield group
 
 
 def _is_current(store: WritableStore, found: Found) -> bool:

@@ -1,5 +1,6 @@
 """What a compaction would do, gain and need. Changes nothing."""
 
+import time
 from contextlib import suppress
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from ..store import Store
 from ..writable import WritableStore
 
 _MANY_SMALL_PACKS = 24
+_STUCK_SECONDS = 600
 
 
 class Thoroughness(NamedTuple):
@@ -86,7 +88,10 @@ def plan(store: WritableStore, thoroughness: Thoroughness) -> Plan:
 
 def _worth_emptying(store: WritableStore, thoroughness: Thoroughness) -> list[PackUse]:
     known = [pack for pack in pack_use(store) if pack.live != STRAY]
-    movable = [pack for pack in known if not (pack.live and pack.number in store.stuck_packs)]
+    stuck = {
+        number for number, since in store.stuck_packs.items() if time.monotonic() - since < _STUCK_SECONDS
+    }
+    movable = [pack for pack in known if not (pack.live and pack.number in stuck)]
     chosen = [pack for pack in movable if not pack.live or pack.dead > pack.size * thoroughness.pack_share]
     journals = {pack for pack in chosen if holds_needed_commits(store, pack.number)}
     if sum(pack.dead for pack in journals) < store.index.saved_bytes * thoroughness.journal_share:
