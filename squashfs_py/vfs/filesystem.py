@@ -8,7 +8,7 @@ from typing import NamedTuple
 from sqcodecs.policy import Policy
 
 from ..errors import StoreError
-from ..host.threads import yielding_pool
+from ..host.threads import YieldingPool
 from ..index.rows import MAX_NAME, MAX_NUMBER, Inode
 from ..store.layout import size_on_disk
 from ..store.reclaim import compaction
@@ -72,7 +72,7 @@ class Vfs:
         self.holds: dict[int, int] = {}  # under the store's lock
         self.writers = Writers()
         self._contents = contents = Contents(store, self.patience)
-        self._encoders = yielding_pool("encode")  # a bulk write must not slow other callers
+        self._encoders = YieldingPool("encode")  # a bulk write must not slow other callers
         self._changes: Changes | None = None
         if not isinstance(store, WritableStore):
             self.reading = Reading(store, {}, contents)

@@ -57,7 +57,7 @@ class Upkeep:
         self._store = store
         self._writeback = writeback
         self._writers = writers
-        self._memory = max(4 << 20, min(BATCH_BYTES, store.cache_limit // 3))
+        self._memory = max(4 << 20, min(BATCH_BYTES, store.cache_limit // 4))
         self._stopping = threading.Event()
         self._settling = threading.Lock()  # of all files
         self._needs_room = False

@@ -8,6 +8,7 @@ from contextlib import contextmanager
 import pytest
 
 from sqcodecs.policy import Policy
+from squashfs_py.host import threads
 from squashfs_py.index.rows import MAX_FILE_SIZE, ROOT
 from squashfs_py.vfs.writing import KEEP_SIZE, PUNCH_HOLE, ZERO_RANGE
 from tests.mount.calls import refused
@@ -120,14 +121,14 @@ def repeating(*jobs):
         except BaseException as failure:
             failures.append(failure)
 
-    threads = [threading.Thread(target=repeat, args=(job,), daemon=True) for job in jobs]
-    for thread in threads:
+    workers = [threading.Thread(target=repeat, args=(job,), daemon=True) for job in jobs]
+    for thread in workers:
         thread.start()
     try:
         yield
     finally:
         stop.set()
-        for thread in threads:
+        for thread in workers:
             thread.join()
     if failures:
         raise failures[0]
@@ -230,3 +231,11 @@ def test_allocating_leaves_room_for_later_writes_to_be_charged(fs):
     fs.writing.allocate(number, 0, 0, 20 << 20)
     fs.writing.write(number, 0, b"x")
     assert (fs.vfs.inode(number).size, fs.vfs.inode(number).held) == (20 << 20, 1)
+
+
+def test_encoders_that_are_starved_stop_giving_way(monkeypatch):
+    with threads.YieldingPool("test") as pool:
+        assert pool.submit(os.nice, 0).result() > os.nice(0)
+        monkeypatch.setattr(threads, "_STARVED_SECONDS", -1)
+        pool.submit(int).result()
+        assert pool.submit(os.nice, 0).result() == os.nice(0)
