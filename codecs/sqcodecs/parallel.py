@@ -17,6 +17,7 @@ _ITEM_OVERHEAD = 1024  # the fixed work for an item, as bytes
 _BYTES_PER_JOB = 12 << 20
 _MAX_BYTES = 512 << 20
 _TASKS_PER_JOB = 64
+_POLL_SECONDS = 0.2
 
 
 def core_count() -> int:
@@ -29,20 +30,22 @@ def ordered_map(
     size: Callable[[Item], int],
     workers: "Executor | int | None",
     task_size: int = 0,
+    poll: Callable[[], object] | None = None,
 ) -> Generator[Result, None, None]:
     """Like `map`, on several threads. Closing it drops the work that has not begun.
 
     `workers` is a number of threads, or None for one on each core: only a bounded `size` of items is then read
     ahead. Or it is the caller's pool, for items that are in memory already and are all handed over at once.
     Items share a task up to `task_size`, as handing one over costs more than many light items do.
+    `poll` is called while a slow task is awaited, and may raise; even a lone full task then goes to the pool.
     """
     workers = workers or core_count()
-    if isinstance(items, list) and len(items) == 1:
+    if isinstance(items, list) and len(items) == 1 and not poll:
         yield function(items[0])
         return
     tasks = _tasks(items, size, task_size)
     first = list(islice(tasks, 2))
-    is_serial = workers == 1 or len(first) < 2
+    is_serial = workers == 1 or (len(first) < 2 and not (poll and first and first[0][1] >= task_size))
     tasks = chain(iter(first), tasks)
     del first
     if is_serial:
@@ -50,7 +53,7 @@ def ordered_map(
             yield from map(function, task)
         return
 
-    from concurrent.futures import ThreadPoolExecutor
+    from concurrent.futures import ThreadPoolExecutor, wait
 
     pool = ThreadPoolExecutor(workers) if isinstance(workers, int) else workers
     room = most = float("inf")
@@ -67,6 +70,8 @@ def ordered_map(
                 room += pending[0][1]
                 yield from pending.popleft()[0].result()
         while pending:
+            while poll and not (pending[0][0].done() or wait([pending[0][0]], _POLL_SECONDS).done):
+                poll()
             yield from pending.popleft()[0].result()
     finally:
         for future, _ in pending:

@@ -56,7 +56,10 @@ class Codec(NamedTuple):
 
     def require_available(self) -> None:
         """Raise UnavailableCodecError now, rather than at the first block, if this installation cannot run it."""
-        self.encode(b"can this installation run it?")
+        if check := getattr(self.module, "require_available", None):
+            check()
+        else:
+            self.encode(b"can this installation run it?")
 
     def decode(self, payload: bytes, size: int, context: Context = NO_CONTEXT) -> bytes:
         """Return exactly `size` bytes, or raise CorruptDataError."""

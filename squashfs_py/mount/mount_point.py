@@ -3,9 +3,12 @@
 import errno
 import os
 from collections.abc import Callable
+from contextlib import suppress
 from shlex import quote
 from stat import S_ISDIR
 
+from ..errors import StoreError
+from ..host.locks import left_unsaved
 from ..host.mount_table import FILESYSTEM_TYPE, mount_at
 from . import fusermount
 from .fusermount import MountError
@@ -38,7 +41,11 @@ def prepare(store: str, point: str, *, nonempty: bool, warn: Callable[[str], Non
     mount = mount_at(point)
     if mount and mount.type == FILESYSTEM_TYPE and is_dead(point):
         fusermount.unmount(point, lazily=True)
-        warn(f"{point}: cleared a mount whose daemon had died")
+        loss = ""
+        with suppress(OSError, StoreError):
+            if not mount.read_only and left_unsaved(mount.source):
+                loss = "; its last changes are lost, so check the newest files"
+        warn(f"{point}: cleared a mount whose daemon had died{loss}")
         mount = mount_at(point)
     if mount and mount.type != "autofs":
         command = "sqmount -u" if mount.type == FILESYSTEM_TYPE else "umount"

@@ -5,7 +5,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 
 from sqcodecs.errors import CodecError
 
@@ -77,7 +77,7 @@ class Upkeep:
             thread.start()
 
     def stop(self, meanwhile: Callable[[], None] = lambda: None) -> None:
-        """A slow codec can take many seconds to notice."""
+        """Background work can take a moment to notice, and `meanwhile` need not wait for that."""
         self._stopping.set()
         self._writeback.wanted.set()
         try:
@@ -154,7 +154,9 @@ class Upkeep:
         self, memory: int, advance: Callable[[int], None], after_step: Callable[[], None] = lambda: None
     ) -> Iterator[Reencoder]:
         # It holds a batch, and half as much each of its sources and of their bases.
-        with self._store.decoder.cache.lending(2 * memory), thread_pool("settle") as pool:
+        with self._store.decoder.cache.lending(2 * memory), ExitStack() as stack:
+            pool = thread_pool("settle")
+            stack.callback(pool.shutdown, wait=False, cancel_futures=True)  # a slow block touches no store
             yield Reencoder(
                 self._store, pool, advance, memory, dirty=self._writeback.chunks, after_step=after_step
             )

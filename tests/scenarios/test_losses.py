@@ -184,3 +184,14 @@ def test_each_writer_hears_of_a_lost_write_whoever_closes_first(new_mount):
             with refused("EIO"):
                 os.fsync(writer)
             os.fsync(writer)
+
+
+def test_mounting_over_a_dead_daemon_says_that_changes_were_lost(mount):
+    (mount / "unsaved").write_bytes(b"x")
+    mount.daemon.kill()
+    mount.daemon.wait(30)
+    warning = run("sqmount", mount.store, mount.path).stderr
+    try:
+        assert ("lost" in warning) != (mount / "unsaved").exists()
+    finally:
+        run("sqmount", "-u", mount.path)

@@ -41,6 +41,10 @@ def test_a_signal_ends_a_question_that_takes_minutes(new_mount, number):
         for asker in reversed(askers):
             asker.send_signal(number)
             assert asker.wait(10) == -number
+        # Nothing waits for the encoders, which are still at work.
+        run("setfattr", "-n", "user.sq.policy", "-v", "cm", mount / "large", timeout=10)
+        run("umount", mount.path)
+        assert run("sqstore", "ls", mount.store, timeout=10).stdout == "large\n"
     finally:
         mount.kill()
 

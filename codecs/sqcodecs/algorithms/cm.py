@@ -26,6 +26,12 @@ def available() -> bool:
     return _native is not None
 
 
+def require_available() -> None:
+    """Unlike a trial, this does not wait for a turn."""
+    _module()
+    _parameters()
+
+
 def encode(data: bytes, level: int = 2, context: Context = NO_CONTEXT) -> bytes:
     """Level 1 only matches into the bases. Level 2 also learns from them where that pays, and 3 from more."""
     settings = choose_settings(data, level, context)

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Generator, Iterator, Sequence
 from concurrent.futures import CancelledError, Executor
 from contextlib import closing
+from functools import partial
 from threading import Event
 from typing import NamedTuple
 
@@ -11,20 +12,10 @@ from ..encoded import Encoded
 from ..parallel import ordered_map
 from ..policy import Policy
 from . import probe
-from .chooser import choose
+from .chooser import confirm, propose
 from .planner import BOUNDS, Known, Plan, plan
 from .shortlists import SMALL_BLOCK
 from .training import DICTIONARY_MIN_BYTES, NewDictionary, Pupil, dictionary_for
-
-__all__ = [
-    "DICTIONARY_MIN_BYTES",
-    "SMALL_BLOCK",
-    "Known",
-    "NewBlock",
-    "NewDictionary",
-    "encode_batch",
-    "may_be_base",
-]
 
 _TASK_BYTES = {"fast": 2 << 20, "default": 1 << 20, "max": 128 << 10}
 _ADVANCE_BYTES = 64 << 10
@@ -57,14 +48,14 @@ def encode_batch(
     the iterator, or an exception from `advance`, stops the work soon. Every result is checked as `choose`
     checks it.
     """
-    batch = _Batch(blocks, known, dictionaries, policy)
+    batch, poll = _Batch(blocks, known, dictionaries, policy), partial(advance, 0)
     try:
         if _takes_context(policy):
-            yield from batch.prepare(pool)
+            yield from batch.prepare(pool, poll)
         task_size = _TASK_BYTES[policy.profile]
         done = 0
         with closing(
-            ordered_map(batch.encode, range(len(blocks)), lambda at: len(blocks[at]), pool, task_size)
+            ordered_map(batch.encode, range(len(blocks)), lambda at: len(blocks[at]), pool, task_size, poll)
         ) as results:
             for position, block in enumerate(results):
                 done += len(blocks[position])
@@ -94,7 +85,7 @@ class _Batch:
         self._leaned_on: set[int] = set()  # positions in `blocks`
         self._dictionary_of: dict[int, int] = {}
 
-    def prepare(self, pool: Executor) -> Iterator[NewDictionary]:
+    def prepare(self, pool: Executor, poll: Callable[[], None]) -> Iterator[NewDictionary]:
         """Settle the context that each block is offered."""
         self._plans = list(plan(self._known, self._blocks, BOUNDS[self._policy.profile]))
         self._leaned_on = {base - len(self._known) for each in self._plans for base in each.bases}
@@ -110,7 +101,7 @@ class _Batch:
             return dictionary_for(list(map(self._pupil, positions)), existing, self._policy, self.stopped)
 
         for positions, found in zip(
-            kinds.values(), list(ordered_map(find, kinds.values(), len, pool)), strict=True
+            kinds.values(), list(ordered_map(find, kinds.values(), len, pool, 0, poll)), strict=True
         ):
             if isinstance(found, NewDictionary):
                 yield found
@@ -132,7 +123,10 @@ class _Batch:
         block, bases, share = self._pupil(position)
         dictionary = self._dictionary_of.get(position)
         offered = Context(None if dictionary is None else self._dictionaries[dictionary], bases)
-        encoded, used = choose(block, self._policy, offered, share, position in self._leaned_on)
+        choice = propose(block, self._policy, offered, share, position in self._leaned_on)
+        if self.stopped.is_set():
+            raise CancelledError
+        encoded, used = confirm(choice, block, self._policy)
         return NewBlock(
             position,
             encoded,

@@ -83,7 +83,10 @@ def _check_packs(store: Store, report: CheckReport) -> None:
         name = f"packs/{pack_name(number)}"
         if listed.get(number) == STRAY:
             if number in present:
-                report.notes.append(f"{name} is kept because not all of it could be accounted for")
+                report.notes.append(
+                    f"{name} is kept because not all of it could be accounted for; "
+                    "if files are missing, a repair looks into it"
+                )
         elif number in listed or number in history:
             try:
                 pack = store.packs[number]
@@ -93,5 +96,6 @@ def _check_packs(store: Store, report: CheckReport) -> None:
                 report.problem(str(error))
     if not store.state.closed or any(number >= store.state.next_pack for number in present):
         report.notes.append(
-            "the store is in use, or its last writer was cut off; what follows the last commit is ignored"
+            "the store is in use, or its last writer was cut off; what follows the last commit is ignored, "
+            "and a repair would put it in lost+found"
         )

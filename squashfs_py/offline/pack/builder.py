@@ -5,7 +5,7 @@ from concurrent.futures import Executor
 from functools import partial
 from stat import S_ISDIR, S_ISREG
 
-from sqcodecs.choose.batch import SMALL_BLOCK
+from sqcodecs.choose.shortlists import SMALL_BLOCK
 from sqcodecs.policy import Policy
 
 from ...index.rows import Inode

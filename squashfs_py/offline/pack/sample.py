@@ -5,9 +5,11 @@ from collections.abc import Iterator
 from concurrent.futures import Executor
 from zlib import crc32
 
-from sqcodecs.choose.batch import SMALL_BLOCK, NewDictionary, encode_batch
+from sqcodecs.choose.batch import encode_batch
 from sqcodecs.choose.chooser import quick
+from sqcodecs.choose.shortlists import SMALL_BLOCK
 from sqcodecs.choose.sketch import lowest
+from sqcodecs.choose.training import NewDictionary
 from sqcodecs.encoded import method_name
 from sqcodecs.policy import Policy
 

@@ -9,9 +9,11 @@ from contextlib import ExitStack
 from functools import partial
 from typing import NamedTuple
 
-from sqcodecs.choose.batch import SMALL_BLOCK, NewDictionary, encode_batch
+from sqcodecs.choose.batch import encode_batch
 from sqcodecs.choose.chooser import choose, is_verified, quick
+from sqcodecs.choose.shortlists import SMALL_BLOCK
 from sqcodecs.choose.similarity import signature
+from sqcodecs.choose.training import NewDictionary
 from sqcodecs.context import Context
 from sqcodecs.encoded import Encoded
 from sqcodecs.parallel import TASK_SIZE, ordered_map

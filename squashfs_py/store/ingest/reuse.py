@@ -5,7 +5,8 @@ from concurrent.futures import Executor
 from contextlib import suppress
 from typing import NamedTuple
 
-from sqcodecs.choose.batch import Known, may_be_base
+from sqcodecs.choose.batch import may_be_base
+from sqcodecs.choose.planner import Known
 from sqcodecs.context import Dictionary
 from sqcodecs.parallel import TASK_SIZE, ordered_map
 from sqcodecs.policy import Policy

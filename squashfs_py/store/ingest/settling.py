@@ -5,7 +5,8 @@ from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 
-from sqcodecs.choose.batch import DICTIONARY_MIN_BYTES, SMALL_BLOCK
+from sqcodecs.choose.shortlists import SMALL_BLOCK
+from sqcodecs.choose.training import DICTIONARY_MIN_BYTES
 from sqcodecs.policy import Policy
 
 from ...errors import StoreError

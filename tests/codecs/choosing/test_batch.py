@@ -3,8 +3,10 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from sqcodecs.choose import batch
-from sqcodecs.choose.batch import SMALL_BLOCK, Known, NewBlock, NewDictionary, encode_batch, may_be_base
-from sqcodecs.choose.planner import BOUNDS
+from sqcodecs.choose.batch import NewBlock, encode_batch, may_be_base
+from sqcodecs.choose.planner import BOUNDS, Known
+from sqcodecs.choose.shortlists import SMALL_BLOCK
+from sqcodecs.choose.training import NewDictionary
 from sqcodecs.context import Context, Dictionary
 from sqcodecs.encoded import decode
 from sqcodecs.policy import PROFILES, Policy, parse_policy

@@ -7,8 +7,9 @@ import pytest
 import sqcodecs
 from sqcodecs.algorithms import cm, huffman, zstd
 from sqcodecs.choose import chooser
-from sqcodecs.choose.batch import NewDictionary, encode_batch
+from sqcodecs.choose.batch import encode_batch
 from sqcodecs.choose.chooser import choose, is_verified
+from sqcodecs.choose.training import NewDictionary
 from sqcodecs.context import NO_CONTEXT, Context
 from sqcodecs.encoded import decode, method_name
 from sqcodecs.filters import samples
