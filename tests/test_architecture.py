@@ -14,6 +14,7 @@ EDITORS = {
 }
 BUILDERS = ("index/", "offline/repair/", "offline/check/")  # the last two only of indexes that are no store's
 NO_TABLES = {
+    "lane.queue.put",
     "super().put",
     "cache.put",
     "self.cache.put",

@@ -135,8 +135,8 @@ def test_a_named_codec_gets_context_only_if_it_takes_any(content):
 
 
 def test_an_interruption_stops_the_work(content, monkeypatch):
-    calls, choose = [], batch.choose
-    monkeypatch.setattr(batch, "choose", lambda *arguments: calls.append(1) or choose(*arguments))
+    calls, propose = [], batch.propose
+    monkeypatch.setattr(batch, "propose", lambda *arguments: calls.append(1) or propose(*arguments))
     blocks = [content.noise(100_000) for _ in range(200)]
 
     def interrupt(size):
