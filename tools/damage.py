@@ -228,7 +228,10 @@ class Trial:
             survives = self._survivors.chunks[name]
             for offset, record_id in self._oracle.chunks[name].items():
                 chunk = content[offset : offset + self._oracle.sizes[record_id]].rstrip(b"\0")
-                require(chunk in after or chunk not in before, f"a writer destroyed {name!r} at {offset}")
+                if chunk in before and chunk not in after:
+                    may_go = not self._specimen.crashed and not survives[offset]
+                    require(may_go, f"a writer destroyed {name!r} at {offset}")
+                    self._counts["writer: in a closed store, reclaimed a dead copy of a damaged chunk"] += 1
             if all(survives.values()) and name in at_once and at_once[name].content == content:
                 require(name in later and later[name].content == content, f"a writer cost {name!r} its place")
 

@@ -16,18 +16,23 @@ class Crash(NamedTuple):
     next_record: int
 
 
-def packs_to_keep(packs: Packs, numbers: list[int], state: State, position: Position) -> set[int]:
-    """Those that may hold more than a writer that was cut off leaves. A repair can look into them."""
+def packs_to_keep(
+    packs: Packs, numbers: list[int], state: State, position: Position, is_noted: bool
+) -> set[int]:
+    """Those that may hold more than a writer that was cut off leaves. A repair can look into them.
+
+    `is_noted` says that the last writer's note names this very commit as its newest.
+    """
     newer = [number for number in numbers if number >= state.next_pack]
     kept = set() if _are_leftovers(packs, newer, state.next_pack) else set(newer)
     for number in numbers:
         if number >= position.pack and number not in kept:
-            if _has_dropped_tail(packs[number], position.offset if number == position.pack else 0):
+            if _has_dropped_tail(packs[number], position.offset if number == position.pack else 0, is_noted):
                 kept.add(number)
     return kept
 
 
-def _has_dropped_tail(pack: PackFile, offset: int) -> bool:
+def _has_dropped_tail(pack: PackFile, offset: int, is_noted: bool) -> bool:
     """Whether anything but drafts follows: a commit that was taken for torn, or bytes that may have been one."""
     if not pack.may_hold_commits or (pack.lane == JOURNAL and not pack.salt):  # the latter is an image
         return False
@@ -39,7 +44,8 @@ def _has_dropped_tail(pack: PackFile, offset: int) -> bool:
     if end >= pack.size:
         return False
     try:
-        return pack.header(end).kind != DATA  # a draft that is cut short has nothing behind it
+        # A kill can cut a draft short. So can damage, which may have taken commits with it.
+        return not is_noted or pack.header(end).kind != DATA
     except DamagedError:
         return True
 

@@ -342,13 +342,14 @@ class WritableStore(Store):
                 f"{self.path}: its packs, records or inodes are numbered too high to add more; "
                 "copy its files into a new store"
             )
+        is_noted = 0 < self.writer_lock.synced == self.state.sequence
         self._sync_inheritance()
         self.space = Space(self.folder, self.writer_lock)
         self._with_reserve = partial(self.space.with_reserve, commits=True)
         self._resources.callback(self._leave)
         self.appender = Appender(self.backend, next_pack, self.space.pack_limit, self.packs.forget)
         self.appending = self.appender.appending
-        for number in packs_to_keep(self.packs, numbers, self.state, self.position):
+        for number in packs_to_keep(self.packs, numbers, self.state, self.position, is_noted):
             self.change(Transaction.set_aside, number)
 
     def _sync_inheritance(self) -> None:
