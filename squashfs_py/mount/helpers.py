@@ -52,7 +52,7 @@ class Call:
 
 
 class _Lane:
-    """Leaner than a thread pool with futures, which would add a tenth to an fsync."""
+    """Leaner than a thread pool with futures, whose cost shows in every fsync."""
 
     def __init__(self) -> None:
         self.queue: SimpleQueue[Call | None] = SimpleQueue()

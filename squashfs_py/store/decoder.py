@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable
 
 from sqcodecs.context import NO_CONTEXT, Context, Dictionary
+from sqcodecs.registry import by_name
 
 from ..errors import DamagedError, DamagedIndexError, LostRecordError
 from ..index.rows import MAX_CHUNK_SHIFT
@@ -20,7 +21,7 @@ MAX_RECORDS = 8192
 _MAX_DICTIONARIES = 12
 _SHARED_DECODE = 1 << 17  # from this size on, a second thread waits for the first rather than decode too
 _SLOW_FACTOR = 16
-_CM = 15
+_CM = by_name("cm").id
 _WAIT_FOR_A_MODEL = (
     2 << 20
 )  # however small the record, cm may have to wait its turn, or to study a dictionary

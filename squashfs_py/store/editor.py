@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from typing import Any, TypeVar, TypeVarTuple
 
 from ..index.sorted_map import Undo
@@ -15,10 +16,6 @@ from .tree import Tree
 
 T = TypeVar("T")
 Arguments = TypeVarTuple("Arguments")
-
-
-def _free(transaction: Transaction, number: int) -> bool:
-    return transaction.free(number, insist=True)
 
 
 class Editor:
@@ -56,8 +53,8 @@ class Editor:
         self._on_change()
         return result
 
-    def free_orphans(self, free: Callable[[Transaction, int], bool] = _free) -> None:
-        for _ in self.freeing_orphans(free):
+    def free_orphans(self) -> None:
+        for _ in self.freeing_orphans(partial(Transaction.free, insist=True)):
             pass
 
     def freeing_orphans(self, free: Callable[[Transaction, int], bool]) -> Iterator[None]:

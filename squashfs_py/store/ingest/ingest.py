@@ -97,9 +97,7 @@ class Ingest:
 
     @property
     def full(self) -> bool:
-        return (
-            self._bytes >= self._memory or len(self._chunks) >= _BATCH_CHUNKS or self._slots >= _BATCH_SLOTS
-        )
+        return self.load >= 1
 
     def add(self, content: bytes, slot: Slot, replaces: int = 0, digest: bytes = b"") -> None:
         """Queue a chunk that is not empty. The record that it `replaces` would only be kept alive as its base."""
