@@ -7,8 +7,7 @@ from typing import BinaryIO
 
 from ...index.rows import MAX_FILE_SIZE, MAX_NAME, MAX_TARGET, MAX_TIME, Inode, clamp_time
 from ...store.tree import Name
-from .archives import inflating, tar
-from .archives import zip as zip_format
+from .archives import inflating, seekable, tar
 from .archives.member import ArchiveError, Member, Read
 from .excludes import Excludes
 from .names import SourceError, plain_directory
@@ -53,10 +52,10 @@ class ArchiveSource:
             start = read(tar.BLOCK)
             if not tar.is_tar(start):
                 raise ArchiveError("is compressed, but holds no tar")
-        elif start.startswith(zip_format.MAGICS):
+        elif kind := seekable.format_of(start):
             if not file.seekable():
-                raise ArchiveError("a zip cannot be read from a pipe, as its list of files comes last")
-            archive = zip_format.ZipReader(file)
+                raise ArchiveError(f"{kind.name} cannot be read from a pipe, as its list of files comes last")
+            archive = kind.open(file)
             self._total = archive.total_bytes
             return archive.members()
         else:
