@@ -1,4 +1,4 @@
-"""Extracts a store by docs/format.md alone, to prove that the page is enough. It never writes to the store.
+"""Extracts a store by docs/format/store.md alone, to prove that the page is enough. It never writes to the store.
 
     python tools/read_store.py STORE DEST [--from-packs] [--privileged]
 

@@ -1,4 +1,4 @@
-"""A decoder for `cm` that follows docs/format-cm.md, and shares nothing with the package but the parameter file."""
+"""A decoder for `cm` that follows docs/format/cm.md, and shares nothing with the package but the parameter file."""
 
 import struct
 import zlib

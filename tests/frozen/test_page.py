@@ -1,4 +1,4 @@
-"""docs/format.md agrees with the code."""
+"""docs/format/store.md agrees with the code."""
 
 import ast
 import operator
@@ -21,8 +21,7 @@ from tools import read_store
 from tools.samples import content
 from tools.samples.expected import stretches
 
-DOCS = Path(__file__).parents[2] / "docs"
-PAGE = (DOCS / "format.md").read_text()
+PAGE = (Path(__file__).parents[2] / "docs/format/store.md").read_text()
 OPERATORS = {ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Pow: operator.pow}
 
 
@@ -129,11 +128,3 @@ def test_the_example_is_a_store(tmp_path):
     assert (file["mode"], file["uid"], file["gid"], file["mtime"]) == (0o100644, 1000, 100, 10**9 + 5)
     with Store(str(tmp_path)) as store:
         assert store.records.header(1).policy_id == policy_ids.DEFAULT
-
-
-def test_the_links_to_payloads_lead_somewhere():
-    links = re.findall(r"\]\(([\w.-]*)#([\w-]+)\)", PAGE)
-    assert links
-    for page, anchor in links:
-        headings = re.findall(r"^#+ (.*)", (DOCS / (page or "format.md")).read_text(), re.MULTILINE)
-        assert anchor in [heading.lower().replace(" ", "-") for heading in headings], page

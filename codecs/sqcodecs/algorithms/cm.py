@@ -1,6 +1,6 @@
 """Context mixing: many small models predict each bit, and a mixer learns whom to believe.
 
-The model is in native/cm_*.h, and docs/format-cm.md describes it. It starts from trained parameters, so even
+The model is in native/cm_*.h, and docs/format/cm.md describes it. It starts from trained parameters, so even
 a block of a hundred bytes is coded well. A dictionary is studied once, into tables that blocks only read:
 there is nothing to undo after a block, and all threads share one copy.
 """

@@ -1,4 +1,4 @@
-"""Reversible rewrites that keep a block's length and make it compress better. See docs/format-filters.md."""
+"""Reversible rewrites that keep a block's length and make it compress better. See docs/format/filters.md."""
 
 from .filter import Filter, arm64, delta, gettext, name_of, planes, x86
 from .recognise import suggest

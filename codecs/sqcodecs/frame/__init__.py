@@ -1,1 +1,1 @@
-"""The .sq file: a header, then blobs made of checked blocks. docs/format-sq.md gives every byte."""
+"""The .sq file: a header, then blobs made of checked blocks. docs/format/sq.md gives every byte."""

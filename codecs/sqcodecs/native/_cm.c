@@ -1,4 +1,4 @@
-/* The context-mixing codec. algorithms/cm.py owns the memory and the header; docs/format-cm.md is the format. */
+/* The context-mixing codec. algorithms/cm.py owns the memory and the header; docs/format/cm.md is the format. */
 #include "module.h"
 
 #include "cm_coder.h"

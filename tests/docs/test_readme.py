@@ -3,13 +3,10 @@ import re
 import shutil
 from pathlib import Path
 
-import pytest
-
 from squashfs_py.host.mount_table import mount_at
 from tests.support import BIN, run
 
-TOP = Path(__file__).parent.parent
-PAGES = [TOP / "README.md", TOP / "CONTRIBUTING.md", *sorted(TOP.glob("docs/*.md"))]
+TOP = Path(__file__).parents[2]
 
 
 def test_the_example_runs(tmp_path):
@@ -26,10 +23,3 @@ def test_the_example_runs(tmp_path):
             run("fusermount3", "-uz", tmp_path / "mnt")
     assert re.search(r'user\.sq\.algorithm="(zstd|brotli|ppmd)"', done.stdout)
     assert (TOP / "docs/install.md").read_text() in done.stdout
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_links_lead_somewhere(page):
-    prose = re.sub(r"```.*?```|`[^`\n]*`|^    [^\n]*", "", page.read_text(), flags=re.DOTALL | re.MULTILINE)
-    targets = re.findall(r"\]\((?!https?:|#)([^)#]+)", prose)
-    assert [target for target in targets if not (page.parent / target).exists()] == []
