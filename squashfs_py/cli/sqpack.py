@@ -81,6 +81,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _pack(parser: console.Parser, args: argparse.Namespace) -> int:
     from ..host.tuning import tune_process
     from ..offline.pack.excludes import Excludes, read_patterns
+    from ..offline.pack.reproducible import epoch_from_environment
     from ..offline.pack.run import PackOptions, open_source, pack
 
     try:
@@ -94,7 +95,8 @@ def _pack(parser: console.Parser, args: argparse.Namespace) -> int:
         policy.codec.require_available()
     warn_if_slow(PROG)
     tune_process()
-    options = PackOptions(policy, excludes, os.fsencode(args.into), args.delete, args.reread, args.jobs)
+    into, epoch = os.fsencode(args.into), epoch_from_environment()
+    options = PackOptions(policy, excludes, into, args.delete, args.reread, args.jobs, epoch)
     run: Callable[..., PackReport] = pack
     if args.dry_run:
         from ..offline.pack.dry_run import dry_run as run

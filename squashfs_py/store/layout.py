@@ -78,7 +78,7 @@ def make_folder(path: str) -> None:
         os.chmod(path, 0o700)
 
 
-def create(path: str, disk: Disk) -> None:
+def create(path: str, disk: Disk, created_at: int | None = None) -> None:
     """Make an empty store in a vacant folder, under the writer's lock. It exists once its index has its name."""
     packs = PackFolder(Folder(path), disk)
     os.makedirs(packs.folder, 0o700, exist_ok=True)
@@ -90,7 +90,7 @@ def create(path: str, disk: Disk) -> None:
     index = new_index(path, disk)
     appender = Appender(packs, next_pack=1, pack_limit=1 << 20)
     try:
-        now = time.time_ns()
+        now = time.time_ns() if created_at is None else created_at
         root = Inode(stat.S_IFDIR | 0o755, os.geteuid(), os.getegid(), 2, 0, now, now, now, parent=ROOT)
         index.inodes.put(ROOT, root)
         publish_index(path, disk, index, appender, State(closed=1))

@@ -75,6 +75,7 @@ class WritableStore(Store):
         create: bool = False,
         program: str = "python",
         disk: Disk | None = None,
+        created_at: int | None = None,
     ) -> None:
         self.reclaiming = threading.RLock()
         self.checkpointing = threading.RLock()
@@ -87,6 +88,7 @@ class WritableStore(Store):
         self._cuts = self._durable_cuts = self._durable_edits = 0
         self._failing_since: float | None = None
         self._create = create
+        self._created_at = created_at  # the time of a new store's root, if not now
         self._program = program
         super().__init__(path, cache_limit, disk=disk)
 
@@ -319,7 +321,7 @@ class WritableStore(Store):
         self._resources.callback(self.writer_lock.close)
         if creating and layout.is_vacant(self.path):
             self.writer_lock.start_anew()
-            layout.create(self.path, self.disk)
+            layout.create(self.path, self.disk, self._created_at)
         self._readers = ReaderLock(os.path.join(self.path, PACKS))
         self._resources.callback(self._readers.close)
         return self.writer_lock.synced

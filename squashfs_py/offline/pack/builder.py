@@ -16,6 +16,7 @@ from ...store.transaction import Transaction
 from ...store.tree import Name
 from ...store.writable import WritableStore
 from .names import Names, Reader
+from .reproducible import dated, with_zeros_as_holes
 
 _MAX_LOOSE = 16384
 
@@ -46,8 +47,9 @@ class Builder(Names):
         advance: Callable[[int], None],
         *,
         may_delete: bool = False,
+        epoch: int | None = None,
     ) -> None:
-        super().__init__(store.editor, may_delete=may_delete)
+        super().__init__(store.editor, may_delete=may_delete, epoch=epoch)
         self.ingests: dict[int, Ingest] = {}  # by policy id
         self._store = store
         self._policy = policy
@@ -73,9 +75,12 @@ class Builder(Names):
             shift = old[1].chunk_shift  # so that the chunks that did not change are found again
         if policy or shift != inode.chunk_shift:
             inode = inode._replace(chunk_shift=shift, policy=policy)
-        file = _File(self.tree.new_number(), inode)
+        file = _File(self.tree.new_number(), dated(inode, self._epoch))
         try:
-            for position, content in read(1 << shift):
+            chunks = read(1 << shift)
+            if self._epoch is not None:
+                chunks = with_zeros_as_holes(chunks, inode.size, 1 << shift)
+            for position, content in chunks:
                 file.missing += 1
                 file.held += len(content)
                 replaces = self.tree.chunk(*old, position) if old else 0

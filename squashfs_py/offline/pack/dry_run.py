@@ -60,7 +60,7 @@ class _Counter(Names):
         report: PackReport,
         advance: Callable[[int], None],
     ) -> None:
-        super().__init__(rehearsal.editor, may_delete=options.delete)
+        super().__init__(rehearsal.editor, may_delete=options.delete, epoch=options.epoch)
         self.samples: defaultdict[Policy, Sample] = defaultdict(Sample)
         self.new_chunks = 0
         self._rehearsal = rehearsal

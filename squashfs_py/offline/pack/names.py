@@ -13,6 +13,7 @@ from ...store.editor import Editor
 from ...store.format.policy_ids import EXPLICIT
 from ...store.transaction import Transaction
 from ...store.tree import Name
+from .reproducible import dated
 
 Arguments = TypeVarTuple("Arguments")
 
@@ -29,12 +30,13 @@ class SourceError(Exception):
 class Names(ABC):
     """For one thread, on a store that no other thread uses. The `inode` arguments carry attributes only."""
 
-    def __init__(self, editor: Editor, *, may_delete: bool) -> None:
+    def __init__(self, editor: Editor, *, may_delete: bool, epoch: int | None) -> None:
         self.tree = editor.tree
         self.first_own = editor.tree.next_inode  # inodes from here on were made by this run
         self._change = editor.change
         self._entries = editor.index.entries
         self._may_delete = may_delete
+        self._epoch = epoch
         self._uncommitted = 0
 
     @abstractmethod
@@ -50,7 +52,7 @@ class Names(ABC):
 
     def descend(self, path: bytes) -> int:
         """The directory at `path`, made if it is missing."""
-        number = ROOT
+        number, now = ROOT, time_ns() if self._epoch is None else self._epoch
         for name in path.split(b"/"):
             if name in (b"", b"."):
                 continue
@@ -58,7 +60,7 @@ class Names(ABC):
             if found and not S_ISDIR(found[1].mode):
                 cause = "is not a folder in the store; give --into another path"
                 raise OSError(errno.ENOTDIR, cause, os.fsdecode(path))
-            number = found[0] if found else self.directory(number, name, plain_directory(time_ns()))
+            number = found[0] if found else self.directory(number, name, plain_directory(now))
         return number
 
     def directory(self, parent: int, name: bytes, inode: Inode) -> int:
@@ -67,6 +69,7 @@ class Names(ABC):
         if found and S_ISDIR(found[1].mode):
             self.update_directory(found[0], inode)
             return found[0]
+        inode = dated(inode, self._epoch)
         policy = inode.policy or self.tree.inode(parent).policy & ~EXPLICIT
         number = self._create(
             (parent, name), Inode._make((*inode[:3], 2, 0, *inode[5:12], policy, parent, *inode[14:]))
@@ -75,7 +78,7 @@ class Names(ABC):
         return number
 
     def update_directory(self, number: int, inode: Inode) -> None:
-        old = self.tree.inode(number)
+        old, inode = self.tree.inode(number), dated(inode, self._epoch)
         # Not the access time: a mere look at the source is no change.
         if (
             inode[:3] != old[:3]
@@ -89,6 +92,7 @@ class Names(ABC):
     def special(self, directory: int, name: bytes, inode: Inode) -> int:
         """Anything that has no chunks: a link, a device, a FIFO, a socket."""
         self._require_replaceable(directory, name)
+        inode = dated(inode, self._epoch)
         number = self._create(
             (directory, name), inode._replace(links=1, size=len(inode.target), held=len(inode.target))
         )

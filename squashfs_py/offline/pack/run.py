@@ -17,7 +17,7 @@ from ...store import layout
 from ...store.ingest.reencode import Reencoder
 from ...store.ingest.settling import regroup
 from ...store.reclaim import compaction
-from ...store.reclaim.plan import URGENT
+from ...store.reclaim.plan import CLOSING, URGENT
 from ...store.writable import WritableStore
 from ..interrupt import interruptible
 from .archives.member import ArchiveError, TruncatedError
@@ -26,6 +26,7 @@ from .excludes import Excludes
 from .folder_source import FolderSource
 from .names import Names
 from .report import PackReport
+from .reproducible import WITHOUT_COMMITS, has_salt
 from .source import Job, Source
 
 
@@ -36,9 +37,11 @@ class PackOptions(NamedTuple):
     delete: bool = False
     reread: bool = False
     jobs: int | None = None
+    epoch: int | None = None  # no time in the store is later, and its bytes depend on the tree alone
 
     def job(self, names: Names, report: PackReport, advance: Callable[[int], None]) -> Job:
-        return Job(names, names.descend(self.into), self.excludes, report, advance, self.delete, self.reread)
+        reread = self.reread or self.epoch is not None  # such a store's times say nothing of changes
+        return Job(names, names.descend(self.into), self.excludes, report, advance, self.delete, reread)
 
 
 @contextmanager
@@ -82,11 +85,13 @@ def pack(
     """After Ctrl-C or a full disk the store keeps the files that were done, and a second run does the rest."""
     report = PackReport(warn)
     with (
-        WritableStore(path, create=True, program="sqpack", disk=disk) as store,
+        WritableStore(path, create=True, program="sqpack", disk=disk, created_at=options.epoch) as store,
         thread_pool("pack", options.jobs) as pool,
         interruptible(on_progress) as advance,
     ):
-        builder = Builder(store, options.policy, pool, advance, may_delete=options.delete)
+        builder = Builder(
+            store, options.policy, pool, advance, may_delete=options.delete, epoch=options.epoch
+        )
         with _saving_what_was_done(store):
             try:
                 source.pack(options.job(builder, report, advance))
@@ -97,7 +102,9 @@ def pack(
                 raise
             builder.finish()
             regroup(Reencoder(store, pool, lambda size: advance(0)))
-        compaction.finish(store)
+        compaction.finish(store, CLOSING if options.epoch is None else WITHOUT_COMMITS)
+        if options.epoch is not None and has_salt(store):
+            warn(f"{path}: is sound, but not reproducible; pack into a new store that nothing else has open")
     report.bytes_out = layout.size_on_disk(path)
     for ingest in builder.ingests.values():
         report.bytes_shared += ingest.shared_bytes
