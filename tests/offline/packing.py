@@ -9,6 +9,7 @@ from collections import Counter
 from contextlib import chdir
 
 from sqcodecs.policy import Policy
+from squashfs_py.offline.pack.dry_run import dry_run
 from squashfs_py.offline.pack.excludes import Excludes
 from squashfs_py.offline.pack.run import PackOptions, open_source, pack
 from squashfs_py.store.own_xattrs import kept_xattrs
@@ -119,3 +120,19 @@ def make_odd_tree(top, *, with_socket=True):
     os.utime(top / "big", ns=(5, 1_700_000_000_123_456_789))
     os.utime(top / "empty", ns=(5, -1_000_000_001))
     return top
+
+
+def assert_options_work(top, archive):
+    """--exclude, --into, --dry-run, --delete and a second run, on what `archive(tree, path)` makes and returns."""
+    store, files = top / "store", {"a/skip/x": prose(1, 900), "a/keep": prose(2, 900), "old": b"old"}
+    first = archive(write_files(top / "first", files), top / "first.archive")
+    assert not packed(first, store, exclude=["skip/"], into=b"in").skipped
+    expected = {"in": None, "in/a": None, "in/a/keep": files["a/keep"], "in/old": b"old"}
+    assert contents(store) == expected
+    again = packed(first, store, exclude=["skip/"], into=b"in", delete=True)
+    assert (again.files, again.deleted, again.algorithms) == (2, 0, {})
+    second = archive(write_files(top / "second", {"a/keep": b"new"}), top / "second.archive")
+    assert packed(second, store, into=b"in", delete=True, how=dry_run).would_delete == [b"old"]
+    assert contents(store) == expected
+    packed(second, store, into=b"in", delete=True)
+    assert contents(store) == {"in": None, "in/a": None, "in/a/keep": b"new"}

@@ -45,6 +45,8 @@ class ArchiveSource:
     def _recognise(self, file: BinaryIO) -> Iterator[Member]:
         read: Read = file.read
         start = read(tar.BLOCK)
+        if not any(start) and (embedded := self._embedded(file)):
+            return embedded
         if tar.is_tar(start):
             self._total = os.fstat(file.fileno()).st_size or None
         elif new := inflating.decompressor_for(start):
@@ -58,9 +60,16 @@ class ArchiveSource:
             archive = kind.open(file)
             self._total = archive.total_bytes
             return archive.members()
+        elif embedded := self._embedded(file):
+            return embedded
         else:
             raise ArchiveError("is neither a tar nor a zip" if start else "is empty")
         return tar.TarReader(read).members(start)
+
+    def _embedded(self, file: BinaryIO) -> Iterator[Member] | None:
+        if archive := seekable.embedded_in(file):
+            self._total = archive.total_bytes
+        return archive.members() if archive else None
 
 
 class _Placer:
@@ -71,6 +80,7 @@ class _Placer:
         self._names = job.names
         self._parent: tuple[list[bytes], int] = [], job.top  # of the last member
         self._mentioned: set[Name] = set()  # directories and skipped members, which --delete must leave
+        self._by_identity: dict[int, int] = {}
 
     def place(self, member: Member) -> None:
         names, report = self._names, self._job.report
@@ -91,10 +101,16 @@ class _Placer:
                 return
             if member.hard_link is not None:
                 names.link(directory, name, self._original(member.hard_link))
-            elif S_ISREG(inode.mode):
-                names.file(directory, name, inode, member.chunks)
+            elif member.identity in self._by_identity:
+                names.link(directory, name, self._by_identity[member.identity])
+                inode = inode._replace(size=0)
             else:
-                names.special(directory, name, inode)
+                if S_ISREG(inode.mode):
+                    number = names.file(directory, name, inode, member.chunks)
+                else:
+                    number = names.special(directory, name, inode)
+                if member.identity is not None:
+                    self._by_identity[member.identity] = number
         except SourceError:
             self._mentioned.add((directory, name))
             raise

@@ -30,6 +30,7 @@ class Member(NamedTuple):
     hard_link: bytes | None = None  # the path of an earlier member
     chunks: Callable[[int], Iterable[tuple[int, bytes]]] = lambda chunk_size: ()
     problem: str = ""  # why it cannot be packed
+    identity: int | None = None  # equal among the names of one file, where each of them can give its data
 
 
 def exactly(read: Read, size: int) -> bytes:

@@ -1,0 +1,1 @@
+"""Reads a SquashFS 4.0 image."""
