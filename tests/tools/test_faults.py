@@ -21,7 +21,7 @@ IN_FULL = {
     "every_job": "EIO once",
     "repairing_names": "EIO once",
 }
-SLOW = "sharing", "freeing", "streaming"
+SLOW = "sharing", "streaming"
 
 
 def run(sweep, failure, most=None):

@@ -10,17 +10,18 @@ from squashfs_py.host.pack_folder import PackFolder
 from squashfs_py.index import schemas, tables
 from squashfs_py.index.lock import StoreLock
 from squashfs_py.index.sorted_map import RunCache
-from squashfs_py.store import store
+from squashfs_py.store import ledger, store, transaction
 from squashfs_py.store.cache import ChunkCache
 from squashfs_py.store.format import content
 from tools.powercut.verify import small_reserve
 
 _RUN_ROWS = 4
+STEP = 12  # references that a transaction drops
 
 
 @contextmanager
 def cramped() -> Iterator[None]:
-    """Short runs and small packs, caches of one entry, and one idle descriptor."""
+    """Short runs and steps, small packs, caches of one entry, and one idle descriptor."""
     use = PackFolder._use
 
     def use_sparingly(folder: PackFolder, number: int, open_file: Callable[[int], int]) -> object:
@@ -33,6 +34,8 @@ def cramped() -> Iterator[None]:
         small_reserve(),
         patch.object(schemas, "RUN_ROWS", _RUN_ROWS),
         patch.object(tables, "RUN_ROWS", _RUN_ROWS),
+        patch.object(ledger, "STEP", STEP),
+        patch.object(transaction, "STEP", STEP),
         patch.object(tables, "RunCache", lambda limit: RunCache(0)),
         patch.object(store, "ChunkCache", lambda limit: ChunkCache(0)),
         patch.object(PackFolder, "_use", use_sparingly),

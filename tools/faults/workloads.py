@@ -8,13 +8,13 @@ from typing import NamedTuple
 from squashfs_py.host.backend import pack_name
 from squashfs_py.host.pack_folder import PACKS
 from squashfs_py.index.rows import MIN_CHUNK_SHIFT
-from squashfs_py.store.ledger import STEP
 from squashfs_py.store.store import Store
 from tools.powercut import workloads as powercut
 from tools.powercut.promises import Entry
 from tools.powercut.user import FILE
 from tools.powercut.workloads import some_text
 
+from .conditions import STEP
 from .user import WaryUser
 
 Steps = Callable[[WaryUser, Random], None]
@@ -105,7 +105,7 @@ def _long_files(user: WaryUser, random: Random) -> None:
     for path in "cut", "removed":
         user.create(path)
         user.use_small_chunks(path)
-        chunks = [random.randbytes(20) if position % 50 else b"shared" for position in range(STEP + 30)]
+        chunks = [random.randbytes(20) if position % 10 else b"shared" for position in range(2 * STEP + 5)]
         user.write(path, 0, b"".join(chunk.ljust(_CHUNK, b".") for chunk in chunks))
         user.background("flush")
     user.create("kept")

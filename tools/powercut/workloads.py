@@ -65,7 +65,7 @@ def packing(user: User, random: Random) -> None:
 
 def sharing(user: User, random: Random) -> None:
     """Enough small files to train a dictionary, and an update that leans on them."""
-    tree = {f"{number}.txt": Entry(FILE, some_text(random, 1200)) for number in range(260)}
+    tree = {f"{number}.txt": Entry(FILE, some_text(random, 7800)) for number in range(34)}
     user.pack(tree)
     user.pack(revised(tree, random))
     user.compact()
