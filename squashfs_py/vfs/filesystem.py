@@ -162,17 +162,13 @@ class Vfs:
         store = changes.store
         self.patience.impatient_thread = 0
         self.writers.close_all()
-
-        def save() -> None:
+        with suppress(OSError, StoreError), changes.upkeep.stopping():
             self.view(self.holds.clear)
             try:
                 store.commit()
             finally:  # on a full disk, this can be what lets the next commit fit
                 with suppress(StoreError):
                     changes.lifetimes.sweep()
-
-        with suppress(OSError, StoreError):
-            changes.upkeep.stop(meanwhile=save)
         store.commit()
         with suppress(OSError, StoreError):  # all is saved; the rest only makes it smaller
             if settle:

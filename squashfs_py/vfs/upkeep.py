@@ -76,12 +76,13 @@ class Upkeep:
         for thread in self._threads:
             thread.start()
 
-    def stop(self, meanwhile: Callable[[], None] = lambda: None) -> None:
-        """Background work can take a moment to notice, and `meanwhile` need not wait for that."""
+    @contextmanager
+    def stopping(self) -> Iterator[None]:
+        """Background work can take a moment to notice. It has ended once this block has."""
         self._stopping.set()
         self._writeback.wanted.set()
         try:
-            meanwhile()
+            yield
         finally:
             for thread in self._threads:
                 thread.join()

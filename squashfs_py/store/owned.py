@@ -1,0 +1,118 @@
+"""A store in the hands of its one writer: taking it over from the last, and leaving it for the next."""
+
+import os
+from contextlib import suppress
+from functools import partial
+
+from ..errors import DamagedError, StoreError
+from ..host.disk import Disk
+from ..host.locks import ReaderLock, WriterLock
+from ..host.pack_folder import PACKS
+from ..host.space import LEAST_AT_REST, Space
+from ..index.rows import MAX_NUMBER
+from . import layout
+from .editor import Editor
+from .format.appender import Appender
+from .store import Store
+from .takeover import Crash, packs_to_keep
+from .transaction import Transaction
+
+_IDS_PER_PACK = 1 << 22  # more than one can hold
+
+
+class OwnedStore(Store):
+    """All that `WritableStore` writes with. It saves nothing by itself."""
+
+    def __init__(
+        self,
+        path: str,
+        cache_limit: int,
+        *,
+        create: bool,
+        program: str,
+        disk: Disk | None,
+        created_at: int | None,
+    ) -> None:
+        self._owes_commit = False  # even if nothing has changed
+        self._durable_edits = 0
+        self._create = create
+        self._created_at = created_at  # the time of a new store's root, if not now
+        self._program = program
+        super().__init__(path, cache_limit, disk=disk)
+
+    @property
+    def has_checkpoint(self) -> bool:
+        """Whether index.db holds the last commit."""
+        return self.index.saved_state.sequence == self.state.sequence
+
+    def _is_unsaved(self) -> bool:
+        return self.editor.edits != self._durable_edits
+
+    def _note_change(self) -> None:
+        if not self.writer_lock.says_unsaved and self._is_unsaved():
+            self.writer_lock.note(self._is_unsaved)
+
+    def _claim(self) -> int:
+        creating = self._create and layout.is_vacant(self.path)
+        if creating:
+            layout.make_folder(self.path)
+        else:
+            layout.require_store(self.path, may_create=self._create)
+        self.writer_lock = WriterLock(self.path, self._program)
+        self._resources.callback(self.writer_lock.close)
+        if creating and layout.is_vacant(self.path):
+            self.writer_lock.start_anew()
+            layout.create(self.path, self.disk, self._created_at)
+        self._readers = ReaderLock(os.path.join(self.path, PACKS))
+        self._resources.callback(self._readers.close)
+        return self.writer_lock.synced
+
+    def _prepare(self) -> None:
+        if self.flaw:
+            raise DamagedError(self.flaw)
+        self.editor = Editor(self.index, self.tree, self.records, self.decoder.cache, self._note_change)
+        self.change, self.hints = self.editor.change, self.editor.hints
+        numbers = self.packs.numbers()
+        next_pack = max(self.state.next_pack, max(numbers, default=0) + 1)
+        # A commit that a failed sync took back could return after a power cut, until ours takes its number.
+        self._owes_commit = next_pack > self.state.next_pack or not self.state.closed
+        self.crash = Crash(set(numbers) if self._owes_commit else set(), self.records.next_id)
+        if self._owes_commit:
+            # Records that no commit names may carry any id below this.
+            self.records.next_id = max(self.records.next_id, next_pack * _IDS_PER_PACK)
+        if max(self.records.next_id, self.tree.next_inode, next_pack) > MAX_NUMBER // 2:
+            raise StoreError(
+                f"{self.path}: its packs, records or inodes are numbered too high to add more; "
+                "copy its files into a new store"
+            )
+        is_noted = 0 < self.writer_lock.synced == self.state.sequence
+        self._sync_inheritance()
+        self.space = Space(self.folder, self.writer_lock)
+        self._with_reserve = partial(self.space.with_reserve, commits=True)
+        self._resources.callback(self._leave)
+        self.appender = Appender(self.backend, next_pack, self.space.pack_limit, self.packs.forget)
+        self.appending = self.appender.appending
+        for number in packs_to_keep(self.packs, numbers, self.state, self.position, is_noted):
+            self.change(Transaction.set_aside, number)
+
+    def _sync_inheritance(self) -> None:
+        """The last writer may have died just before a sync, and we are about to build on what it wrote."""
+        if not self.has_checkpoint:
+            self.backend.sync(self.position.pack)
+        self.disk.sync_folder(self.path)  # the index's name, and the removal of its rollback journal
+        if not self.state.sequence:
+            layout.sync_name(self.path, self.disk)
+        self.writer_lock.note(self._is_unsaved, self.state.sequence)
+
+    def _leave(self) -> None:
+        """A commit of deletions holds little but names. Freeing drafts also takes an image and a checkpoint.
+
+        The room kept for that counts against the store's size, so it is kept in full only where it is likely needed.
+        """
+        if self.has_checkpoint and not self.writer_lock.says_unsaved:
+            self.writer_lock.clear()
+        room = max(LEAST_AT_REST, self.index.saved_bytes // 4)
+        with suppress(OSError):
+            if self.index.unsettled.estimate_length() or self.space.free() < 4 * self.space.reserve_size:
+                room = LEAST_AT_REST + 3 * self.index.saved_bytes
+        self.space.close(room)
