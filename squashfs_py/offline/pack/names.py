@@ -30,7 +30,7 @@ class SourceError(Exception):
 class Names(ABC):
     """For one thread, on a store that no other thread uses. The `inode` arguments carry attributes only."""
 
-    def __init__(self, editor: Editor, *, may_delete: bool, epoch: int | None) -> None:
+    def __init__(self, editor: Editor, *, may_delete: bool, epoch: int | None = None) -> None:
         self.tree = editor.tree
         self.first_own = editor.tree.next_inode  # inodes from here on were made by this run
         self._change = editor.change
