@@ -64,7 +64,8 @@ class Unmounted:
 
     def close(self):
         try:
-            self.upkeep.stop()
+            with self.upkeep.stopping():
+                pass
             self.store.commit()
             assert (self.writeback.memory, self.writeback.span, self.writeback.files) == (0, 0, {})
             assert not self.complaints
