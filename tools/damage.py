@@ -3,7 +3,15 @@
 Each case copies a store, flips, truncates or deletes one to three of its files, and reads every chunk before
 and after a repair. A second copy meets a writer first, and its repair must recover as much. With `--crashes`,
 every store is a killed writer's: each of its files is deleted in turn, and then single bytes are flipped.
-docs/repair.md says what is demanded.
+
+The stores were packed, updated, written through the vfs, or left by a crash. Every file is as likely to be hit as any
+other, so those that hold the names are hit often. A record survives if its bytes and those of its context do.
+A case fails unless all of this holds:
+
+- Every chunk that reads, before or after the repair, belongs to one version that the file really had.
+- `check` and `repair` name exactly the files that do not read.
+- If one whole copy of the tree survives, every file is back under its name, and nothing deleted is.
+- Every chunk whose records survive reads after the repair, in its file or in lost+found.
 """
 
 import argparse

@@ -1,7 +1,7 @@
 """Fuzz the readers of a store: `python -m tools.fuzz_store [--cases N] [--seed N] [--first N]`.
 
 Each case changes records, commits or the index, and makes the checksums valid again. Every command, and the vfs,
-must then work or refuse in words, within limits on time and memory. A repair must leave no problem behind.
+must then work or refuse in words, within 20 CPU seconds and 1 GiB. A repair must leave no problem behind.
 """
 
 import argparse

@@ -1,6 +1,8 @@
 """kill -9 real daemons and packers under load, and hold each store that they leave to its promises.
 
-Run as `python -m tools.kills`. A store lives through several kills, so recovery itself is killed too.
+Run as `python -m tools.kills`. Both drivers' daemons are killed while three threads write, truncate, rename, delete
+and fsync, and `sqpack` in mid-update. A store lives through up to ten kills, so recovery itself is killed too. After
+each it must pass `check`, and the model of tools/powercut.
 """
 
 import argparse

@@ -1,34 +1,45 @@
-"""The examples in the manual run as they are written."""
+"""The examples in the README and the reference pages run as they are written."""
 
-import os
 import re
+import shutil
 import sys
-from pathlib import Path
 
-from tests.cli.stores import prose
-from tests.support import BIN, run
+import pytest
 
-DOCS = Path(__file__).parents[2] / "docs"
+from tests.cli.stores import packed, prose
+from tests.docs.shell import TOP, steps_in
+from tests.support import run
 
 
 def blocks(page, language):
-    return "".join(
-        re.findall(rf"^```{language}\n(.*?)^```", (DOCS / page).read_text(), re.DOTALL | re.MULTILINE)
-    )
+    found = re.findall(rf"^```{language}\n(.*?)^```", (TOP / page).read_text(), re.DOTALL | re.MULTILINE)
+    assert found
+    return "".join(found)
 
 
-def test_the_commands(tmp_path):
-    for seed, name in enumerate(["docs/index.md", "src/main.c"]):
-        (tmp_path / "project" / name).parent.mkdir(parents=True)
-        (tmp_path / "project" / name).write_bytes(prose(seed, 3000))
-    script = re.sub(r"(?m)^\$ ", "", blocks("sqstore.md", "console"))
-    environment = os.environ | {"PATH": f"{BIN}:{os.environ['PATH']}"}
-    run("bash", "-e", "-o", "pipefail", "-c", script, cwd=tmp_path, env=environment)
-    run("diff", "-r", "project", "copy", cwd=tmp_path)
-    assert (tmp_path / "part/src/main.c").exists() and (tmp_path / "image.sqfs").exists()
+def test_the_readme(shell):
+    for folder in "codecs", "docs":
+        shutil.copytree(TOP / folder, shell.home / folder, ignore=shutil.ignore_patterns("__pycache__"))
+    printed = "".join(map(shell.type, blocks("README.md", "sh").splitlines()))
+    assert re.search(r'user\.sq\.algorithm="(zstd|brotli|ppmd)"', printed)
+    assert (TOP / "docs/install.md").read_text() in printed
 
 
-def test_the_python(tmp_path):
-    register = "import fsspec; fsspec.register_implementation('sq', 'squashfs_py.fsspec.SqFileSystem', clobber=True)\n"
-    run(sys.executable, "-c", register + blocks("python.md", "python"), cwd=tmp_path)
-    assert run("sqstore", "cat", tmp_path / "store", "tables/a.csv").stdout == "x,y\n1,2\n"
+def test_sqstore(shell):
+    packed(shell.home, {"docs/index.md": prose(0, 3000), "src/main.c": prose(1, 3000)})
+    for step in steps_in((TOP / "docs/sqstore.md").read_text()):
+        shell.follow(step)
+    shell.type("diff -r source part && test -s stats.html")
+
+
+def test_sqz(shell):
+    shell.type("mkdir project && seq 1000 | tee project/numbers > notes.txt")
+    for step in steps_in((TOP / "docs/sqz.md").read_text()):
+        shell.follow(step)
+    shell.type("cmp notes.txt copy.txt")
+
+
+@pytest.mark.parametrize("page", ["python.md", "range-coder.md"])
+def test_the_python(tmp_path, page):
+    """The examples hold their own assertions."""
+    run(sys.executable, "-c", blocks(f"docs/{page}", "python"), cwd=tmp_path)
