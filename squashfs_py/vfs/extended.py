@@ -13,7 +13,8 @@ from ..index import xattrs
 from ..index.rows import MAX_NAME, Inode
 from ..store.format.policy_ids import EXPLICIT, chunk_shift_for, policy_id_of
 from ..store.ingest.settling import due_under
-from ..store.own_xattrs import ALGORITHM, COMPUTED, POLICY, STORED_SIZE, kept_xattrs, policy_name
+from ..store.linux_xattrs import MAX_LIST, NAMESPACES, shown_xattrs, stored_names
+from ..store.own_xattrs import ALGORITHM, COMPUTED, POLICY, STORED_SIZE, policy_name
 from ..store.store import Store
 from ..store.transaction import Transaction
 from ..store.writable import WritableStore
@@ -21,11 +22,7 @@ from . import acl
 from .admission import Admission
 from .base import Caller, policy_for, refusal
 
-_NAMESPACES = (b"user.", b"trusted.", b"security.")
 _LISTS = (acl.ACCESS, acl.DEFAULT)
-_MAX_NAMES = (
-    63 << 10
-)  # Linux cannot list more than 64 KiB of them, ours included, and then no tool can copy the file
 
 
 class ExtendedReading:
@@ -40,7 +37,7 @@ class ExtendedReading:
             return policy_name(inode) if inode.policy else None
         if name not in COMPUTED:
             _require_known(name)
-            return xattrs.unpack(inode.xattrs).get(name) if inode.xattrs else None
+            return shown_xattrs(inode).get(name) if inode.xattrs else None
         if not S_ISREG(inode.mode):
             return None
         algorithm, stored = self._describe(number)
@@ -50,7 +47,7 @@ class ExtendedReading:
 
     def names(self, number: int, caller: Caller) -> list[bytes]:
         inode = self._store.view(self._store.tree.inode, number)
-        names = [name for name in kept_xattrs(inode) if caller.uid == 0 or not name.startswith(b"trusted.")]
+        names = [name for name in shown_xattrs(inode) if caller.uid == 0 or not name.startswith(b"trusted.")]
         return [*names, *COMPUTED] if self._list_info and S_ISREG(inode.mode) else names
 
 
@@ -88,7 +85,7 @@ class ExtendedWriting:
     ) -> None:
         inode = self._store.tree.inode(number)
         if flags and name not in _LISTS:
-            exists = name in kept_xattrs(inode)
+            exists = name in shown_xattrs(inode)
             if exists and flags & os.XATTR_CREATE:
                 raise refusal(errno.EEXIST)
             if not exists and flags & os.XATTR_REPLACE:
@@ -109,7 +106,7 @@ class ExtendedWriting:
         inode = self._store.tree.inode(number)
         if name == POLICY and inode.policy:
             inode = inode._replace(policy=0)
-        elif name in xattrs.unpack(inode.xattrs):
+        elif name in shown_xattrs(inode):
             inode = _with(inode, name, None)
         elif name in _LISTS:
             return
@@ -131,9 +128,9 @@ def _parse_policy(value: bytes) -> Policy:
 def _require_known(name: bytes) -> None:
     if len(name) > MAX_NAME:
         raise refusal(errno.ERANGE)
-    if name in _NAMESPACES:
+    if name in NAMESPACES:
         raise refusal(errno.EINVAL)
-    if not name.startswith(_NAMESPACES) and name not in _LISTS:
+    if not name.startswith(NAMESPACES) and name not in _LISTS:
         raise refusal(errno.EOPNOTSUPP)
 
 
@@ -141,11 +138,10 @@ def _with(inode: Inode, name: bytes, value: bytes | None) -> Inode:
     if value is None and not inode.xattrs:
         return inode
     attributes = xattrs.unpack(inode.xattrs)
-    if value is None:
-        attributes.pop(name, None)
-    else:
+    attributes.pop(stored_names(inode.mode, attributes).get(name, name), None)
+    if value is not None:
         attributes[name] = value
-        if sum(map(len, attributes)) + len(attributes) > _MAX_NAMES:
+        if sum(map(len, attributes)) + len(attributes) > MAX_LIST:
             raise refusal(errno.ENOSPC)
     return inode._replace(xattrs=xattrs.pack(attributes))
 

@@ -3,12 +3,15 @@
 import os
 import stat
 from collections.abc import Callable
+from contextlib import suppress
 
 from ...index.rows import Inode
 from ...store.format.policy_ids import EXPLICIT
+from ...store.linux_xattrs import stored_names
 from ...store.own_xattrs import kept_xattrs
 
 _SET_ID = stat.S_ISUID | stat.S_ISGID
+_OF_ONE_FILESYSTEM = (b"system.nfs4", b"system.ntfs", b"system.cifs", b"btrfs.", b"bcachefs.", b"lustre.")
 
 
 class AttributeRestorer:
@@ -55,10 +58,15 @@ class AttributeRestorer:
             self._report(path, "the mode or times", error)
 
     def _set_xattrs(self, target: int | bytes, path: bytes, inode: Inode) -> None:
+        kept = kept_xattrs(inode)
         # An access list, in `system.`, may take away our right to set those in `user.`.
-        for name, value in sorted(kept_xattrs(inode).items(), reverse=True):
+        for name, stored in sorted(stored_names(inode.mode, kept).items(), reverse=True):
+            if name != stored and stored.startswith(_OF_ONE_FILESYSTEM):
+                with suppress(OSError):
+                    os.setxattr(target, stored, kept[stored], follow_symlinks=isinstance(target, int))
+                    continue
             try:
-                os.setxattr(target, name, value, follow_symlinks=isinstance(target, int))
+                os.setxattr(target, name, kept[stored], follow_symlinks=isinstance(target, int))
             except OSError as error:
                 self._report(path, f"{os.fsdecode(name.partition(b'.')[0])}.* attributes", error)
 

@@ -1,75 +1,69 @@
-"""Packing an archive. Names are resolved in the store's index alone, and never through a symbolic link."""
+"""Packing an archive. Names are resolved in the store's index alone, and never lead out of the archive's folder."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
 from stat import S_ISDIR, S_ISLNK, S_ISREG
 from typing import BinaryIO
 
 from ...index.rows import MAX_FILE_SIZE, MAX_NAME, MAX_TARGET, MAX_TIME, Inode, clamp_time
 from ...store.tree import Name
-from .archives import inflating, seekable, tar
-from .archives.member import ArchiveError, Member, Read
+from .archives.member import ArchiveError, DoubtfulEnd, Member
+from .archives.opening import open_archive
 from .excludes import Excludes
 from .names import SourceError, plain_directory
 from .source import Job
 from .source_files import with_xattrs
 
 MAX_MEMBER_PATH = 4095
+_MAX_LINKS_FOLLOWED = 40
+_MAX_WARNINGS = 100
+_NOBODY = 65534
 
 
 class ArchiveSource:
-    """Recognises the archive by its first bytes, and raises ArchiveError if it is none."""
+    """Raises ArchiveError if the file is no archive."""
 
     def __init__(self, file: BinaryIO, name: str) -> None:
         self._name = name
-        self._total: int | None = None
-        try:
-            self._members = self._recognise(file)
-        except ArchiveError as error:
-            raise ArchiveError(f"{name}: {error}; name a folder, or a whole tar or zip") from None
+        self._warned: set[str] = set()
+        with ExitStack() as stack:
+            try:
+                self._members, self._total = open_archive(file, stack)
+            except ArchiveError as error:
+                raise ArchiveError(f"{name}: {error}") from None
+            self._copies = stack.pop_all()
+
+    def close(self) -> None:
+        self._copies.close()
 
     def total_bytes(self, excludes: Excludes) -> int | None:
         return self._total
 
     def pack(self, job: Job) -> None:
         placer = _Placer(job)
-        for member in self._members:
-            try:
-                placer.place(member)
-            except SourceError as error:
-                job.report.skip(f"{self._name}: {os.fsdecode(member.path[:MAX_MEMBER_PATH])}", str(error))
-            job.advance(0)
-        if job.delete:
-            placer.delete_the_rest()
-
-    def _recognise(self, file: BinaryIO) -> Iterator[Member]:
-        read: Read = file.read
-        start = read(tar.BLOCK)
-        if not any(start) and (embedded := self._embedded(file)):
-            return embedded
-        if tar.is_tar(start):
-            self._total = os.fstat(file.fileno()).st_size or None
-        elif new := inflating.decompressor_for(start):
-            read = inflating.inflate(read, new, start)
-            start = read(tar.BLOCK)
-            if not tar.is_tar(start):
-                raise ArchiveError("is compressed, but holds no tar")
-        elif kind := seekable.format_of(start):
-            if not file.seekable():
-                raise ArchiveError(f"{kind.name} cannot be read from a pipe, as its list of files comes last")
-            archive = kind.open(file)
-            self._total = archive.total_bytes
-            return archive.members()
-        elif embedded := self._embedded(file):
-            return embedded
+        try:
+            for member in placer.one_for_each_path(self._members):
+                try:
+                    for warning in placer.place(member):
+                        self._warn(job, member.path, warning)
+                except SourceError as error:
+                    job.report.skip(self._shown(member.path), str(error))
+                job.advance(0)
+        except DoubtfulEnd as doubt:
+            job.advance(0)  # Ctrl-C ends the other side of a pipe too
+            job.report.warn(f"{self._name}: {doubt}" + "; --delete removes nothing" * job.delete)
         else:
-            raise ArchiveError("is neither a tar nor a zip" if start else "is empty")
-        return tar.TarReader(read).members(start)
+            if job.delete:
+                placer.delete_the_rest()
 
-    def _embedded(self, file: BinaryIO) -> Iterator[Member] | None:
-        if archive := seekable.embedded_in(file):
-            self._total = archive.total_bytes
-        return archive.members() if archive else None
+    def _warn(self, job: Job, path: bytes, warning: str) -> None:
+        if warning not in self._warned and len(self._warned) < _MAX_WARNINGS:
+            self._warned.add(warning)
+            job.report.warn(f"{self._shown(path)}: {warning}; further such files are not named")
+
+    def _shown(self, path: bytes) -> str:
+        return f"{self._name}: {os.fsdecode(path[:MAX_MEMBER_PATH])}"
 
 
 class _Placer:
@@ -82,23 +76,37 @@ class _Placer:
         self._mentioned: set[Name] = set()  # directories and skipped members, which --delete must leave
         self._by_identity: dict[int, int] = {}
 
-    def place(self, member: Member) -> None:
+    def one_for_each_path(self, members: Iterator[Member]) -> Iterator[Member]:
+        for member in members:
+            if not member.other_paths:
+                yield member
+                continue
+            holder, *links = sorted([*member.other_paths, member.path], key=self._is_left_out)
+            yield member._replace(path=holder)
+            yield from (Member(path, member.inode._replace(size=0), hard_link=holder) for path in links)
+
+    def place(self, member: Member) -> list[str]:
+        """Returns warnings."""
         names, report = self._names, self._job.report
         parts = _split(member.path)
         is_directory = S_ISDIR(member.inode.mode)
+        warnings = list(member.warnings)
         if not parts:
             if not is_directory:
                 raise SourceError("has no name")
-            names.update_directory(self._job.top, _checked(member))
-            return
+            if not member.is_salvaged:
+                names.update_directory(self._job.top, _checked(member, warnings.append))
+            return warnings
         if self._is_excluded(parts, is_directory):
-            return
+            return []
         directory, name = self._directory(parts[:-1], clamp_time(member.inode.mtime)), parts[-1]
+        if member.is_salvaged and names.existing(directory, name):
+            return []
         try:
-            inode = _checked(member)
+            inode = _checked(member, warnings.append)
             if is_directory:
                 self._make_directory(directory, name, inode)
-                return
+                return warnings
             if member.hard_link is not None:
                 names.link(directory, name, self._original(member.hard_link))
             elif member.identity in self._by_identity:
@@ -117,6 +125,7 @@ class _Placer:
         report.files += 1
         report.bytes_in += inode.size
         report.bytes_read += inode.size
+        return warnings
 
     def delete_the_rest(self) -> None:
         names = self._names
@@ -132,6 +141,12 @@ class _Placer:
                 elif S_ISDIR(names.tree.child(directory, number).mode):
                     stack.append((number, prefix + name + b"/"))
 
+    def _is_left_out(self, path: bytes) -> bool:
+        try:
+            return not (parts := _split(path)) or self._is_excluded(parts, False)
+        except SourceError:
+            return True
+
     def _is_excluded(self, parts: list[bytes], is_directory: bool) -> bool:
         excludes = self._job.excludes
         if not excludes:
@@ -145,7 +160,7 @@ class _Placer:
         if parts == self._parent[0]:
             return self._parent[1]
         number = self._job.top
-        for name in parts:
+        for name in self._without_links(parts):
             found = self._names.existing(number, name)
             if found and not S_ISDIR(found[1].mode):
                 if found[0] >= self._names.first_own:
@@ -155,6 +170,22 @@ class _Placer:
         self._parent = parts, number
         return number
 
+    def _without_links(self, parts: list[bytes]) -> list[bytes]:
+        """As with GNU tar, the archive's own links are followed if they only lead down, as `lib -> usr/lib` does."""
+        number, done, rest, followed = self._job.top, [], parts[::-1], 0
+        while rest and (found := self._names.existing(number, rest[-1])):
+            target = found[1].target
+            if S_ISDIR(found[1].mode):
+                number = found[0]
+                done.append(rest.pop())
+            elif found[0] < self._names.first_own or target[:1] in b"/" or b".." in target.split(b"/"):
+                break
+            elif (followed := followed + 1) > _MAX_LINKS_FOLLOWED:
+                raise SourceError("lies below a loop of links")
+            else:
+                rest[-1:] = _split(target)[::-1]
+        return _split(b"/".join(done + rest[::-1])) if followed else parts
+
     def _make_directory(self, parent: int, name: bytes, inode: Inode) -> int:
         if (parent, name) not in self._mentioned:
             self._mentioned.add((parent, name))
@@ -163,7 +194,8 @@ class _Placer:
 
     def _original(self, path: bytes) -> int:
         number, is_directory = self._job.top, True
-        for name in _split(path):
+        parts = _split(path)
+        for name in self._without_links(parts[:-1]) + parts[-1:]:
             found = self._names.existing(number, name) if is_directory else None
             number, is_directory = (found[0], S_ISDIR(found[1].mode)) if found else (0, False)
         if is_directory or number < self._names.first_own:
@@ -183,17 +215,19 @@ def _split(path: bytes) -> list[bytes]:
     return parts
 
 
-def _checked(member: Member) -> Inode:
+def _checked(member: Member, warn: Callable[[str], None]) -> Inode:
     inode = member.inode
     if member.problem:
         raise SourceError(member.problem)
-    if inode.size > MAX_FILE_SIZE or (inode.uid | inode.gid) >> 32:
-        raise SourceError("its size or its owner's number is too large")
+    if inode.size > MAX_FILE_SIZE:
+        raise SourceError(f"is larger than the limit of {MAX_FILE_SIZE} bytes")
+    if (inode.uid | inode.gid) >> 32:
+        warn(f"its owner's number is too large, and becomes {_NOBODY}")
+        uid, gid = (_NOBODY if number >> 32 else number for number in (inode.uid, inode.gid))
+        inode = inode._replace(uid=uid, gid=gid)
     if S_ISLNK(inode.mode) and (not 0 < len(inode.target) <= MAX_TARGET or b"\0" in inode.target):
         raise SourceError("its target is empty, too long, or has a zero byte in it")
-    if any(not 0 < len(name) <= MAX_NAME or b"\0" in name for name in member.xattrs):
-        raise SourceError("one of its extended attributes has no valid name")
     if max(map(abs, inode[5:8])) > MAX_TIME:
         atime, mtime, ctime = map(clamp_time, (inode.atime, inode.mtime, inode.ctime))
         inode = inode._replace(atime=atime, mtime=mtime, ctime=ctime)
-    return with_xattrs(inode, member.xattrs) if member.xattrs else inode
+    return with_xattrs(inode, member.xattrs, warn) if member.xattrs else inode

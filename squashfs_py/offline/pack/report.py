@@ -17,11 +17,11 @@ class PackReport:
         self.bytes_out = 0  # the whole store, afterwards
         self.algorithms: dict[str, tuple[int, int]] = {}  # the new chunks' bytes, before and after
         self.skipped: list[tuple[str, str]] = []  # path and reason
-        self._warn = warn
+        self.warn = warn
 
     def skip(self, path: str, reason: str) -> None:
         self.skipped.append((path, reason))
-        self._warn(f"{path}: skipped: {reason}")
+        self.warn(f"{path}: skipped: {reason}")
 
     def note_deleted(self, path: bytes) -> None:
         self.deleted += 1

@@ -4,7 +4,7 @@ import errno
 import os
 import sys
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from typing import NamedTuple
 
 from sqcodecs.encoded import method_name
@@ -51,7 +51,7 @@ def open_source(path: str, store: str) -> Iterator[Source]:
         if sys.stdin is None or sys.stdin.isatty():
             raise StoreError("-: nothing is piped in; try `tar -c -C FOLDER . | sqpack - STORE`")
     elif not os.path.exists(path):
-        raise StoreError(f"{path}: no such source; name a folder, a tar or a zip that exists")
+        raise StoreError(f"{path}: no such source; name a folder or an archive that exists")
     elif os.path.isdir(path):
         os.close(os.open(path, os.O_RDONLY | os.O_DIRECTORY))
         real_store = os.path.realpath(store)
@@ -62,8 +62,10 @@ def open_source(path: str, store: str) -> Iterator[Source]:
     from .archive_source import ArchiveSource
 
     name = "stdin" if path == "-" else path
-    with open(0 if path == "-" else path, "rb", 1 << 18, closefd=path != "-") as file:
-        source = ArchiveSource(file, name)
+    with (
+        open(0 if path == "-" else path, "rb", 1 << 18, closefd=path != "-") as file,
+        closing(ArchiveSource(file, name)) as source,
+    ):
         try:
             yield source
         except TruncatedError as error:

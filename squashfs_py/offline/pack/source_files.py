@@ -6,20 +6,23 @@ Every failure is a SourceError, which skips one file; an OSError would be the st
 import errno
 import os
 import time
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from stat import S_ISBLK, S_ISCHR, S_ISREG
 
+from sqcodecs import varint
 from sqcodecs.errors import CodecError
 from sqcodecs.policy import parse_policy
 
 from ...index import xattrs
-from ...index.rows import MAX_FILE_SIZE, MAX_TIME, Inode, clamp_time
+from ...index.rows import MAX_FILE_SIZE, MAX_NAME, MAX_TIME, MAX_XATTRS, Inode, clamp_time
 from ...store.format.policy_ids import EXPLICIT, policy_id_of
+from ...store.linux_xattrs import ACLS, MAX_VALUE, is_access_list
 from ...store.own_xattrs import COMPUTED, POLICY
 from .names import SourceError
 
 _NO_ATIME = getattr(os, "O_NOATIME", 0)
 _FILE = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK  # it may have become a FIFO since we looked
+_GUARDING = (b"system.", b"security.")
 _CLOCK_TICK = 10**7  # nanoseconds; the kernel stamps files with a clock that may lag this much
 
 
@@ -86,18 +89,41 @@ def describe(status: os.stat_result, attributes: Mapping[bytes, bytes], target: 
     return with_xattrs(inode, attributes) if attributes else inode
 
 
-def with_xattrs(inode: Inode, attributes: Mapping[bytes, bytes]) -> Inode:
+def with_xattrs(
+    inode: Inode, attributes: Mapping[bytes, bytes], warn: Callable[[str], None] | None = None
+) -> Inode:
+    """With `warn`, an attribute that cannot be kept is left out. Without, it raises SourceError."""
+
+    def lose(cause: str) -> None:
+        if not warn:
+            raise SourceError(cause)
+        warn(f"{cause}, so an attribute is left out")
+
     kept = {name: value for name, value in attributes.items() if name not in COMPUTED}
     policy = 0
     if POLICY in kept:
         try:
             policy = policy_id_of(parse_policy(kept.pop(POLICY).decode("latin-1"))) | EXPLICIT
         except CodecError as error:
-            raise SourceError(f"its user.sq.policy is wrong: {error}") from None
-    try:
-        return inode._replace(xattrs=xattrs.pack(kept), policy=policy)
-    except OSError as error:
-        raise SourceError(error.strerror) from None
+            lose(f"its user.sq.policy is wrong: {error}")
+    room = MAX_XATTRS
+    # Those that guard the file come first, then the small ones.
+    for name in sorted(kept, key=lambda name: (not name.startswith(_GUARDING), len(name) + len(kept[name]))):
+        size = len(name) + len(kept[name])
+        size += len(varint.pack(len(name), len(kept[name])))
+        if not 0 < len(name) <= MAX_NAME or b"\0" in name:
+            lose("one of its extended attributes has no valid name")
+        elif warn and name in ACLS and not is_access_list(kept[name]):
+            lose("its access list is malformed")
+        elif len(kept[name]) > MAX_VALUE:
+            lose(f"an extended attribute may take {MAX_VALUE} bytes")
+        elif size > room:
+            lose(f"one file's extended attributes may take {MAX_XATTRS} bytes")
+        else:
+            room -= size
+            continue
+        del kept[name]
+    return inode._replace(xattrs=xattrs.pack(kept), policy=policy)
 
 
 def _read_xattrs(file: int | bytes) -> dict[bytes, bytes]:

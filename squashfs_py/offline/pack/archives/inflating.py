@@ -1,20 +1,23 @@
-"""Decompression as a stream. No input, however small, makes it hold more than a window and a buffer."""
+"""Libraries' decompressors as streams. No input, however small, makes one hold more than a window and a buffer."""
 
-import bz2
-import io
 import lzma
-import re
+import sys
+import threading
 import zlib
-from collections.abc import Callable
-from typing import Any, Protocol
+from collections.abc import Callable, Iterator
+from typing import Protocol
+
+import inflate64
 
 from sqcodecs.algorithms.zstd import library as zstd
 
-from .member import ArchiveError, Read, TruncatedError
+from .member import ArchiveError, TruncatedError
+from .stream import PIECE, Stream
 
 _WINDOW_LOG = 30
-_BUFFER = 1 << 18
 LZMA_MEMORY = (1 << _WINDOW_LOG) + (1 << 20)
+UNKNOWN_LZMA_SIZE = b"\xff" * 8
+_FIRST_PIECE = 1 << 10  # what a short stream leaves unused gets copied, so start small
 
 
 class Decompressor(Protocol):
@@ -44,6 +47,34 @@ class Deflate:
         return output
 
 
+class Deflate64:
+    """inflate64 has no limit on output, and a byte can become 29,000, so it gets little at a time."""
+
+    # It also never lets go of an object that it was given, so it is always given one of these.
+    _FEEDS = tuple(bytearray(1 << bits) for bits in range(11))
+    _FEEDING = threading.Lock()
+
+    def __init__(self) -> None:
+        self.eof = False
+        self.needs_input = True
+        self.unused_data = b""  # the library does not tell
+        self._state = inflate64.Inflater()
+        self._input = self._output = memoryview(b"")
+
+    def decompress(self, data: bytes, max_length: int) -> bytes:
+        if data:
+            self._input = memoryview(bytes(self._input) + data)
+        while self._input and not self._output and not self._state.eof:
+            feed = self._FEEDS[min(len(self._input).bit_length(), len(self._FEEDS)) - 1]
+            with self._FEEDING:
+                feed[:], self._input = self._input[: len(feed)], self._input[len(feed) :]
+                self._output = memoryview(self._state.inflate(feed))
+        output, self._output = bytes(self._output[:max_length]), self._output[max_length:]
+        self.eof = self._state.eof and not self._output
+        self.needs_input = not self._input and not self._output
+        return output
+
+
 def new_zstd() -> Decompressor:
     decompressor: Decompressor = zstd.ZstdDecompressor(
         options={zstd.DecompressionParameter.window_log_max: _WINDOW_LOG}
@@ -51,55 +82,43 @@ def new_zstd() -> Decompressor:
     return decompressor
 
 
-_FORMATS: dict[bytes, Callable[[], Decompressor]] = {
-    rb"\x1f\x8b\x08": lambda: Deflate(31),
-    rb"BZh[1-9]": bz2.BZ2Decompressor,
-    rb"\xfd7zXZ\0": lambda: lzma.LZMADecompressor(lzma.FORMAT_XZ, LZMA_MEMORY),
-    rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18": new_zstd,  # pzstd starts with a skippable frame
-}
+def new_lzma() -> Decompressor:
+    """For a `.lzma` file: five bytes of settings, eight of size, and the data."""
+    return lzma.LZMADecompressor(lzma.FORMAT_ALONE, LZMA_MEMORY)
 
 
-def decompressor_for(start: bytes) -> Callable[[], Decompressor] | None:
-    return next((new for magic, new in _FORMATS.items() if re.match(magic, start)), None)
+def new_xz() -> Decompressor:
+    return lzma.LZMADecompressor(lzma.FORMAT_XZ, LZMA_MEMORY)
 
 
-def inflate(read: Read, new: Callable[[], Decompressor], start: bytes = b"", buffer: int = _BUFFER) -> Read:
-    """Decompress `start` and all that follows it. Several streams in a row count as one."""
-    return io.BufferedReader(_Inflater(read, new, start), buffer).read
+def damaged(cause: object) -> ArchiveError:
+    return ArchiveError(f"its compressed data is damaged ({cause})")
 
 
-class _Inflater(io.RawIOBase):
-    def __init__(self, read: Read, new: Callable[[], Decompressor], start: bytes) -> None:
-        self._read = read
-        self._new = new
-        self._state = new()
-        self._waiting = start
-
-    def readable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: Any) -> int:
-        output = b""
-        while not output:
-            if self._state.eof and not self._start_next_stream():
-                return 0
-            data, self._waiting = self._waiting, b""
-            if not data and self._state.needs_input and not (data := self._read(_BUFFER)):
+def inflated(
+    source: Stream, state: Decompressor, data: bytes = b"", most: int = sys.maxsize
+) -> Iterator[bytes]:
+    """One compressed stream, which starts with `data` and goes on in `source`. What follows it stays there."""
+    step = _FIRST_PIECE
+    while most and not state.eof:
+        if not data and state.needs_input:
+            if not (data := source.some(step)):
                 raise TruncatedError
-            try:
-                output = self._state.decompress(data, len(buffer))
-            except (OSError, zlib.error, lzma.LZMAError, zstd.ZstdError) as error:
-                if "memory" in str(error).lower():
-                    raise ArchiveError("its compression window is past the limit of 1 GiB") from None
-                raise ArchiveError(f"its compressed data is damaged ({error})") from None
-        buffer[: len(output)] = output
-        return len(output)
+            step = min(4 * step, PIECE)
+        try:
+            output = state.decompress(data, min(most, PIECE))
+        except (OSError, RuntimeError, ValueError, zlib.error, lzma.LZMAError, zstd.ZstdError) as error:
+            if "memory" in str(error).lower():
+                raise ArchiveError("its compression window is past the limit of 1 GiB") from None
+            raise damaged(error) from None
+        data, most = b"", most - len(output)
+        yield output
+    source.step_back(len(state.unused_data or b""))
 
-    def _start_next_stream(self) -> bool:
-        data = self._state.unused_data.lstrip(b"\0")  # tapes and xz pad with zeros
-        while not data:
-            if not (more := self._read(_BUFFER)):
-                return False
-            data = more.lstrip(b"\0")
-        self._state, self._waiting = self._new(), data
-        return True
+
+def inflated_in_a_row(source: Stream, new: Callable[[], Decompressor], size: int) -> Iterator[bytes]:
+    """Up to `size` bytes, from as many streams as that takes. The last need not mark its end."""
+    while size:
+        for piece in inflated(source, new(), most=size):
+            size -= len(piece)
+            yield piece

@@ -1,6 +1,6 @@
 """What the archive readers yield, and how they fail."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 from ....errors import StoreError
@@ -18,6 +18,10 @@ class TruncatedError(ArchiveError):
         super().__init__("the archive is cut short")
 
 
+class DoubtfulEnd(Exception):
+    """Raised after the last member. All of them are sound, but there may have been others."""
+
+
 Read = Callable[[int], bytes]  # returns fewer bytes only at the end
 
 
@@ -31,6 +35,9 @@ class Member(NamedTuple):
     chunks: Callable[[int], Iterable[tuple[int, bytes]]] = lambda chunk_size: ()
     problem: str = ""  # why it cannot be packed
     identity: int | None = None  # equal among the names of one file, where each of them can give its data
+    warnings: Sequence[str] = ()  # what is lost or guessed, though it is packed
+    other_paths: Sequence[bytes] = ()  # hard links to it that have no member of their own
+    is_salvaged: bool = False  # its type and mode are guesses, so it replaces nothing that the store had
 
 
 def exactly(read: Read, size: int) -> bytes:
@@ -38,6 +45,11 @@ def exactly(read: Read, size: int) -> bytes:
     if len(data) != size:
         raise TruncatedError
     return data
+
+
+def device_number(major: int, minor: int) -> int | None:
+    """As Linux packs it into 32 bits, if it fits."""
+    return None if major >> 12 or minor >> 20 else minor & 0xFF | major << 8 | minor >> 8 << 20
 
 
 def cut_chunks(read: Read, spans: Iterable[tuple[int, int]], chunk_size: int) -> Iterator[tuple[int, bytes]]:

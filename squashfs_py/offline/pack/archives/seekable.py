@@ -5,10 +5,10 @@ import re
 from collections.abc import Callable, Iterator
 from typing import BinaryIO, NamedTuple, Protocol
 
-from . import zip as zip_format
 from .member import Member
 from .squashfs import image
 from .squashfs.reader import SquashfsReader
+from .zip import reader as zip_format
 
 
 class Reader(Protocol):
@@ -26,7 +26,7 @@ class Format(NamedTuple):
 
 
 FORMATS = (
-    Format("a zip", b"|".join(map(re.escape, zip_format.MAGICS)), zip_format.ZipReader),
+    Format("a zip", zip_format.MAGIC, zip_format.ZipReader),
     Format("a SquashFS image", b"hsqs|sqsh", SquashfsReader),
 )
 _MAX_PREFIX = 8 << 20
@@ -37,12 +37,11 @@ def format_of(start: bytes) -> Format | None:
 
 
 def embedded_in(file: BinaryIO) -> Reader | None:
-    """An archive that ends a file which starts as something else, such as an AppImage. Else `file` stays put."""
-    if not file.seekable():
-        return None
-    position, end = file.tell(), file.seek(0, os.SEEK_END)
+    """An archive that ends a file which starts as something else, such as an AppImage."""
+    end = file.seek(0, os.SEEK_END)
     file.seek(0)
     prefix = file.read(_MAX_PREFIX)
-    file.seek(position)
     start = image.find(prefix, end)
-    return None if start is None else SquashfsReader(file, start)
+    if start is not None:
+        return SquashfsReader(file, start)
+    return zip_format.ZipReader(file) if zip_format.ends(file) else None

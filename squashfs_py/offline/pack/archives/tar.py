@@ -1,8 +1,9 @@
-"""Reads ustar, GNU and pax archives from a stream.
+"""Reads V7, ustar, GNU, star and pax archives from a stream.
 
 Not `tarfile`: that takes a cut or damaged header for the archive's end, and reads headers of any size into memory.
 """
 
+import re
 import stat
 import struct
 from collections.abc import Iterator
@@ -11,14 +12,14 @@ from itertools import chain
 
 from ....index.rows import Inode
 from . import pax
-from .member import ArchiveError, Member, Read, cut_chunks, exactly
+from .member import ArchiveError, DoubtfulEnd, Member, TruncatedError, cut_chunks, device_number, exactly
+from .stream import Stream
 
 BLOCK = 512
 MAX_HEADERS = 8 << 20  # bytes that describe one member, its map of holes included
 
 _HEADER = struct.Struct("100s8s8s8s12s12s8sc100s8s64x8s8s155s12x")
 _ZEROS = bytes(BLOCK)
-_SKIP_STEP = 1 << 20
 _MAX_GLOBAL = 4096  # bytes; every later member repeats the work
 _KINDS = {
     **dict.fromkeys((b"0", b"\0", b"1", b"7", b"S"), stat.S_IFREG),
@@ -28,54 +29,85 @@ _KINDS = {
     b"4": stat.S_IFBLK,
     b"6": stat.S_IFIFO,
 }
-_WITHOUT_DATA = (b"1", b"2", b"3", b"4", b"5", b"6")
+_WITHOUT_DATA = b"123456"
 _LONG_NAMES = {b"L": b"path", b"K": b"linkpath"}
-_LABEL = b"V"
+_EXTENSIONS = b"LKxXgA"
+_NO_FILES = b"VN"  # a label; an obsolete list of renames
+_CONTINUED = b"M"
+_OCTAL = re.compile(rb"[\0 ]?\s*([0-7]*)(?:[\0 ]|$)")
 
 
-def is_tar(block: bytes) -> bool:
-    """Whether an archive, perhaps an empty one, can start like this."""
-    return block == _ZEROS or (len(block) == BLOCK and _has_right_checksum(block))
+def is_header(block: bytes) -> bool:
+    if len(block) != BLOCK or not (stated := _number(block[148:156])):
+        return False
+    total = sum(block) - sum(block[148:156]) + 8 * ord(" ")
+    # Some add signed bytes.
+    return stated == total or stated == total - 256 * sum(byte > 127 for byte in block)
 
 
-class TarReader:
-    def __init__(self, read: Read) -> None:
-        self._read = read
-        self._unread = 0  # of the member in hand, with its padding
+def members(source: Stream) -> Iterator[Member]:
+    """Stops behind the first block of zeros."""
+    return _Reader(source).members()
+
+
+class _Reader:
+    def __init__(self, source: Stream) -> None:
+        self._source = source
+        self._read = source.read
+        self._unread = 0  # of the member in hand
         self._room = MAX_HEADERS
+        self._defaults: dict[bytes, bytes] = {}
+        self._records: list[tuple[bytes, bytes]] = []
 
-    def members(self, block: bytes) -> Iterator[Member]:
-        """`block` is the archive's first. Reads the stream to its end, where a compressor keeps its checksum."""
-        defaults: dict[bytes, bytes] = {}
-        records: list[tuple[bytes, bytes]] = []
-        while block != _ZEROS:
-            if not _has_right_checksum(block):
-                raise ArchiveError("a header is damaged")
-            kind = block[156:157]
+    def members(self) -> Iterator[Member]:
+        while (block := self._read(BLOCK)) != _ZEROS[: len(block)]:
+            if not is_header(block):
+                raise ArchiveError("a header is damaged") if len(block) == BLOCK else TruncatedError
             try:
-                if kind in _LONG_NAMES:
-                    records.append((_LONG_NAMES[kind], _text(self._extension(block))))
-                elif kind in b"xX":
-                    records += pax.parse_records(self._extension(block))
-                elif kind == b"g":
-                    defaults.update(pax.parse_records(self._extension(block)))
-                    if sum(map(len, chain(*defaults.items()))) > _MAX_GLOBAL:
-                        raise ArchiveError(f"its global headers are past the limit of {_MAX_GLOBAL} bytes")
-                member = None if kind in b"LKxXg" else self._member(block, [*defaults.items(), *records])
+                if block[156] in _EXTENSIONS:
+                    self._extend(block)
+                    continue
+                stored = self._stored_size(block)
+                self._unread = stored
+                member = self._member(block, stored, [*self._defaults.items(), *self._records])
             except (ValueError, IndexError):
                 raise ArchiveError("a header is damaged") from None
-            if member:
-                if kind != _LABEL:
-                    yield member
-                while self._unread:
-                    exactly(self._data, min(self._unread, _SKIP_STEP))
-                records, self._room = [], MAX_HEADERS
-            block = exactly(self._read, BLOCK)
-        if records:
-            raise ArchiveError("a header describes a file that is not there")
-        while rest := self._read(_SKIP_STEP):
-            if rest.count(0) != len(rest):
-                raise ArchiveError("more data follows its end, so it is damaged or several archives in a row")
+            if block[156] not in _NO_FILES:
+                yield member
+            if self._source.skip(self._unread):
+                raise TruncatedError
+            self._source.skip(-stored % BLOCK)
+            self._records, self._room = [], MAX_HEADERS
+        if self._records:
+            raise ArchiveError("a header describes a file that is not there") if block else TruncatedError
+        if not block:
+            raise DoubtfulEnd("it has no end mark, so it may be cut short")
+
+    def _extend(self, block: bytes) -> None:
+        kind, size = block[156:157], _count(block[124:136])
+        self._spend(BLOCK + size)
+        text = exactly(self._read, size + -size % BLOCK)[:size]
+        if kind in _LONG_NAMES:
+            self._records.append((_LONG_NAMES[kind], _text(text)))
+        elif kind == b"A":
+            self._records += pax.solaris_acl(text)
+        elif kind == b"g":
+            self._defaults.update(record for record in pax.parse_records(text) if pax.is_used(record[0]))
+            if sum(map(len, chain(*self._defaults.items()))) > _MAX_GLOBAL:
+                raise ArchiveError(f"its global headers are past the limit of {_MAX_GLOBAL} bytes")
+            self._room += BLOCK + size
+        else:
+            self._records += pax.parse_records(text)
+
+    def _stored_size(self, block: bytes) -> int:
+        stated = dict(self._records).get(b"size") or self._defaults.get(b"size")
+        size = pax.count(stated, 0) if stated else _count(block[124:136])
+        if size and block[156] in _WITHOUT_DATA:
+            # Old tars give a link its file's size and no data; pax allows a hard link to have both.
+            after = self._source.peek(BLOCK)
+            has_data = block[156:157] == b"1" and self._records and not is_header(after) and any(after)
+            return size if has_data else 0
+        return size
 
     def _data(self, size: int) -> bytes:
         self._unread -= size
@@ -86,51 +118,49 @@ class TarReader:
         if self._room < 0:
             raise ArchiveError(f"one file's headers are past the limit of {MAX_HEADERS >> 20} MiB")
 
-    def _extension(self, block: bytes) -> bytes:
-        size = _count(block[124:136])
-        self._spend(BLOCK + size)
-        return exactly(self._read, size + -size % BLOCK)[:size]
-
-    def _member(self, block: bytes, records: list[tuple[bytes, bytes]]) -> Member:
-        name, mode, uid, gid, length, mtime, _, kind, link, magic, major, minor, prefix = _HEADER.unpack(
-            block
-        )
+    def _member(self, block: bytes, stored: int, records: list[tuple[bytes, bytes]]) -> Member:
+        name, mode, uid, gid, _, mtime, _, kind, link, magic, major, minor, prefix = _HEADER.unpack(block)
         given = dict(records)
         path = _text(name)
         if prefix[0] and magic.startswith(b"ustar\0"):
             path = _text(prefix) + b"/" + path
         path = given.get(b"GNU.sparse.name") or given.get(b"path") or path
         link = given.get(b"linkpath") or _text(link)
-        size = 0 if kind in _WITHOUT_DATA else pax.count(given.get(b"size"), _count(length))
-        self._unread = size + -size % BLOCK
-        size, spans = self._layout(block, size, records, given)
-        file_type = _KINDS.get(kind, 0)
+        size, spans = self._layout(block, stored, records, given)
+        warnings: list[str] = []
+        if kind not in _KINDS:
+            warnings.append(
+                f"its type {kind.decode('latin-1')!r} is unknown, so it is packed as a plain file"
+            )
+        file_type = _KINDS.get(kind, stat.S_IFREG)
         if kind in b"0\0" and path.endswith(b"/"):  # the oldest way to spell a directory
             file_type = stat.S_IFDIR
-        modified = pax.time(given.get(b"mtime"), _number(mtime) * 10**9)
+        modified = pax.time(given.get(b"mtime"), (_number(mtime) or 0) * 10**9)
+        rights = _number(mode)
+        xattrs, rights = pax.xattrs(given, 0o600 if rights is None else rights & 0o7777, warnings.append)
         inode = Inode(
-            file_type | _count(mode) & 0o7777,
-            pax.count(given.get(b"uid"), _count(uid)),
-            pax.count(given.get(b"gid"), _count(gid)),
+            file_type | rights,
+            pax.owner(given.get(b"uid"), _number(uid)),
+            pax.owner(given.get(b"gid"), _number(gid)),
             1,
             size if file_type == stat.S_IFREG else 0,
             pax.time(given.get(b"atime"), modified),
             modified,
             pax.time(given.get(b"ctime"), modified),
         )
-        problem = "" if file_type else f"its type {kind.decode('latin-1')!r} is not one that a store can hold"
+        problem = "it is the rest of a file that starts in another volume" if kind == _CONTINUED else ""
         if file_type == stat.S_IFLNK:
             inode = inode._replace(target=link)
         elif file_type in (stat.S_IFCHR, stat.S_IFBLK):
-            high, low = _count(major), _count(minor)
-            inode = inode._replace(device=low & 0xFF | high << 8 | low >> 8 << 20)
-            problem = "its device number is too large" if high >> 12 or low >> 20 else ""
-        try:
-            xattrs = pax.xattrs(given)
-        except ValueError as error:
-            xattrs, problem = {}, str(error)
+            device = device_number(
+                pax.count(given.get(b"SCHILY.devmajor"), _number(major) or 0),
+                pax.count(given.get(b"SCHILY.devminor"), _number(minor) or 0),
+            )
+            inode = inode._replace(device=device or 0)
+            problem = "its device number is too large" if device is None else ""
         chunks = partial(cut_chunks, self._data, spans)
-        return Member(path, inode, xattrs, link if kind == b"1" else None, chunks, problem)
+        original = link if kind == b"1" and not stored else None
+        return Member(path, inode, xattrs, original, chunks, problem, warnings=warnings)
 
     def _layout(
         self, block: bytes, stored: int, records: list[tuple[bytes, bytes]], given: dict[bytes, bytes]
@@ -180,33 +210,23 @@ class TarReader:
                 raise ValueError
             *lines, rest = (rest + exactly(self._data, BLOCK)).split(b"\n")
             numbers += map(int, lines)
-        return numbers[1:]
-
-
-def _has_right_checksum(block: bytes) -> bool:
-    try:
-        stated = _count(block[148:156])
-    except ValueError:
-        return False
-    total = sum(block) - sum(block[148:156]) + 8 * ord(" ")
-    return stated == total or stated == total - 256 * sum(
-        byte > 127 for byte in block
-    )  # some add signed bytes
+        return numbers[1 : 1 + 2 * numbers[0]]
 
 
 def _text(field: bytes) -> bytes:
     return field.partition(b"\0")[0]
 
 
-def _number(field: bytes) -> int:
+def _number(field: bytes) -> int | None:
     if field[0] == 0x80:
         return int.from_bytes(field[1:])
     if field[0] == 0xFF:
         return int.from_bytes(field, signed=True)
-    return int(_text(field).strip() or b"0", 8)
+    digits = _OCTAL.match(field)
+    return int(digits[1] or b"0", 8) if digits else None
 
 
 def _count(field: bytes) -> int:
-    if (number := _number(field)) < 0:
+    if (number := _number(field)) is None or number < 0:
         raise ValueError
     return number
