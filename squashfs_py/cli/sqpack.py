@@ -25,8 +25,10 @@ _EXAMPLES = """
     sqpack tree/ store/ --delete --exclude '*.pyc' --exclude-from tree/.gitignore
     sqpack logs/ store/ --into logs/2026
     sqpack tree/ store/ --delete --dry-run       what would go, and about how large it would be
-    sqpack release.tar.xz store/                 a tar or a zip
+    sqpack release.tar.xz store/                 an archive, without unpacking it
+    sqpack image.squashfs store/                 a SquashFS image, without root
     git archive HEAD | sqpack - store/
+    SOURCE_DATE_EPOCH=0 sqpack tree/ store/      reproducible: equal trees give equal bytes
 """
 
 
@@ -40,7 +42,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     add(
         "source",
         metavar="SOURCE",
-        help="a folder, a tar (plain or compressed), a zip, or - for a tar on stdin",
+        help="a folder; a tar or cpio (plain or compressed; - reads stdin); a zip, 7z, SquashFS image or .sq archive",
     )
     add("store", metavar="STORE", help="the store's folder; made if it is missing or empty")
     add("--profile", type=console.profile_argument, help="fast, default or max")
@@ -52,7 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         action="append",
         default=[],
         metavar="GLOB",
-        help="leave out what this gitignore pattern matches",
+        help="leave out this path, or what this gitignore pattern matches",
     )
     add("--exclude-from", action="append", default=[], metavar="FILE", help="read such patterns from a file")
     add("--delete", action="store_true", help="remove from the store what SOURCE no longer has")
@@ -80,14 +82,13 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _pack(parser: console.Parser, args: argparse.Namespace) -> int:
     from ..host.tuning import tune_process
-    from ..offline.pack.excludes import Excludes, read_patterns
+    from ..offline.pack.excludes import Excludes
     from ..offline.pack.reproducible import epoch_from_environment
     from ..offline.pack.run import PackOptions, open_source, pack
 
     try:
-        excludes = Excludes(
-            [line for path in args.exclude_from for line in read_patterns(path)] + args.exclude
-        )
+        is_folder = args.source != "-" and os.path.isdir(args.source)
+        excludes = Excludes(args.exclude, args.exclude_from, args.source if is_folder else None)
     except ValueError as error:
         parser.error(str(error))
     policy = Policy(args.profile or "default", args.codec)
@@ -115,14 +116,23 @@ def _pack(parser: console.Parser, args: argparse.Namespace) -> int:
             raise StoreError(
                 f"{args.store}: is on a read-only filesystem; remount that writable, or name a store elsewhere"
             ) from None
+    for pattern in excludes.unmatched:
+        console.warn(PROG, _unmatched(pattern))
     if args.json:
-        console.print_json(_as_json(report))
+        console.print_json(_as_json(report) | {"unmatched_excludes": excludes.unmatched})
     else:
         _print_summary(report)
         if report.unchanged and (args.profile or args.codec):
             store = console.printable(args.store)
             print(f"unchanged files keep their encoding; to change that, use `sqstore recompress {store}`")
     return SOME_SKIPPED if report.skipped else 0
+
+
+def _unmatched(pattern: str) -> str:
+    warning = f"--exclude '{pattern}' matched nothing"
+    if "/" in pattern.rstrip("/") and not pattern.startswith("**/"):
+        return f"{warning}; a path starts at the top of SOURCE, unless it starts with '**/'"
+    return warning
 
 
 def _as_json(report: "PackReport") -> dict[str, object]:

@@ -1,10 +1,14 @@
-"""Which paths `sqpack` leaves out, as gitignore patterns."""
+"""Which paths `sqpack` leaves out: gitignore patterns, also as users of tar and rsync spell them."""
 
 import codecs
 import os
 import re
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from typing import NamedTuple
+
+from . import exclude_spellings as spellings
+from .wildcards import compile_glob
 
 _MAX_FILE = 1 << 20
 _MARKS = (
@@ -14,56 +18,103 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
-# pathspec lets a pattern match all below a folder too. Git judges each entry alone, which matters to negations.
-# So patterns and paths both get a last component that no real path has.
-_END = "/\0"
 
 
 class _Rule(NamedTuple):
     expression: re.Pattern[str]
+    is_anchored: bool  # else it judges the last name alone
+    by_character: bool  # else by byte, as git does
     only_directories: bool
     excludes: bool
 
+    def matches(self, path: bytes, is_directory: bool) -> bool:
+        if self.only_directories and not is_directory:
+            return False
+        if not self.is_anchored:
+            path = path.rpartition(b"/")[2]
+        text = os.fsdecode(path) if self.by_character else path.decode("latin-1")
+        return self.expression.fullmatch(text) is not None
+
 
 class Excludes:
-    """Judges one entry; the caller leaves out all below an excluded folder. Raises ValueError for a bad pattern."""
+    """Judges one entry; the caller leaves out all below an excluded folder.
 
-    def __init__(self, patterns: Sequence[str] = ()) -> None:
-        self._rules = [rule for pattern in reversed(patterns) if (rule := _rule(pattern))]
+    `patterns` were typed, and come after the lines of `files`. `folder` is the source, if it is a folder.
+    Raises ValueError for a bad pattern or file.
+    """
+
+    def __init__(
+        self, patterns: Sequence[str] = (), files: Sequence[str] = (), folder: str | None = None
+    ) -> None:
+        self._unmatched = {pattern: _typed_rules(pattern, folder) for pattern in patterns}
+        self._rules = [rule for path in files for rule in _file_rules(path, folder)]
+        self._rules += [rule for pattern in patterns for rule in self._unmatched[pattern]]
+        self._rules.reverse()
 
     def __bool__(self) -> bool:
         return bool(self._rules)
 
+    @property
+    def unmatched(self) -> list[str]:
+        """The typed patterns that have matched nothing so far."""
+        return list(self._unmatched)
+
     def matches(self, path: bytes, is_directory: bool) -> bool:
         """`path` is relative to the top of the source. The last pattern that matches decides."""
-        text = os.fsdecode(path) + _END
-        for expression, only_directories, excludes in self._rules:
-            if (is_directory or not only_directories) and expression.match(text):
-                return excludes
+        for rule in self._rules:
+            if rule.matches(path, is_directory):
+                self._unmatched = {
+                    pattern: rules
+                    for pattern, rules in self._unmatched.items()
+                    if not any(each.matches(path, is_directory) for each in rules)
+                }
+                return rule.excludes
         return False
 
 
-def _rule(line: str) -> _Rule | None:
-    from pathspec import PathSpec
+def _typed_rules(pattern: str, folder: str | None) -> list[_Rule]:
+    glob = pattern.removeprefix("!")
+    if _ends_in_escape(glob):
+        raise ValueError(f"{pattern!r} is not a gitignore pattern")
+    globs = [_trimmed(glob), *spellings.of_argument(glob)]
+    globs += [path for each in globs for path in spellings.of_path(each, folder)]
+    return _rules(globs, excludes=glob == pattern, also_by_character="?" in glob or "[" in glob)
 
-    pattern = re.sub(r"(?<!\\)[ \t]+$", "", line)
-    glob = pattern.removeprefix("!").removesuffix("/")
-    if not glob or pattern.startswith("#"):
-        return None
-    if "/" not in glob:
-        glob = f"**/{glob}"
-    if glob.endswith("/**"):
-        glob += "/*"
-    try:
-        (compiled,) = PathSpec.from_lines("gitignore", [f"/{glob.removeprefix('/')}{_END}"]).patterns
-    except (ValueError, re.error):
-        raise ValueError(f"{line!r} is not a gitignore pattern") from None
-    expression = getattr(compiled, "regex", None)
-    if expression is None:
-        return None  # as to git, an unclosed bracket matches nothing
-    return _Rule(
-        re.compile(expression.pattern, re.DOTALL), pattern.endswith("/"), not pattern.startswith("!")
-    )
+
+def _file_rules(path: str, folder: str | None) -> Iterator[_Rule]:
+    """A file that git reads too has no meaning but git's."""
+    is_for_git = os.path.abspath(path).endswith((".gitignore", "/info/exclude", "/git/ignore"))
+    lines = read_patterns(path)
+    for line in lines if is_for_git else spellings.of_rsync_rules(lines):
+        if not line.startswith("#"):
+            glob = _trimmed(line.removeprefix("!"))
+            yield from _rules(
+                [glob] if is_for_git else [glob, *spellings.of_path(glob, folder)],
+                excludes=not line.startswith("!"),
+                also_by_character=not is_for_git and bool(re.search(r"\[[^\]]*[^\0-\x7f]", glob)),
+            )
+
+
+def _trimmed(glob: str) -> str:
+    """Without the spaces at its end, but for one that is escaped."""
+    bare = glob.rstrip(" ")
+    return glob[: len(bare) + _ends_in_escape(bare)]
+
+
+def _ends_in_escape(glob: str) -> bool:
+    return (len(glob) - len(glob.rstrip("\\"))) % 2 == 1
+
+
+def _rules(globs: list[str], *, excludes: bool, also_by_character: bool) -> list[_Rule]:
+    rules = []
+    for glob in globs:
+        path = glob.removesuffix("/")
+        for by_character in {False, also_by_character} if path else ():
+            text = path if by_character else os.fsencode(path).decode("latin-1")
+            with suppress(ValueError):  # as to git, what is malformed matches nothing
+                expression = compile_glob(text.removeprefix("/"))
+                rules.append(_Rule(expression, "/" in path, by_character, path != glob, excludes))
+    return list(dict.fromkeys(rules))
 
 
 def read_patterns(path: str) -> list[str]:
@@ -78,11 +129,13 @@ def read_patterns(path: str) -> list[str]:
     text = data.decode(encoding, "replace") if encoding else os.fsdecode(data)
     if "\0" in text:
         raise ValueError(f"{path}: is not text; give a file with one pattern on each line")
-    lines = re.split(r"\r\n?|\n", text.replace("\ufeff", ""))
-    return [spelling for line in lines for spelling in _spellings(line)]
+    # Git takes one CR for part of a line's end, and any other for part of a name, as macOS has in "Icon\r".
+    ends_in_cr = "\n" not in text and re.search(r"\r[^\r\]]", text)
+    lines = re.split(r"\r" if ends_in_cr else r"\r?\n|\r\Z", text.replace("\ufeff", ""))
+    return [spelling for line in lines for spelling in _encodings(line)]
 
 
-def _spellings(line: str) -> list[str]:
+def _encodings(line: str) -> list[str]:
     """Bytes that are not UTF-8 may be meant as they are, or come from an editor on Windows."""
     if re.search("[\udc80-\udcff]", line):
         return [line, os.fsencode(line).decode("cp1252", "replace")]
