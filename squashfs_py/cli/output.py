@@ -7,7 +7,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import BinaryIO
 
-from sqcodecs.output.file import is_device_or_pipe, new_file
+from sqcodecs.output.file import open_named
 
 
 def refuse_inside(path: str, store: str) -> None:
@@ -30,5 +30,5 @@ def output_file(path: str, store: str, force: bool) -> Iterator[BinaryIO]:
     refuse_inside(path, store)
     if os.path.isdir(path):
         raise OSError(errno.EISDIR, "is a folder; name a file or -", path)
-    with open(path, "wb") if is_device_or_pipe(path) else new_file(path, force) as output:
+    with open_named(path, force) as output:
         yield output

@@ -102,7 +102,7 @@ def test_moved_blocks_and_trailing_data_are_refused(small_blocks):
     packed = sqcodecs.compress(TEXT[:2000], algorithm="raw")
     head, first, second, end = packed[:11], packed[11:1025], packed[1025:2039], packed[2039:]
     assert len(end) == 5
-    for damaged in (head + second + first + end, head + first + end, packed + packed):
+    for damaged in (head + second + first + end, head + first + end, packed + b"\0x", packed + packed[:-1]):
         with pytest.raises(CorruptDataError):
             sqcodecs.decompress(damaged)
 

@@ -12,6 +12,7 @@ from contextlib import contextmanager
 from typing import BinaryIO, NamedTuple
 
 from ..errors import CorruptDataError
+from ..output.tree import give_to
 
 MAX_PATH = 4095
 
@@ -19,7 +20,7 @@ MAX_PATH = 4095
 class Attributes(NamedTuple):
     mode: int
     mtime_ns: int
-    uid: int  # owners are not restored; they decide whether set-id bits are
+    uid: int  # only root restores owners
     gid: int
 
 
@@ -86,6 +87,7 @@ class TreeWriter:
         with self._creating(path):
             os.symlink(target, path, dir_fd=self._root)
         os.utime(path, ns=(attributes.mtime_ns,) * 2, dir_fd=self._root, follow_symlinks=False)
+        give_to(path, attributes.uid, attributes.gid, self._root)
 
     def fifo(self, path: bytes, attributes: Attributes) -> None:
         with self._creating(path):
@@ -109,12 +111,16 @@ class TreeWriter:
 
     def _apply(self, path: bytes, attributes: Attributes) -> None:
         mode = stat.S_IMODE(attributes.mode)
+        if stat.S_ISDIR(attributes.mode):
+            give_to(path, attributes.uid, attributes.gid, self._root)
         if mode & (stat.S_ISUID | stat.S_ISGID):
-            # As with cp -p: a program must not gain the rights of whoever unpacks it.
+            # A program must gain neither the rights of whoever unpacks it, nor those of a third user.
             now = os.stat(path, dir_fd=self._root)
             if now.st_uid != attributes.uid:
                 mode &= ~stat.S_ISUID
             if now.st_gid != attributes.gid:
                 mode &= ~stat.S_ISGID
+        if not stat.S_ISDIR(attributes.mode):
+            give_to(path, attributes.uid, attributes.gid, self._root)
         os.utime(path, ns=(attributes.mtime_ns,) * 2, dir_fd=self._root)
         os.chmod(path, mode, dir_fd=self._root)

@@ -4,16 +4,18 @@ import os
 import signal
 import sys
 from collections.abc import Sequence
+from functools import partial
 from importlib import import_module
 from types import FrameType, ModuleType
+from typing import NoReturn
 
 from .. import console
-from ..console.exits import INTERRUPTED
+from ..console.exits import INTERRUPTED, PIPE_CLOSED
 
 PROG = "sqz"
 
 _COMMANDS = {
-    "compress": "compress a file, a directory or a pipe",
+    "compress": "compress files, directories or a pipe",
     "decompress": "restore what a .sq file holds",
     "which": "name the algorithm of a .sq file",
     "best": "name the algorithm that suits a file",
@@ -27,23 +29,58 @@ _EXAMPLES = """
     sqz compress photos --profile max  # a whole directory
     sqz decompress notes.txt.sq -o copy.txt
     sqz study ~/data --html study.html
+
+    Without a command it takes the flags of gzip and zstd; 'sqz compress --help' lists them.
+    sqz -9 --rm *.log
+    sqz -dc notes.txt.sq | less
+    tar -I sqz -cf project.tar.sq project
 """
+_OWN_OPTIONS = ("-h", "--help", "--version", "--completion")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     words = list(sys.argv[1:] if argv is None else argv)
+    as_gzip = _as_gzip(words)
+    dispatch = partial(_dispatch, as_gzip or words)
     if argv is not None:
-        return console.run(PROG, lambda: _dispatch(words))
-    for number in (signal.SIGTERM, signal.SIGHUP):
+        return console.run(PROG, dispatch)
+    for number in (signal.SIGTERM, signal.SIGHUP, signal.SIGXCPU):
         if signal.getsignal(number) == signal.SIG_DFL:  # nohup ignores it on purpose
             signal.signal(number, _stop)
     try:
-        status = console.run(PROG, lambda: _dispatch(words))
+        status = console.run(PROG, dispatch)
     except _Stopped as stop:
-        os._exit(128 + stop.args[0])
-    if status == INTERRUPTED:
-        os._exit(status)  # output is cleaned up; a normal exit would wait for threads in slow blocks
+        _end(stop.args[0], by_signal=bool(as_gzip))
+    if status in (INTERRUPTED, PIPE_CLOSED):
+        _end(status - 128, by_signal=bool(as_gzip))
     return status
+
+
+def _as_gzip(words: list[str]) -> list[str] | None:
+    """The full form of a command line that names no command. A mistyped command is not taken for a file."""
+    if not words:
+        is_filter = not os.isatty(0) and not os.isatty(1)
+        return ["compress"] if is_filter else None
+    first = words[0]
+    if first in _COMMANDS or first.partition("=")[0] in _OWN_OPTIONS:
+        return None
+    if first == "-V":
+        return ["--version"]
+    if first in ("-l", "--list"):
+        return ["which", "--long", *words[1:]]
+    is_name = "." in first or "/" in first or os.path.lexists(first)
+    return ["compress", "--quiet", *words] if is_name or first.startswith("-") else None
+
+
+def _end(number: int, *, by_signal: bool) -> NoReturn:
+    """Output is cleaned up by now, and a normal exit would wait for threads in slow blocks.
+
+    Only a death by the signal ends a shell's loop at Ctrl-C, and tells tar that a closed pipe is no failure.
+    """
+    if by_signal:
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
+    os._exit(128 + number)
 
 
 class _Stopped(BaseException):

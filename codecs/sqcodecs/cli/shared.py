@@ -4,6 +4,8 @@ import os
 import sys
 from argparse import ArgumentParser, ArgumentTypeError, Namespace
 from collections.abc import Iterable
+from contextlib import suppress
+from typing import BinaryIO
 
 from .. import console
 from ..frame.wire import Sink, Source
@@ -12,21 +14,13 @@ from ..registry import Codec, by_name
 from . import PROG
 
 SOME_SKIPPED = 3
+STDIN = ("-", "/dev/stdin")
+STDOUT = ("-", "/dev/stdout")
 SLOW_PATH = "the C modules are missing, so this is the slow path; reinstall with a C compiler at hand"
 
 
 def add_input(parser: ArgumentParser, meaning: str, name: str = "INPUT") -> None:
     parser.add_argument("input", metavar=name, nargs="?", help=f"{meaning}; - or none reads standard input")
-
-
-def add_output(parser: ArgumentParser, default: str) -> None:
-    place = parser.add_mutually_exclusive_group()
-    place.add_argument("-o", "--output", metavar="OUT", help=f"where to write (default: {default})")
-    place.add_argument(
-        "-c", "--stdout", dest="output", action="store_const", const="-", help="write to standard output"
-    )
-    parser.add_argument("-f", "--force", action="store_true", help="overwrite existing output")
-    parser.add_argument("-q", "--quiet", action="store_true", help="print no summary")
 
 
 def add_profile(parser: ArgumentParser) -> None:
@@ -58,22 +52,29 @@ def size_argument(text: str) -> int:
 
 
 def source_of(args: Namespace) -> str | Source:
-    if args.input not in (None, "-"):
+    if args.input not in (None, *STDIN):
         return str(args.input)
     if sys.stdin is None or (args.input is None and sys.stdin.isatty()):
         args.parser.error("name the input, or pipe it in")
-    return sys.stdin.buffer
+    return _blocking(sys.stdin.buffer)
 
 
 def output_of(args: Namespace, source: str | Source) -> str | Sink | None:
     """None where the output goes to its usual place, beside the input."""
     if args.output == "":
         args.parser.error("the name of the output is empty")
-    if args.output in ("-", "/dev/stdout") or (args.output is None and not isinstance(source, str)):
+    if args.output in STDOUT or (args.output is None and not isinstance(source, str)):
         if args.json or sys.stdout is None:
             args.parser.error("standard output is closed or taken by --json; name a file with -o")
-        return sys.stdout.buffer
+        return _blocking(sys.stdout.buffer)
     return None if args.output is None else str(args.output)
+
+
+def _blocking(stream: BinaryIO) -> BinaryIO:
+    """Some parents leave a pipe non-blocking, and a pause in it would then pass for its end."""
+    with suppress(OSError):
+        os.set_blocking(stream.fileno(), True)
+    return stream
 
 
 class Skipped(list[str]):
@@ -107,5 +108,5 @@ def document(outcome: Outcome) -> dict[str, object]:
         "kind": "directory" if outcome.header.is_directory else "file",
         "size": outcome.size,
         "stored_size": outcome.stored_size,
-        "ratio": round(outcome.size / outcome.stored_size, 3),
+        "ratio": round(outcome.size / max(outcome.stored_size, 1), 3),
     }

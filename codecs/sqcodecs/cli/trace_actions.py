@@ -11,7 +11,7 @@ from typing import Any
 from .. import rangecoder
 from ..console import counted, print_json, printable
 from ..errors import CodecError
-from ..output.file import is_device_or_pipe, new_file, refuse_inputs
+from ..output.file import open_named, refuse_inputs
 from ..rangecoder import ByteMessage, Parameters, Step, UnencodableError
 from ..rangecoder.check import check, shrink_failure
 from ..rangecoder.decoder import StuckDecoderError, trace_bytes
@@ -164,8 +164,7 @@ def _read(path: str, limit: int) -> bytes:
 def _deliver(args: Namespace, content: bytes, details: dict[str, Any]) -> None:
     """Into the output file, the JSON document or both; with neither, onto standard output."""
     if args.output and args.output != "-":
-        is_special = is_device_or_pipe(args.output)
-        with open(args.output, "wb") if is_special else new_file(args.output, args.force) as file:
+        with open_named(args.output, args.force) as file:
             file.write(content)
     elif not args.json:
         sys.stdout.buffer.write(content)

@@ -44,7 +44,13 @@ class Parser(argparse.ArgumentParser):
             parser: argparse.ArgumentParser = self
             for word in words:
                 parser = subcommands(parser).get(word, parser)
-            parser.error(f"unrecognized arguments: {' '.join(extra)}")
+            # argparse fills a list of names only up to the next option.
+            places = parser._get_positional_actions()
+            lists = [each.dest for each in places if each.nargs in ("*", "+") and len(places) == 1]
+            end = extra.index("--") if "--" in extra else len(extra)
+            if not lists or any(word.startswith("-") and word != "-" for word in extra[:end]):
+                parser.error(f"unrecognized arguments: {' '.join(extra)}")
+            setattr(parsed, lists[0], getattr(parsed, lists[0]) + extra[:end] + extra[end + 1 :])
         return parsed
 
     def error(self, message: str) -> NoReturn:

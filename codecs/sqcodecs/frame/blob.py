@@ -41,11 +41,9 @@ def decode_blob(reader: Reader, jobs: int | None, tally: Tally, limit: int | Non
     return ordered_map(decode_block, blocks(), lambda block: block.memory, jobs)
 
 
-def tally_blob(reader: Reader) -> Tally:
-    tally = Tally()
+def tally_blob(reader: Reader, tally: Tally) -> None:
     for block in read_blob(reader):
         tally.add(block)
-    return tally
 
 
 def check_limit(size: int, limit: int | None) -> None:

@@ -1,8 +1,9 @@
 """What a .sq file says about itself."""
 
+from collections.abc import Iterator
 from typing import NamedTuple
 
-from ..errors import CorruptDataError, UnknownCodecError
+from ..errors import CodecError, CorruptDataError, UnknownCodecError
 from .wire import Reader, Writer
 
 MAGIC = b"\x89SQZ"
@@ -51,3 +52,12 @@ def read_header(reader: Reader) -> Header:
     name = reader.read(name_size)
     reader.check_seal()
     return Header(name, bool(kind))
+
+
+def joined_files(reader: Reader) -> Iterator[None]:
+    """After a file's header: stop at its blob, and at that of each file that was appended, as with `cat`."""
+    yield
+    while reader.check_end(MAGIC):
+        if read_header(reader).is_directory:
+            raise CodecError("a directory was appended to it; only files can be joined")
+        yield

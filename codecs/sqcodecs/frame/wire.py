@@ -68,10 +68,16 @@ class Reader:
     def __init__(self, source: Source) -> None:
         self._source = source
         self._checksum = 0
+        self._ahead = b""
         self.position = 0
 
+    def peek(self, size: int) -> bytes:
+        self._ahead += read_up_to(self._source, max(size - len(self._ahead), 0))
+        return self._ahead[:size]
+
     def read_up_to(self, size: int) -> bytes:
-        data = read_up_to(self._source, size)
+        data, self._ahead = self._ahead[:size], self._ahead[size:]
+        data += read_up_to(self._source, size - len(data))
         self._checksum = crc32(data, self._checksum)
         self.position += len(data)
         return data
@@ -94,7 +100,18 @@ class Reader:
             raise CorruptDataError(f"damaged: the checksum before byte {self.position} does not match")
         self._checksum = expected
 
-    def check_end(self) -> None:
+    def check_end(self, next_start: bytes | None = None) -> bool:
+        """Check the last seal. Returns whether another stream follows, if one may start with `next_start`.
+
+        As with gzip, zeros may end the data: tar pads what it writes to a pipe or a tape.
+        """
         self.check_seal()
-        if self._source.read(1):
-            raise CorruptDataError(f"other data follows the end of the .sq data at byte {self.position}")
+        self._checksum = 0
+        if next_start and self.peek(len(next_start)) == next_start:
+            return True
+        end = self.position
+        while padding := self.read_up_to(1 << 16):
+            if padding.strip(b"\0"):
+                raise CorruptDataError(f"other data follows the end of the .sq data at byte {end}")
+        self.position = end
+        return False

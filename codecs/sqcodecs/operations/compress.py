@@ -14,6 +14,8 @@ from .job import Job, Outcome, open_input, open_output
 
 def compress(source: str | Source, output: str | Sink, job: Job, name: str | None = None) -> Outcome:
     """`source` is a stream, or the path of a file or directory. `name` is stored in place of its own."""
+    if isinstance(output, str):
+        job.check_output(output)
     if name is None:
         name = original_name(source) if isinstance(source, str) and not is_device_or_pipe(source) else ""
     if isinstance(source, str) and os.path.isdir(source):

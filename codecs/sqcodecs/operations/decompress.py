@@ -5,11 +5,11 @@ from collections import deque
 from contextlib import AbstractContextManager
 
 from ..errors import CodecError
-from ..frame.blob import Advance, decode_blob, tally_blob
-from ..frame.header import Header, read_header
+from ..frame.blob import Advance, check_limit, decode_blob, tally_blob
+from ..frame.header import MAGIC, Header, joined_files, read_header
 from ..frame.tally import Tally
 from ..frame.wire import Discard, Reader, Sink, Source, write_all
-from ..output.file import new_file
+from ..output.file import new_file, refuse_inputs
 from ..output.names import restored_path
 from .job import Job, Outcome, open_input, open_output
 
@@ -29,12 +29,17 @@ def decompress(source: str | Source, output: str | Sink | None, job: Job) -> Out
     """Without `output`, restore beside `source` under the stored name. `Discard` as output only tests."""
     with open_input(source) as (stream, status), job.progress(status.st_size if status else None) as advance:
         reader = Reader(_Watched(stream, advance))
+        if job.copies_other_data and not isinstance(output, str | None) and reader.peek(len(MAGIC)) != MAGIC:
+            return _copy(reader, output, job)
         header = read_header(reader)
         is_named = output is not None
         if output is None:
             if not isinstance(source, str):
                 raise ValueError("a stream has no place beside it: name the output")
-            output = restored_path(source, header.name)
+            output = restored_path(source, header.name, job.uses_stored_name)
+        if isinstance(output, str):
+            job.check_output(output)
+            refuse_inputs(output, [os.path.abspath(source)] if isinstance(source, str) else [])
         if header.is_directory:
             outcome = _restore_tree(reader, header, output, job)
         else:
@@ -54,8 +59,9 @@ def inspect(source: str | Source, job: Job) -> Outcome:
             deque(listing.read(reader), maxlen=0)
             reader.check_end()
             return Outcome(header, listing.tally, listing.size, reader.position, files=listing.files)
-        tally = tally_blob(reader)
-        reader.check_end()
+        tally = Tally()
+        for _ in joined_files(reader):
+            tally_blob(reader, tally)
         return Outcome(header, tally, tally.size, reader.position)
 
 
@@ -68,12 +74,19 @@ def _open(
     return open_output(output, force, like)
 
 
+def _copy(reader: Reader, sink: Sink, job: Job) -> Outcome:
+    while content := reader.read_up_to(1 << 16):
+        check_limit(reader.position, job.max_size)
+        write_all(sink, content)
+    return Outcome(Header(b""), Tally(), reader.position, reader.position)
+
+
 def _restore_file(reader: Reader, header: Header, output: AbstractContextManager[Sink], job: Job) -> Outcome:
     tally = Tally()
     with output as sink:
-        for content in decode_blob(reader, job.jobs, tally, job.max_size):
-            write_all(sink, content)
-        reader.check_end()
+        for _ in joined_files(reader):
+            for content in decode_blob(reader, job.jobs, tally, job.max_size):
+                write_all(sink, content)
     return Outcome(header, tally, tally.size, reader.position)
 
 

@@ -11,7 +11,7 @@ from ..frame.blob import Advance, unwatched
 from ..frame.header import Header
 from ..frame.tally import Tally
 from ..frame.wire import Sink, Source
-from ..output.file import is_device_or_pipe, new_file
+from ..output.file import open_named
 from ..policy import Policy
 
 
@@ -26,6 +26,9 @@ class Job(NamedTuple):
     max_size: int | None = None  # of what is decompressed
     progress: Callable[[int | None], AbstractContextManager[Advance]] = lambda total: nullcontext(unwatched)
     skip: Callable[[OSError], None] = _refuse  # hears of each part of a tree that cannot be read
+    check_output: Callable[[str], None] = lambda path: None  # may refuse it, before anything is written
+    uses_stored_name: bool = True
+    copies_other_data: bool = False  # as `zcat -f` does with what is not compressed
 
 
 class Outcome(NamedTuple):
@@ -52,7 +55,4 @@ def open_input(source: str | Source) -> Iterator[tuple[Source, os.stat_result | 
 
 
 def open_output(output: str | Sink, force: bool, like: os.stat_result | None) -> AbstractContextManager[Sink]:
-    """Open what the user named, which may be a device such as /dev/null."""
-    if not isinstance(output, str):
-        return nullcontext(output)
-    return open(output, "wb") if is_device_or_pipe(output) else new_file(output, force, like)
+    return open_named(output, force, like) if isinstance(output, str) else nullcontext(output)

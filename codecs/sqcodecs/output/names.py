@@ -17,10 +17,11 @@ def compressed_path(source: str) -> str:
     return path + SUFFIX
 
 
-def restored_path(source: str, stored_name: bytes) -> str:
+def restored_path(source: str, stored_name: bytes, prefers_stored: bool = True) -> str:
     """Beside `source`: under the stored name if it is harmless, or else under its own less the suffix."""
     folder, own_name = os.path.split(source)
-    for name in (os.fsdecode(stored_name), own_name.removesuffix(SUFFIX)):
+    names = os.fsdecode(stored_name), own_name.removesuffix(SUFFIX)
+    for name in names if prefers_stored else reversed(names):
         if name != own_name and _is_harmless(name, own_name):
             return os.path.join(folder, name)
     raise OSError(errno.EINVAL, "it stores no usable name; name the output with -o", source)

@@ -21,22 +21,33 @@ def new_tree(path: str, force: bool) -> Iterator[str]:
     is_occupied = bool(os.listdir(path)) if is_merge else os.path.lexists(path)
     if is_occupied and not force:
         raise exists_error(path)
-    staging = temporary_path(path if is_merge else os.path.dirname(path.rstrip("/")))
+    private = temporary_path(path if is_merge else os.path.dirname(path.rstrip("/")))
+    staging = os.path.join(private, "tree")  # out of reach, whatever owner and mode it gets
     try:
+        os.mkdir(private, 0o700)
         os.mkdir(staging, 0o700)
         yield staging
         if is_merge:
             _merge(staging, path, keep_root=is_occupied)
+        elif is_occupied or not os.path.lexists(path):
+            _move(staging, path)
         else:
-            if is_occupied:
-                os.unlink(path)
-            os.rename(staging, path)
+            raise exists_error(path)
     except OSError as error:
         name = os.fsdecode(error.filename or (path if error.errno in NO_ROOM else ""))
-        raise OSError(error.errno, error.strerror, name.replace(staging, path, 1) or None) from None
+        raise OSError(
+            error.errno, error.strerror, name.replace(staging, private, 1).replace(private, path, 1) or None
+        ) from None
     finally:
         with suppress(OSError):
-            _remove(staging)
+            _remove(private)
+
+
+def give_to(path: str | bytes, uid: int, gid: int, folder: int | None = None) -> None:
+    """As with tar, only root restores owners, and only where the system has room for their numbers."""
+    if os.geteuid() == 0:
+        with suppress(OSError, OverflowError):
+            os.chown(path, uid, gid, dir_fd=folder, follow_symlinks=False)
 
 
 def _is_directory(path: str) -> bool:
@@ -63,8 +74,9 @@ def _merge(staging: str, path: str, keep_root: bool) -> None:
             os.chmod(old, 0o700)
     for new, old in moves:
         _move(new, old)
-    _remove(staging)
+    _remove(os.path.dirname(staging))
     for _, old, status in reversed(updated):
+        give_to(old, status.st_uid, status.st_gid)
         with suppress(PermissionError):  # another user's directory keeps its own
             os.utime(old, ns=(status.st_atime_ns, status.st_mtime_ns))
             os.chmod(old, stat.S_IMODE(status.st_mode))
