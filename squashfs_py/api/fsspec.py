@@ -10,17 +10,22 @@ import threading
 from collections.abc import Container, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from datetime import UTC, datetime
-from typing import Any, BinaryIO
+from typing import Any
 
-from fsspec import AbstractFileSystem
-from fsspec.utils import stringify_path
+from fsspec import AbstractFileSystem, FSMap
+from fsspec.implementations.local import LocalFileSystem, make_path_posix
+from fsspec.utils import stringify_path, tokenize
 
+from ..vfs.attributes import NOW
+from . import patterns
+from .fsspec_file import FsspecFile
 from .moving import move_all
 from .pool import StorePool, pool_for
-from .store import OpenStore
+from .store import OpenStore, store_path
 
 _TYPES = {stat.S_IFREG: "file", stat.S_IFDIR: "directory"}
 _COPY_SIZE = 1 << 20
+_LOCAL = LocalFileSystem()
 
 
 class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
@@ -50,7 +55,7 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
         store = store or fo
         if not store or target_protocol not in (None, "file", "local"):
             raise ValueError("name a store on a local disk: sq://PATH::STORE, or the option store=STORE")
-        self._settings = os.path.abspath(store), profile, codec
+        self._settings = store_path(os.fsdecode(store).removeprefix("file://")), profile, codec
         self._batch = threading.local()
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -59,11 +64,21 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
     def __dask_tokenize__(self) -> tuple[str, str, str | None]:
         return self._settings
 
+    @property
+    def fsid(self) -> str:
+        return f"sq_{tokenize(self._settings[0])}"
+
+    @property
+    def _fs_token(self) -> str:
+        """What equality and hashes go by. The arguments will not do, as the store's path may be relative."""
+        return str(tokenize(*self._settings))
+
     @classmethod
     def _strip_protocol(cls, path: Any) -> Any:
         if isinstance(path, list):
             return [cls._strip_protocol(each) for each in path]
-        return "/" + stringify_path(path).removeprefix("sq://").strip("/")
+        names = stringify_path(path).removeprefix("sq://").split("/")
+        return "/" + "/".join(name for name in names if name not in ("", "."))
 
     @contextmanager
     def batch(self) -> Iterator[None]:
@@ -84,15 +99,66 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
             return [_describe(store, each, listed=each != path) for each in paths] if detail else paths
 
     def exists(self, path: str, **_: Any) -> bool:
-        """Unlike fsspec's own, this does not take damage for absence."""
+        """False for a link that leads nowhere. Unlike fsspec's own, this does not take damage for absence."""
+        with suppress(FileNotFoundError), self._pool.reading() as store:
+            return store.exists(self._strip_protocol(path))
+        return False
+
+    def lexists(self, path: str, **_: Any) -> bool:
         try:
             self.info(path)
-        except (FileNotFoundError, NotADirectoryError):
+        except OSError as error:
+            if error.errno not in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
+                raise
             return False
         return True
 
+    def islink(self, path: str) -> bool:
+        return self.lexists(path) and self.info(path)["islink"]
+
+    def glob(self, path: Any, maxdepth: int | None = None, **options: Any) -> Any:
+        return patterns.glob(self, path, maxdepth, **options)
+
+    def expand_path(
+        self,
+        path: Any,
+        recursive: bool = False,
+        maxdepth: int | None = None,
+        assume_literal: bool = False,
+        **_: Any,
+    ) -> list[str]:
+        return patterns.expand(self, path, recursive, maxdepth, literal=assume_literal)
+
+    def get_mapper(self, root: str = "", *args: Any, **options: Any) -> FSMap:
+        return _Mapper(root, self, *args, **options)
+
+    def created(self, path: str) -> datetime:
+        """As for a local file on Linux, the last change to the inode."""
+        return datetime.fromtimestamp(self.info(path)["created"], UTC)
+
     def modified(self, path: str) -> datetime:
         return datetime.fromtimestamp(self.info(path)["mtime"], UTC)
+
+    def touch(self, path: str, truncate: bool = True, **options: Any) -> None:
+        with self._writing() as store:
+            if truncate or not self.exists(path):
+                self.open(path, "wb", **options).close()
+            else:
+                store._set_attributes(self._strip_protocol(path), time=NOW)
+
+    def chmod(self, path: str, mode: int) -> None:
+        with self._writing() as store:
+            store._set_attributes(self._strip_protocol(path), mode=mode)
+
+    def link(self, src: str, dst: str, **_: Any) -> None:
+        with self._writing() as store:
+            store._link(*self._strip_protocol([src, dst]))
+
+    def symlink(self, src: str, dst: str, **_: Any) -> None:
+        """`src` starts at the store's top, as all paths do. The link is relative, so it holds in a mount too."""
+        src, dst = self._strip_protocol([src, dst])
+        with self._writing() as store:
+            store.symlink(posixpath.relpath(src, store._real_path(self._parent(dst))), dst)
 
     def mkdir(self, path: str, create_parents: bool = True, **_: Any) -> None:
         with self._writing() as store:
@@ -130,7 +196,7 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
             if followed is not None and path1 not in followed and self.info(path1)["islink"]:
                 destination = store.readlink(path1)
                 store.mkdir(self._parent(path2), parents=True, exist_ok=True)
-                if self.exists(path2):
+                if self.lexists(path2):
                     self._refuse_same(path1, path2, unless_link=True)
                     store.remove(path2)
                 store.symlink(destination, path2)
@@ -154,15 +220,18 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
             move_all(store, moves)
 
     def copy(self, path1: Any, path2: Any, recursive: bool = False, *args: Any, **options: Any) -> None:
+        maxdepth = args[0] if args else options.get("maxdepth")
         with self._writing():
             if not isinstance(path1, list) and not isinstance(path2, list):
                 self._refuse_same(path1, path2)
             followed = self._followed(path1) if recursive else None
-            super().copy(path1, path2, recursive, *args, followed=followed, **options)
+            paths = patterns.pair(self, path1, self, path2, recursive, maxdepth)
+            super().copy(*paths, recursive, *args, followed=followed, **options)
 
     def get(self, rpath: Any, lpath: Any, recursive: bool = False, *args: Any, **options: Any) -> None:
         followed = self._followed(rpath) if recursive else None
-        super().get(rpath, lpath, recursive, *args, followed=followed, **options)
+        paths = patterns.pair(self, rpath, _LOCAL, lpath, recursive, _maxdepth(args, options))
+        super().get(*paths, recursive, *args, followed=followed, **options)
 
     def get_file(
         self,
@@ -173,6 +242,8 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
         **options: Any,
     ) -> None:
         """With `followed`, any other link arrives as a link."""
+        if isinstance(lpath, str | os.PathLike):
+            lpath = make_path_posix(os.fspath(lpath))
         if followed is not None and self._strip_protocol(rpath) not in followed:
             destination = self.info(rpath).get("destination")
             # Nothing is written through a link that an earlier call brought.
@@ -185,8 +256,11 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
         super().get_file(rpath, lpath, *args, **options)
 
     def put(self, *args: Any, **options: Any) -> None:
+        self._put(*args, **options)
+
+    def put_file(self, lpath: Any, rpath: str, *args: Any, **options: Any) -> None:
         with self._writing():
-            super().put(*args, **options)
+            super().put_file(make_path_posix(os.fspath(lpath)), rpath, *args, **options)
 
     def pipe(self, *args: Any, **options: Any) -> None:
         with self._writing():
@@ -213,6 +287,11 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
             self.pipe_file(path, buffer.getvalue())
         return count
 
+    def _put(self, lpath: Any, rpath: Any, recursive: bool = False, *args: Any, **options: Any) -> None:
+        with self._writing():
+            paths = patterns.pair(_LOCAL, lpath, self, rpath, recursive, _maxdepth(args, options))
+            super().put(*paths, recursive, *args, **options)
+
     def _moves(self, path1: Any, path2: str, recursive: bool, maxdepth: int | None) -> list[tuple[str, str]]:
         """Where fsspec's `copy` would put each source."""
         target = self._strip_protocol(path2)
@@ -220,7 +299,7 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
             sources = [each for path in path1 for each in self._matches(path, recursive, maxdepth)]
             return [(each, posixpath.join(target, posixpath.basename(each))) for each in _outermost(sources)]
         source = self._strip_protocol(path1)
-        if not self.exists(source):
+        if not self.lexists(source):
             sources = _outermost(self._matches(source, recursive, maxdepth))
             base = posixpath.commonpath([posixpath.dirname(each) for each in sources] or ["/"])
             return [(each, posixpath.join(target, posixpath.relpath(each, base))) for each in sources]
@@ -234,11 +313,11 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
         return [(source, target)]
 
     def _matches(self, path: Any, recursive: bool, maxdepth: int | None) -> list[str]:
-        """A name that exists is not taken for a glob."""
         path = self._strip_protocol(path)
-        if self.exists(path):
+        if self.lexists(path):
             return [path]
-        found = self.glob(path + "/*" if path.endswith("/**") else path, maxdepth=maxdepth, detail=True)
+        pattern = path + "/*" if path.endswith("/**") else path
+        found = self.glob(pattern, maxdepth, detail=True) if patterns.is_pattern(self, path) else {}
         if not found:
             raise FileNotFoundError(errno.ENOENT, os.strerror(errno.ENOENT), path)
         return [name for name, info in found.items() if recursive or info["type"] != "directory"]
@@ -249,27 +328,27 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
 
     def _is_same(self, path1: str, path2: str) -> bool:
         return (
-            self.exists(path1) and self.exists(path2) and self.info(path1)["ino"] == self.info(path2)["ino"]
+            self.lexists(path1) and self.lexists(path2) and self.info(path1)["ino"] == self.info(path2)["ino"]
         )
 
     def _refuse_same(self, path1: str, path2: str, *, unless_link: bool = False) -> None:
         if self._is_same(path1, path2) and not (unless_link and self.info(path2)["islink"]):
             raise OSError(errno.EINVAL, "it cannot be copied onto itself", path2)
 
-    def _open(self, path: str, mode: str = "rb", autocommit: bool = True, **_: Any) -> "_File":
+    def _open(self, path: str, mode: str = "rb", autocommit: bool = True, **_: Any) -> FsspecFile:
         path = self._strip_protocol(path)
         with ExitStack() as loan:
             if mode == "rb":
-                return _File(self, loan.enter_context(self._pool.reading()).open(path), path, loan)
+                return FsspecFile(self, loan.enter_context(self._pool.reading()).open(path), path, loan)
             store = loan.enter_context(self._pool.writing(sync=not self._in_batch))
             if "r" not in mode:
                 store.mkdir(self._parent(path), parents=True, exist_ok=True)
             if autocommit:
-                return _File(self, store.open(path, mode), path, loan)
+                return FsspecFile(self, store.open(path, mode), path, loan)
             if mode != "wb":
                 raise ValueError("in a transaction, files can only be written whole: use the mode 'wb'")
             pending = posixpath.join(self._parent(path), f".sq-pending-{os.urandom(8).hex()}")
-            return _File(self, store.open(pending, "xb"), path, loan)
+            return FsspecFile(self, store.open(pending, "xb"), path, loan)
 
     @property
     def _pool(self) -> StorePool:
@@ -291,71 +370,45 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
                     self._batch.process = None
 
 
-class _File(io.BufferedIOBase):
-    """Keeps its loan of the store until it is closed."""
+class _Mapper(FSMap):  # type: ignore[misc]
+    """A key is never a pattern, not even a missing one."""
 
-    def __init__(self, fs: SqFileSystem, file: BinaryIO, path: str, loan: ExitStack) -> None:
-        self.fs = fs
-        self.name = self.path = path
-        self.mode = file.mode
-        self._file = file
-        self._loan = loan.pop_all()
-        self._loan.callback(file.close)
+    def __getitem__(self, key: str, default: bytes | None = None) -> Any:
+        if key in self:
+            return super().__getitem__(key, default)
+        if default is None:
+            raise KeyError(key)
+        return default
 
-    @property
-    def size(self) -> int:
-        position = self._file.tell()
-        size = self._file.seek(0, os.SEEK_END)
-        self._file.seek(position)
-        return size
+    def __delitem__(self, key: str) -> None:
+        if key not in self:
+            raise KeyError(key)
+        super().__delitem__(key)
 
-    def readable(self) -> bool:
-        return self._file.readable()
+    def getitems(self, keys: list[str], on_error: str = "raise") -> dict[str, Any]:
+        if on_error == "raise":
+            return {key: self[key] for key in keys}
+        present = [key for key in keys if key in self]
+        found = super().getitems(present, on_error) if present else {}
+        return {key: found.get(key, KeyError(key)) for key in keys if key in found or on_error == "return"}
 
-    def writable(self) -> bool:
-        return self._file.writable()
+    def delitems(self, keys: list[str]) -> None:
+        with self.fs.batch():
+            for key in keys:
+                self.fs.rm_file(self._key_to_str(key))
 
-    def seekable(self) -> bool:
-        return True
-
-    def read(self, size: int | None = -1) -> bytes:
-        return self._file.read(-1 if size is None or size < 0 else size)
-
-    def read1(self, size: int = -1) -> bytes:
-        return self._file.read(_COPY_SIZE if size < 0 else size)
-
-    def readline(self, size: int | None = -1) -> bytes:
-        return self._file.readline(-1 if size is None else size)
-
-    def write(self, data: Any) -> int:
-        return self._file.write(data)
-
-    def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        return self._file.seek(offset, whence)
-
-    def truncate(self, size: int | None = None) -> int:
-        return self._file.truncate(size)
-
-    def flush(self) -> None:
-        self._file.flush()
-
-    def close(self) -> None:
-        with self._loan:
-            super().close()
-
-    def commit(self) -> None:
-        """The end of an fsspec transaction, for a file that was written under another name."""
-        self.close()
-        with self.fs._writing() as store:
-            store.rename(self._file.name, self.path)
-
-    def discard(self) -> None:
-        self.close()
-        self.fs.rm_file(self._file.name)
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), super().__reduce__()[1]
 
 
 def _restore(kind: type[SqFileSystem], store: str, profile: str, codec: str | None) -> SqFileSystem:
     return kind(store, profile=profile, codec=codec)
+
+
+def _maxdepth(args: tuple[Any, ...], options: dict[str, Any]) -> int | None:
+    """Among the last arguments of `get` and `put`, where it follows the callback."""
+    depth: int | None = args[1] if len(args) > 1 else options.get("maxdepth")
+    return depth
 
 
 def _outermost(paths: list[str]) -> list[str]:
@@ -383,6 +436,8 @@ def _describe(store: OpenStore, path: str, *, listed: bool = False) -> dict[str,
         "mode": status.st_mode,
         "uid": status.st_uid,
         "gid": status.st_gid,
+        "created": status.st_ctime,
         "mtime": status.st_mtime,
+        "nlink": status.st_nlink,
         "ino": status.st_ino,
     }

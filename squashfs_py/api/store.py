@@ -48,7 +48,13 @@ def open_store(
         raise ValueError(str(error)) from None
     if mode == "w" and policy.codec:
         policy.codec.require_available()
-    return OpenStore(os.path.abspath(os.fsdecode(path)), policy if mode == "w" else None)
+    return OpenStore(store_path(path), policy if mode == "w" else None)
+
+
+def store_path(path: AnyPath) -> str:
+    """Absolute. A leading `~` is the home folder, unless the path exists as it is."""
+    name = os.fsdecode(path)
+    return os.path.abspath(name if os.path.lexists(name) else os.path.expanduser(name))
 
 
 class OpenStore:
@@ -183,6 +189,25 @@ class OpenStore:
 
     def __repr__(self) -> str:
         return f"<OpenStore {self._path!r}, mode {'w' if self._session.writable else 'r'!r}>"
+
+    def _real_path(self, path: AnyPath) -> str:
+        with self._using(path) as (vfs, name):
+            return "/" + os.fsdecode(find(vfs.store, name).path)
+
+    def _link(self, source: AnyPath, path: AnyPath) -> None:
+        with self._using(source, path) as (vfs, name):
+            number = find(vfs.store, name, follow=False).number
+            directory, entry, node = locate(vfs.store, _as_bytes(path), follow=False)
+            if node:
+                raise refusal(errno.EEXIST)
+            with uninterrupted():
+                vfs.changes.namespace.link(number, directory.number, entry)
+
+    def _set_attributes(self, path: AnyPath, *, mode: int | None = None, time: int | None = None) -> None:
+        with self._using(path) as (vfs, name):
+            number = find(vfs.store, name).number
+            with uninterrupted():
+                vfs.changes.attributes.change(number, mode=mode, atime=time, mtime=time)
 
     def _close(self, *, settle: bool) -> None:
         with ExitStack() as closing:
