@@ -81,7 +81,12 @@ class Folder:
         with suppress(OSError):
             if self._descriptor < 0 or os.path.samestat(os.stat(self._path or "."), self._identity):
                 return self._path
-        return os.readlink(f"/proc/self/fd/{self._descriptor}")
+        return os.readlink(self.link)
+
+    @property
+    def link(self) -> str:
+        """A short path to it, for as long as it is open."""
+        return f"/proc/self/fd/{self._descriptor}"
 
     @property
     def is_deleted(self) -> bool:

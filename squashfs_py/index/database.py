@@ -9,11 +9,11 @@ import sqlite3
 import stat
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
-from ..errors import BusyError, DamagedError, UnsupportedError
+from ..errors import BusyError, DamagedError, StoreError, UnsupportedError
 from ..host.disk import Folder, hand_to_owner
 
 T = TypeVar("T")
@@ -27,6 +27,7 @@ SYNCHRONOUS = "EXTRA"  # FULL, and the folder is synced once the journal is gone
 _TABLE = "CREATE TABLE runs (number INTEGER PRIMARY KEY, data BLOB NOT NULL)"
 _MAX_RUN_BYTES = 80 << 20
 _BUSY_SECONDS = 60
+_LONGEST_PATH = 500  # SQLite has 512 bytes for that of the journal
 _NAMES_A_FILE = bytes.fromhex("d9d505f920a163d7")  # ends a journal that points to a "super-journal"
 
 
@@ -68,8 +69,8 @@ class Database:
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
         hand_to_owner(descriptor, os.path.dirname(path))
         os.close(descriptor)
-        with _translated(path):
-            connection = _connect(path)
+        with _translated(path), closing(Folder(os.path.dirname(path))) as folder:
+            connection = _connect(path, folder)
             try:
                 connection.executescript(
                     # Small pages waste the least at the end of each run. Nothing relies on the file until it
@@ -118,7 +119,7 @@ class Database:
     @_tried_twice
     def _open(self, path: str) -> None:
         with self._guarded():
-            self._connection = _connect(path)
+            self._connection = _connect(path, self._folder)
             try:
                 self._check_format()
             except sqlite3.Error:
@@ -158,7 +159,7 @@ class Database:
             # SQLite finds its journal by path, and the old one may be another store's by now.
             if (folder := self._folder.path) != self._opened_in and not self._in_memory:
                 path = os.path.join(folder, os.path.basename(self._path))
-                moved = _connect(path)
+                moved = _connect(path, self._folder)
                 self._connection.close()
                 self._connection, self._path, self._opened_in = moved, path, folder
                 self._check_format()
@@ -196,11 +197,22 @@ def _refuse_strange_companions(path: str) -> None:
                 raise DamagedError("index.db-journal names another file")
 
 
-def _connect(path: str) -> sqlite3.Connection:
-    escaped = "".join(f"%{byte:02x}" for byte in os.fsencode(os.path.abspath(path)))
+def _connect(path: str, folder: Folder) -> sqlite3.Connection:
+    """The folder that holds the file must stay open for as long as the connection."""
+    name, vfs = os.path.abspath(path), ""
+    if max(len(os.fsencode(each)) for each in (name, os.path.realpath(path))) > _LONGEST_PATH:
+        from .long_paths import VERBATIM_VFS
+
+        if VERBATIM_VFS is None or not os.path.isdir(folder.link):
+            raise StoreError(
+                f"{path}: the path is too long for SQLite here; move the store so that it has {_LONGEST_PATH} "
+                "bytes at most"
+            )
+        name, vfs = os.path.join(folder.link, os.path.basename(path)), f"&vfs={VERBATIM_VFS}"
+    escaped = "".join(f"%{byte:02x}" for byte in os.fsencode(name))
     # "rw" never creates the file, and falls back to reading where writing is not allowed.
     connection = sqlite3.connect(
-        f"file:{escaped}?mode=rw",
+        f"file:{escaped}?mode=rw{vfs}",
         timeout=_BUSY_SECONDS,
         isolation_level=None,
         check_same_thread=False,
@@ -215,11 +227,11 @@ def _recover_in_memory(path: str) -> sqlite3.Connection:
     import shutil
     import tempfile
 
-    with tempfile.TemporaryDirectory() as folder:
-        copy = os.path.join(folder, "index.db")
+    with tempfile.TemporaryDirectory() as scratch, closing(Folder(scratch)) as folder:
+        copy = os.path.join(scratch, "index.db")
         for suffix in ("", "-journal"):
             shutil.copyfile(path + suffix, copy + suffix)
-        recovered = _connect(copy)
+        recovered = _connect(copy, folder)
         memory = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
         try:
             recovered.backup(memory)

@@ -11,7 +11,7 @@ from ..host.disk import Disk, Folder
 from ..host.pack_folder import PACKS, PackFolder, list_packs
 from ..index.database import Database
 from ..index.manifest import Position
-from ..index.rows import ROOT, Inode, State
+from ..index.rows import MAX_NUMBER, ROOT, Inode, State
 from ..index.tables import Index
 from .format.appender import Appender
 from .format.commits import entry_records
@@ -20,10 +20,12 @@ from .format.header import IMAGE
 INDEX = "index.db"
 _NEW_INDEX = "index.new"
 _SCRAPS = {"lock", PACKS, _NEW_INDEX, f"{_NEW_INDEX}-journal", "lost+found"}  # the last is ext4's own
+_LONGEST_PATH = 4095 - len(f"/{PACKS}/{pack_name(MAX_NUMBER)}")  # Linux's limit, less room for our own names
 
 
 def is_vacant(path: str) -> bool:
     """Whether a store may be made here: there is nothing, or only what an interrupted creation leaves."""
+    _require_short_enough(path)
     try:
         names = set(os.listdir(path))
     except FileNotFoundError:
@@ -38,6 +40,7 @@ def is_vacant(path: str) -> bool:
 
 def require_store(path: str, *, may_create: bool = False) -> None:
     """Raise unless this looks like a store; its index may be missing."""
+    _require_short_enough(path)
     if not os.path.lexists(path):
         raise StoreError(f"{path}: no such store; check the path, or make one with sqpack or sqmount")
     if os.path.isdir(path):
@@ -47,6 +50,14 @@ def require_store(path: str, *, may_create: bool = False) -> None:
             return
     for_a_new_one = ", or for a new one an empty folder" if may_create else ""
     raise StoreError(f"{path}: not a store; name one made by sqpack or sqmount{for_a_new_one}")
+
+
+def _require_short_enough(path: str) -> None:
+    if (length := len(os.fsencode(path))) > _LONGEST_PATH:
+        raise StoreError(
+            f"{path}: the path is too long: {length} bytes, where a store's may have {_LONGEST_PATH}; "
+            "put the store in a folder nearer the top"
+        )
 
 
 def size_on_disk(path: str) -> int:
