@@ -7,7 +7,6 @@ from functools import partial
 from sqcodecs import console
 
 from ..errors import BusyError, StoreError
-from ..mount.options import DRIVERS, parse_options
 from .slow_path import warn_if_slow
 
 PROG = "sqmount"
@@ -15,15 +14,23 @@ _EXAMPLES = """
     sqmount store/ mnt/                      mount; the store is made if it is missing
     sqmount store/ mnt/ -o ro                only for reading
     sqmount store/ mnt/ -o profile=max,cache=512M
+    sqmount store/ mnt/ -o uid=$(id -u)      show every file as yours
     sqmount -u mnt/                          save, unmount, and finish compressing
 """
 _OPTIONS = (
-    "ro, allow_other, profile=fast|default|max, codec=NAME, cache=SIZE, list_info, log=FILE, nonempty, trusted, "
-    "and the usual noexec, sync, nofail and so on"
+    "ro, allow_other, uid=USER, gid=GROUP, profile=fast|default|max, codec=NAME, cache=SIZE, list_info, "
+    "log=FILE, nonempty, trusted, and the usual noexec, sync, nofail and so on"
 )
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    words = list(sys.argv[1:] if argv is None else argv)
+    return console.run(PROG, partial(_run, words), (StoreError,))
+
+
+def _run(words: list[str]) -> int:
+    from ..mount.options import DRIVERS, parse_options
+
     parser = console.Parser(
         prog=PROG,
         usage="%(prog)s STORE MNT [-f] [-o OPTIONS] [--driver DRIVER]\n       %(prog)s -u MNT",
@@ -38,30 +45,23 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("-o", dest="options", action="append", default=[], metavar="OPTIONS", help=_OPTIONS)
     parser.add_argument("--driver", choices=DRIVERS, type=str.lower, help="how to speak FUSE (default: auto)")
-    words = list(sys.argv[1:] if argv is None else argv)
     args = parser.parse_args(_positionals_first(words))
     if args.unmount is not None:
         if args.store:
             parser.error("-u takes the mount point alone")
-        return console.run(PROG, partial(_unmount, args.unmount), (StoreError,))
+        return _unmount(args.unmount)
     if not args.store or not args.point:
         parser.error("name a STORE and a mount point")
     try:
         options = parse_options(args.options)
     except ValueError as error:
         parser.error(str(error))
+    from ..mount import daemon
 
-    def mount() -> int:
-        from ..mount import daemon
-
-        warn_if_slow(PROG)
-        chosen = options._replace(driver=args.driver or options.driver)
-        daemon.mount(
-            args.store, args.point, chosen, foreground=args.foreground, warn=partial(console.warn, PROG)
-        )
-        return 0
-
-    return console.run(PROG, mount, (StoreError,))
+    warn_if_slow(PROG)
+    chosen = options._replace(driver=args.driver or options.driver)
+    daemon.mount(args.store, args.point, chosen, foreground=args.foreground, warn=partial(console.warn, PROG))
+    return 0
 
 
 def _positionals_first(words: list[str]) -> list[str]:

@@ -12,6 +12,16 @@ FAILED = 1
 INTERRUPTED = 130  # 128 and the signal's number, as a shell reports it
 PIPE_CLOSED = 141
 
+# Python's build leaves each of these out, with a mere notice, if that Debian package's headers are missing.
+_OPTIONAL_PARTS = {
+    "_bz2": "libbz2-dev",
+    "_ctypes": "libffi-dev",
+    "_lzma": "liblzma-dev",
+    "_sqlite3": "libsqlite3-dev",
+    "_zstd": "libzstd-dev",
+    "zlib": "zlib1g-dev",
+}
+
 
 def run(prog: str, body: Callable[[], int], errors: tuple[type[Exception], ...] = ()) -> int:
     """Return the exit status of `body`. Expected failures, `errors` among them, become one line on stderr."""
@@ -29,6 +39,15 @@ def run(prog: str, body: Callable[[], int], errors: tuple[type[Exception], ...] 
         return INTERRUPTED
     except expected as error:
         warn(prog, _describe(error))
+        return FAILED
+    except ImportError as error:
+        if error.name not in _OPTIONAL_PARTS:
+            raise
+        warn(
+            prog,
+            f"this Python was built without its {error.name} module; use another, "
+            f"or install {_OPTIONAL_PARTS[error.name]} and build it again",
+        )
         return FAILED
 
 
