@@ -14,9 +14,9 @@ from ..host.tuning import tune_process
 from ..store.store import Store
 from ..store.writable import WritableStore
 from ..vfs.filesystem import Vfs
-from . import fusermount, kernel, mount_point
+from . import attaching, kernel, mount_point
+from .errors import MountError
 from .failures import Failures
-from .fusermount import MountError
 from .log import Log, default_log_path
 from .options import MountOptions
 
@@ -32,8 +32,12 @@ def mount(
     if options.driver == "fusepy":
         from . import fusepy
 
-        fusepy.load_library()
-    fusermount.require_fuse(allow_other=options.allow_other)
+        fusepy.require(options)
+    attaching.require_fuse(allow_other=options.allow_other)
+    if options.owner.uid not in (None, os.geteuid()) and not options.allow_other:
+        warn(
+            f"{point}: user {options.owner.uid} will own the files, but cannot get in without -o allow_other"
+        )
     if options.policy.codec:
         options.policy.codec.require_available()
     log_path = os.path.realpath(options.log) if options.log else "" if foreground else default_log_path()
@@ -77,8 +81,12 @@ def _run_detached(store: str, point: str, options: MountOptions, log: Log, to_pa
             os.write(to_parent, message)
         os.close(waiting.pop())
 
-    try:
+    def detach() -> None:
+        # No sooner: autofs lets only its own process group near a mount point that it is waiting for.
         os.setsid()
+        answer(_READY)
+
+    try:
         os.chdir("/")
         null = os.open(os.devnull, os.O_RDWR)
         for descriptor in 0, 1, 2:
@@ -86,7 +94,7 @@ def _run_detached(store: str, point: str, options: MountOptions, log: Log, to_pa
         # Whatever else we inherited could be a pipe that someone waits on, or keep a filesystem busy.
         os.closerange(3, to_parent)
         os.closerange(to_parent + 1, 1 << 16)
-        _serve(store, point, options, log, lambda: answer(_READY))
+        _serve(store, point, options, log, detach)
     except BaseException as error:
         expected = isinstance(error, StoreError | CodecError)
         message = f"{error.filename or store}: {error.strerror}" if isinstance(error, OSError) else None
@@ -107,7 +115,7 @@ def _serve(path: str, point: str, options: MountOptions, log: Log, on_ready: Cal
     tune_process()
     store = _open(path, options)
     try:
-        vfs = Vfs(store, options.policy, list_info=options.list_info)
+        vfs = Vfs(store, options.policy, list_info=options.list_info, owner=options.owner)
     except BaseException:
         store.close()
         raise
@@ -122,7 +130,7 @@ def _serve(path: str, point: str, options: MountOptions, log: Log, on_ready: Cal
         on_ready()
 
     try:
-        serve(vfs, point, options.kernel_options(path), Failures(log), ready)
+        serve(vfs, path, point, options, Failures(log), ready)
     finally:
         for number in kernel.STOP_SIGNALS:
             signal.signal(number, signal.SIG_IGN)  # a second Ctrl-C must not cut the save short

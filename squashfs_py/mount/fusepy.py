@@ -21,8 +21,9 @@ from ..vfs.filesystem import BLOCK_SIZE, Vfs, shown_size
 from ..vfs.writers import READER
 from . import signals
 from .counters import counters
+from .errors import MountError
 from .failures import Failures
-from .fusermount import MountError
+from .options import MountOptions
 
 _TEXT = "latin-1"  # keeps every byte of a name
 _UTIME_NOW, _UTIME_OMIT = (1 << 30) - 1, (1 << 30) - 2
@@ -31,7 +32,13 @@ _WRITES = 1 << 62
 _ENDS_ON = {"read": signals.FATAL, "getxattr": signals.ANY}
 
 
-def load_library() -> ModuleType:
+def require(options: MountOptions) -> None:
+    _load_library()
+    if options.nosymfollow:
+        raise MountError("libfuse 2 does not know the option nosymfollow; use --driver kernel")
+
+
+def _load_library() -> ModuleType:
     try:
         import fuse
     except (ImportError, OSError):
@@ -42,9 +49,11 @@ def load_library() -> ModuleType:
     return library
 
 
-def serve(vfs: Vfs, point: str, options: list[str], failures: Failures, on_ready: Callable[[], None]) -> None:
+def serve(
+    vfs: Vfs, store: str, point: str, options: MountOptions, failures: Failures, on_ready: Callable[[], None]
+) -> None:
     """Mount, and return once unmounted. A signal to stop unmounts."""
-    fuse: Any = load_library()
+    fuse: Any = _load_library()
     operations = _Operations(vfs, fuse, failures, on_ready)
 
     def utimens(self: Any, path: bytes, times: Any) -> Any:
@@ -55,7 +64,8 @@ def serve(vfs: Vfs, point: str, options: list[str], failures: Failures, on_ready
     for number in signal.SIGTERM, signal.SIGHUP:
         signal.signal(number, signal.SIG_DFL)  # libfuse takes over only signals that nobody handles
     # Each hard link is its own inode to the kernel, so it may not cache attributes.
-    words = [*options, "use_ino", "attr_timeout=0", "hard_remove", "big_writes"]
+    words = [*options.kernel_options(store), "use_ino", "attr_timeout=0", "hard_remove", "big_writes"]
+    words += [f"{name}={number}" for name, number in options.owner._asdict().items() if number is not None]
     if os.listdir(point):
         words.append("nonempty")
     try:

@@ -1,34 +1,18 @@
-"""fusermount3, the setuid helper through which any user mounts and unmounts."""
+"""fusermount3, the setuid helper through which a user who is not root mounts and unmounts."""
 
 import errno
 import os
 import shutil
 import subprocess
 
-from ..errors import StoreError
+from .errors import MountError, in_use
 
 _SETTINGS = "/etc/fuse.conf"
 
 
-class MountError(StoreError):
-    """Mounting or unmounting failed."""
-
-
-def require_fuse(*, allow_other: bool) -> None:
-    try:
-        os.close(os.open("/dev/fuse", os.O_RDWR))
-    except OSError as error:
-        if error.errno in (errno.EACCES, errno.EPERM):
-            way_out = "ask the administrator for access to it (its usual mode is 0666)"
-        else:
-            way_out = (
-                "run `modprobe fuse`, or start the container with `--device /dev/fuse --cap-add SYS_ADMIN`"
-            )
-        raise MountError(
-            f"/dev/fuse: {error.strerror}; {way_out}, or use sqstore, which needs no mount"
-        ) from None
+def require(*, allow_other: bool) -> None:
     _program()
-    if allow_other and os.geteuid() != 0 and not _users_may_allow_others():
+    if allow_other and not _users_may_allow_others():
         raise MountError(
             f"{_SETTINGS}: allow_other needs the line `user_allow_other` here; ask root to add it"
         )
@@ -42,10 +26,13 @@ def _users_may_allow_others() -> bool:
         return error.errno != errno.ENOENT  # fusermount3 may read what we may not
 
 
-def mount(point: str, options: list[str]) -> int:
+def mount(point: str, options: list[str], *, nonempty: bool) -> int:
     """Mount, and return the descriptor on which the kernel's requests arrive."""
     import socket
 
+    # FUSE 2's helper needs the word, and early releases of FUSE 3's refuse it.
+    if nonempty and not os.path.realpath(_program()).endswith("3"):
+        options = [*options, "nonempty"]
     ours, theirs = socket.socketpair()
     with ours:
         with theirs:
@@ -62,10 +49,13 @@ def unmount(point: str, *, lazily: bool = False) -> None:
     _run(point, ["-uz" if lazily else "-u", "--", point], dict(os.environ), ())
 
 
-def _program() -> str:
+def find_program() -> str | None:
     path = os.pathsep.join([*os.get_exec_path(), os.defpath])
-    program = shutil.which("fusermount3", path=path) or shutil.which("fusermount", path=path)
-    if program is None:
+    return shutil.which("fusermount3", path=path) or shutil.which("fusermount", path=path)
+
+
+def _program() -> str:
+    if (program := find_program()) is None:
         raise MountError("fusermount3 was not found; install FUSE (Debian: apt install fuse3)")
     return program
 
@@ -83,7 +73,5 @@ def _run(point: str, arguments: list[str], environment: dict[str, str], descript
         return
     said = " ".join(os.fsdecode(done.stderr).split())
     if said.endswith("busy"):
-        raise MountError(
-            f"{point}: is in use; close its files and leave its folders (`fuser -vm` lists who), then retry"
-        )
+        raise in_use(point)
     raise MountError(f"{point}: {said or 'fusermount3 failed'}")

@@ -11,15 +11,18 @@ from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
+from ..host.mount_table import mount_at
 from ..vfs.filesystem import Vfs
 from ..vfs.waiting import WouldBlock
-from . import fusermount, helpers, signals
+from . import attaching, helpers, signals
 from . import protocol as p
 from .counters import counters
+from .errors import MountError
 from .failures import Failures
 from .helpers import Call, Helpers, Later, Reply
 from .kernel_handlers import MAX_WRITE, Handlers
 from .lingering import Lingering
+from .options import MountOptions
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
@@ -41,23 +44,32 @@ _NAMES = {opcode: name for name, opcode in p.OPCODES.items()}
 Handler = Callable[[int, memoryview], Reply]
 
 
-def serve(vfs: Vfs, point: str, options: list[str], failures: Failures, on_ready: Callable[[], None]) -> None:
+def serve(
+    vfs: Vfs, store: str, point: str, options: MountOptions, failures: Failures, on_ready: Callable[[], None]
+) -> None:
     """Mount, and return once unmounted. A signal to stop unmounts."""
     stop = threading.Event()
     for number in STOP_SIGNALS:
         signal.signal(number, lambda *_: stop.set())
-    session = _Session(vfs, fusermount.mount(point, options), failures)
+    session = _Session(vfs, attaching.mount(store, point, options), failures)
     loop = threading.Thread(target=session.run, args=(stop,), name="fuse", daemon=True)
     loop.start()
+    ours = _device_at(point)
     try:
         on_ready()
         stop.wait()
     finally:
         if not session.unmounted:
-            with suppress(fusermount.MountError):
-                fusermount.unmount(point, lazily=True)
+            with suppress(MountError):
+                if _device_at(point) == ours:  # after a lazy unmount, another filesystem may be there
+                    attaching.unmount(point, lazily=True)
             loop.join(0.5)  # it goes on if someone still has a file open
         session.end()
+
+
+def _device_at(point: str) -> str | None:
+    mount = mount_at(point)
+    return mount.device if mount else None
 
 
 class _Session:

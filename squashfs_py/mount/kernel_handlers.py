@@ -5,16 +5,19 @@ import os
 import struct
 from collections.abc import Callable
 from functools import partial
-from stat import S_IFDIR, S_IFLNK, S_IFMT, S_IFREG
+from stat import S_IFDIR, S_IFLNK, S_IFMT, S_IFREG, S_ISGID
 
 from ..errors import StoreError
 from ..index.rows import MAX_NAME, ROOT, Inode
 from ..store.own_xattrs import COUNTERS
+from ..vfs import acl
 from ..vfs.attributes import NOW
 from ..vfs.base import Caller
 from ..vfs.filesystem import BLOCK_SIZE, Vfs, shown_size
+from ..vfs.owner import AS_STORED
 from ..vfs.writers import READER
 from . import protocol as p
+from .groups import supplementary_groups
 from .helpers import OTHER, SYNCING, Helpers, Later, Reply
 from .page_cache import PageCache
 from .protocol import BODY
@@ -48,10 +51,6 @@ def _entry(number: int, inode: Inode) -> bytes:
     )  # fmt: skip
 
 
-def _attributes(number: int, inode: Inode) -> bytes:
-    return _entry(number, inode)[-p.ATTR_OUT.size :]  # an entry ends with the same fields
-
-
 def _caller(request: memoryview) -> Caller:
     return Caller(*p.IN_HEADER.unpack_from(request)[4:6])
 
@@ -77,15 +76,25 @@ class Handlers:
         self._pages = PageCache(vfs, helpers, notify)
         self._helpers = helpers
         self._offered = 0
+        self._minor_version = 0
+        shown = vfs.owner.shown
+        self._entry: Callable[[int, Inode], bytes] = (
+            _entry if vfs.owner == AS_STORED else lambda number, inode: _entry(number, shown(inode))
+        )
         self._time_was_set: set[int] = set()  # files that are open for writing
 
     def init(self, node: int, request: memoryview) -> Reply:
         major, minor, readahead, self._offered = p.INIT_IN.unpack_from(request, BODY)
         if (major, minor) < (p.KERNEL_VERSION, p.OLDEST_MINOR_VERSION):
             return errno.EPROTO
+        self._minor_version = minor
         version = p.KERNEL_VERSION, min(minor, p.KERNEL_MINOR_VERSION)
         pages = max(1, MAX_WRITE // os.sysconf("SC_PAGE_SIZE"))
         flags = self._offered & _WANTED
+        if not flags & p.FUSE_HANDLE_KILLPRIV_V2:
+            flags &= (
+                ~p.FUSE_ATOMIC_O_TRUNC
+            )  # with it, nobody would clear the setuid bit of what O_TRUNC empties
         reply = bytearray(p.INIT_OUT.pack(*version, readahead, flags, 64, 48, MAX_WRITE, 1, pages))
         if flags & p.FUSE_INIT_EXT:  # a handle that goes around the page cache can then still be mapped
             struct.pack_into("=I", reply, p.FLAGS2_OFFSET, p.FLAGS2_DIRECT_IO_ALLOW_MMAP)
@@ -100,7 +109,7 @@ class Handlers:
 
     def lookup(self, node: int, request: memoryview) -> Reply:
         found = self._vfs.lookup(node, request[BODY:-1].tobytes(), True)
-        return _entry(*found) if found else _NO_ENTRY
+        return self._entry(*found) if found else _NO_ENTRY
 
     def forget(self, node: int, request: memoryview) -> Reply:
         self._pages.forgotten(node)
@@ -114,7 +123,7 @@ class Handlers:
         return None
 
     def getattr(self, node: int, request: memoryview) -> Reply:
-        return _attributes(node, self._vfs.inode(node))
+        return self._attributes(node, self._vfs.inode(node))
 
     def setattr(self, node: int, request: memoryview) -> Reply:
         valid, _, size, atime, mtime, atime_ns, mtime_ns, mode, uid, gid = p.SETATTR_IN.unpack_from(
@@ -141,14 +150,14 @@ class Handlers:
         )
         if valid & p.FATTR_MTIME and not valid & p.FATTR_MTIME_NOW and node in self._vfs.writers:
             self._time_was_set.add(node)
-        return _attributes(node, inode)
+        return self._attributes(node, inode)
 
     def readlink(self, node: int, request: memoryview) -> Reply:
         return self._vfs.inode(node).target
 
     def symlink(self, node: int, request: memoryview) -> Reply:
         name, target = _two_names(request, BODY)[:2]
-        return _entry(
+        return self._entry(
             *self._vfs.changes.namespace.create(
                 node, name, S_IFLNK, _caller(request), target=target, hold=True
             )
@@ -158,12 +167,12 @@ class Handlers:
         mode, device, umask = p.MKNOD_IN.unpack_from(request, BODY)
         name = request[BODY + p.MKNOD_IN.size : -1].tobytes()
         create = self._vfs.changes.namespace.create
-        return _entry(*create(node, name, mode, _caller(request), umask, device=device, hold=True))
+        return self._entry(*create(node, name, mode, _caller(request), umask, device=device, hold=True))
 
     def mkdir(self, node: int, request: memoryview) -> Reply:
         mode, umask = p.MKDIR_IN.unpack_from(request, BODY)
         name = request[BODY + p.MKDIR_IN.size : -1].tobytes()
-        return _entry(
+        return self._entry(
             *self._vfs.changes.namespace.create(
                 node, name, S_IFDIR | mode, _caller(request), umask, hold=True
             )
@@ -185,19 +194,19 @@ class Handlers:
 
     def rename(self, node: int, request: memoryview) -> Reply:
         name, new_name = _two_names(request, BODY + p.RENAME_IN.size)[:2]
-        return self._rename(node, name, p.RENAME_IN.unpack_from(request, BODY)[0], new_name, 0)
+        return self._rename(node, name, p.RENAME_IN.unpack_from(request, BODY)[0], new_name, 0, request)
 
     def rename2(self, node: int, request: memoryview) -> Reply:
         new_directory, flags = p.RENAME2_IN.unpack_from(request, BODY)
         name, new_name = _two_names(request, BODY + p.RENAME2_IN.size)[:2]
-        return self._rename(node, name, new_directory, new_name, flags)
+        return self._rename(node, name, new_directory, new_name, flags, request)
 
     def link(self, node: int, request: memoryview) -> Reply:
         (number,) = p.LINK_IN.unpack_from(request, BODY)
         name = request[BODY + p.LINK_IN.size : -1].tobytes()
         inode = self._vfs.changes.namespace.link(number, node, name)
         self._vfs.hold(number)
-        return _entry(number, inode)
+        return self._entry(number, inode)
 
     def open(self, node: int, request: memoryview) -> Reply:
         if not self._vfs.writable and self._offered & p.FUSE_NO_OPEN_SUPPORT:
@@ -206,7 +215,7 @@ class Handlers:
         if flags & os.O_TRUNC:
             drop_setuid = bool(open_flags & p.FUSE_OPEN_KILL_SUIDGID)
             self._vfs.changes.attributes.change(node, size=0, drop_setuid=drop_setuid)
-            self._notify(p.FUSE_NOTIFY_INVAL_INODE, p.NOTIFY_INVAL_INODE_OUT.pack(node, -1, 0))
+            self._forget_attributes(node)
         return self._opened(node, flags, bool(flags & os.O_TRUNC))
 
     def read(self, node: int, request: memoryview) -> Reply:
@@ -218,7 +227,7 @@ class Handlers:
         # Mapped pages arrive late. They must not move a time that was set after they were written.
         touch = not (flags & p.FUSE_WRITE_CACHE and node in self._time_was_set)
         if changes.attributes.drop_privileges(node, bool(flags & p.FUSE_WRITE_KILL_SUIDGID)):
-            self._notify(p.FUSE_NOTIFY_INVAL_INODE, p.NOTIFY_INVAL_INODE_OUT.pack(node, -1, 0))
+            self._forget_attributes(node)
         changes.writing.write(node, offset, request[BODY + p.WRITE_IN.size :].tobytes(), touch=touch)
         if handle & _DIRECT and file_flags & os.O_DSYNC:  # for other handles the kernel sends FSYNC
             return Later(SYNCING, partial(self._sync, node, handle, p.WRITE_OUT.pack(size)))
@@ -244,7 +253,12 @@ class Handlers:
 
     def fallocate(self, node: int, request: memoryview) -> Reply:
         offset, length, mode = p.FALLOCATE_IN.unpack_from(request, BODY)
-        self._vfs.changes.writing.allocate(node, mode, offset, length)
+        changes = self._vfs.changes
+        if self._minor_version < p.FALLOCATE_DROPS_PRIVILEGES and changes.attributes.drop_privileges(
+            node, _caller(request).uid != 0
+        ):
+            self._forget_attributes(node)
+        changes.writing.allocate(node, mode, offset, length)
         return b""
 
     def lseek(self, node: int, request: memoryview) -> Reply:
@@ -277,7 +291,10 @@ class Handlers:
         name, _, value = request[BODY + layout.size :].tobytes().partition(b"\0")
         if name.startswith(b"system.") and not self._offered & p.FUSE_POSIX_ACL:
             return errno.EOPNOTSUPP
-        drop_setgid = bool(extra and extra[0] & p.FUSE_SETXATTR_ACL_KILL_SGID)
+        if extra:
+            drop_setgid = bool(extra[0] & p.FUSE_SETXATTR_ACL_KILL_SGID)
+        else:
+            drop_setgid = name == acl.ACCESS and self._may_not_keep_setgid(node, request)
         self._vfs.changes.extended.set(node, name, value, flags, drop_setgid=drop_setgid)
         return b""
 
@@ -308,6 +325,18 @@ class Handlers:
     def readdirplus(self, node: int, request: memoryview) -> Reply:
         return self._vfs.view(self._list, node, request, True)
 
+    def _attributes(self, number: int, inode: Inode) -> bytes:
+        return self._entry(number, inode)[-p.ATTR_OUT.size :]  # an entry ends with the same fields
+
+    def _forget_attributes(self, node: int) -> None:
+        self._notify(p.FUSE_NOTIFY_INVAL_INODE, p.NOTIFY_INVAL_INODE_OUT.pack(node, -1, 0))
+
+    def _may_not_keep_setgid(self, node: int, request: memoryview) -> bool:
+        """From Linux 5.13 on, the kernel tells us."""
+        uid, gid, thread = p.IN_HEADER.unpack_from(request)[4:]
+        inode = self._vfs.owner.shown(self._vfs.inode(node))
+        return bool(inode.mode & S_ISGID and uid) and inode.gid not in (gid, *supplementary_groups(thread))
+
     def _list(self, node: int, request: memoryview, plus: bool) -> bytes:
         after, room = p.READ_IN.unpack_from(request, BODY)
         vfs = self._vfs
@@ -331,7 +360,7 @@ class Handlers:
             except StoreError:
                 entry, kind = _UNKNOWN_ENTRY, 0  # its neighbours still show
             else:
-                entry, kind = _entry(number, inode), S_IFMT(inode.mode) >> 12
+                entry, kind = self._entry(number, inode), S_IFMT(inode.mode) >> 12
                 shown.append(number)
             dirent = p.DIRENT.pack(number, offset, len(name), kind)
             parts += entry if plus else b"", dirent, name, _PADDING[len(name) & 7]
@@ -343,8 +372,18 @@ class Handlers:
         self._vfs.sync(node, handle >> 1)
         return reply
 
-    def _rename(self, directory: int, name: bytes, new_directory: int, new_name: bytes, flags: int) -> Reply:
-        moved = self._vfs.changes.namespace.rename(directory, name, new_directory, new_name, flags)
+    def _rename(
+        self,
+        directory: int,
+        name: bytes,
+        new_directory: int,
+        new_name: bytes,
+        flags: int,
+        request: memoryview,
+    ) -> Reply:
+        moved = self._vfs.changes.namespace.rename(
+            directory, name, new_directory, new_name, flags, _caller(request)
+        )
         # The kernel would keep their listings, with the old "..".
         return self._pages.dropping(moved, bytes) if moved else b""
 
@@ -354,7 +393,9 @@ class Handlers:
             directory, name, S_IFREG | mode, _caller(request), umask, hold=True
         )
         # The kernel insists on one link, and takes it away itself for a file without a name.
-        return _entry(number, inode if name else inode._replace(links=1)) + self._opened(number, flags, True)
+        return self._entry(number, inode if name else inode._replace(links=1)) + self._opened(
+            number, flags, True
+        )
 
     def _opened(self, number: int, flags: int, is_empty: bool) -> bytes:
         is_direct = self._pages.opened(number, flags, is_empty=is_empty)

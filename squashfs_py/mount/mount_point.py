@@ -10,8 +10,8 @@ from stat import S_ISDIR
 from ..errors import StoreError
 from ..host.locks import left_unsaved
 from ..host.mount_table import FILESYSTEM_TYPE, mount_at
-from . import fusermount
-from .fusermount import MountError
+from . import attaching
+from .errors import MountError
 
 
 def resolve(point: str) -> str:
@@ -34,13 +34,17 @@ def is_inside(path: str, folder: str) -> bool:
 
 def prepare(store: str, point: str, *, nonempty: bool, warn: Callable[[str], None]) -> None:
     """Refuse a mount point that will not do, and clear a dead mount from it. Both paths are resolved."""
+    if point == attaching.DEVICE:  # how mount.fuse3 hands over a mount that it made itself
+        raise MountError(
+            "drop_privileges is not supported; run `umount` on the mount point, and use setuid=USER"
+        )
     if is_inside(store, point) or is_inside(point, store):
         raise MountError(
             f"{point}: the store and the mount point lie inside one another; keep them side by side"
         )
     mount = mount_at(point)
     if mount and mount.type == FILESYSTEM_TYPE and is_dead(point):
-        fusermount.unmount(point, lazily=True)
+        attaching.unmount(point, lazily=True)
         loss = ""
         with suppress(OSError, StoreError):
             if not mount.read_only and left_unsaved(mount.source):

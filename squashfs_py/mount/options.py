@@ -1,5 +1,6 @@
 """What follows `-o`."""
 
+import re
 from typing import NamedTuple
 
 from sqcodecs.console import parse_size
@@ -8,6 +9,7 @@ from sqcodecs.policy import PROFILES, Policy
 from sqcodecs.registry import by_name
 
 from ..store.store import DEFAULT_CACHE
+from ..vfs.owner import AS_STORED, Owner
 
 DRIVERS = ("auto", "kernel", "fusepy")
 MIN_CACHE = 1 << 20
@@ -23,6 +25,8 @@ _SWITCHES = {
     "nodev": ("nodev", True),
     "noexec": ("noexec", True),
     "exec": ("noexec", False),
+    "nosymfollow": ("nosymfollow", True),
+    "symfollow": ("nosymfollow", False),
     "sync": ("sync", True),
     "async": ("sync", False),
     "dirsync": ("sync", True),
@@ -31,9 +35,30 @@ _SWITCHES = {
 _IGNORED = frozenset(
     "comment defaults auto noauto user nouser users owner group nofail _netdev suid dev silent loud "
     "default_permissions acl user_xattr atime noatime relatime norelatime strictatime nostrictatime "
-    "nodiratime diratime lazytime nolazytime".split()
+    "nodiratime diratime lazytime nolazytime iversion noiversion nomand seclabel helper uhelper user_id group_id "
+    # Other FUSE filesystems are tuned with these. Our caches never go stale, and our requests are large already.
+    "kernel_cache auto_cache noauto_cache entry_timeout negative_timeout attr_timeout ac_attr_timeout "
+    "big_writes max_read max_write max_readahead use_ino hard_remove noforget remember".split()
 )
-_VALUED = ("profile", "codec", "cache", "log", "driver")
+_FOUND_BY_NAME = "`sqmount -u` finds the store by the mount's own name and type, so leave it out"
+_BY_MODES = "use uid= and gid=, or chmod"
+_UNSUPPORTED = {
+    "remount": "unmount, then mount again with the new options",
+    "allow_root": "use allow_other, and keep others out with `chmod 700` on the mount",
+    "auto_unmount": "a dead mount stays so that no write lands beneath it, and the next sqmount clears it",
+    "fsname": _FOUND_BY_NAME,
+    "subtype": _FOUND_BY_NAME,
+    "umask": _BY_MODES,
+    "fmask": _BY_MODES,
+    "dmask": _BY_MODES,
+    "mand": "locks are advisory",
+    "blkdev": "a store is a folder",
+    "setuid": "it is for mount(8) and fstab; here, run sqmount as that user",
+}
+_LABELS = ("context", "fscontext", "defcontext", "rootcontext")  # SELinux's
+_VALUED = ("profile", "codec", "cache", "log", "driver", "uid", "gid", *_LABELS)
+_WORD = re.compile(r'\s*[a-z]*context="[^"]*"|[^,]+')  # a quoted label may hold commas
+_MAX_ID = (1 << 32) - 2  # the next one means "nobody" to the kernel
 
 
 class MountOptions(NamedTuple):
@@ -50,32 +75,39 @@ class MountOptions(NamedTuple):
     nodev: bool = False
     noexec: bool = False
     sync: bool = False
+    nosymfollow: bool = False
+    owner: Owner = AS_STORED
+    labels: tuple[str, ...] = ()
 
     def kernel_options(self, store: str) -> list[str]:
-        """Those that both drivers hand to the kernel."""
+        """As fusermount3 and libfuse take them."""
+        escaped = store.replace("\\", "\\\\").replace(",", "\\,")
+        return [*self.kernel_switches(), "subtype=sqmount", f"fsname={escaped}"]
+
+    def kernel_switches(self) -> list[str]:
         switches = {
             "ro": self.read_only,
             "allow_other": self.allow_other,
             "noexec": self.noexec,
             "sync": self.sync,
+            "nosymfollow": self.nosymfollow,
             "suid" if self.trusted and not self.nosuid else "nosuid": True,
             "dev" if self.trusted and not self.nodev else "nodev": True,
         }
-        escaped = store.replace("\\", "\\\\").replace(",", "\\,")
-        fixed = ["default_permissions", "noatime", "subtype=sqmount", f"fsname={escaped}"]
-        return fixed + [name for name, wanted in switches.items() if wanted]
+        chosen = [name for name, wanted in switches.items() if wanted]
+        return ["default_permissions", "noatime", *chosen, *self.labels]
 
 
 def parse_options(lists: list[str]) -> MountOptions:
     """Raises ValueError with a message for the user."""
     options = MountOptions()
-    for word in filter(None, map(str.strip, ",".join(lists).split(","))):
+    for word in filter(None, map(str.strip, _WORD.findall(",".join(lists)))):
         name, has_value, value = (part.strip() for part in word.partition("="))
         name = name.lower()
         if name in _IGNORED or name.startswith("x-"):
             continue
-        if name == "remount":
-            raise ValueError("remount is not supported; unmount, then mount again with the new options")
+        if name in _UNSUPPORTED:
+            raise ValueError(f"{name} is not supported; {_UNSUPPORTED[name]}")
         if name in _SWITCHES:
             if has_value:
                 raise ValueError(f"mount option {name!r} takes no value; write it alone")
@@ -87,12 +119,20 @@ def parse_options(lists: list[str]) -> MountOptions:
             raise ValueError(f"mount option {name!r} needs a value; write {name}=VALUE")
         else:
             options = _with_value(options, name, value)
+    if options.trusted and not options.nosuid and options.owner != AS_STORED:
+        raise ValueError(
+            "with uid= or gid=, trusted would run setuid programs as the wrong owner; add nosuid"
+        )
     return options
 
 
 def _with_value(options: MountOptions, name: str, value: str) -> MountOptions:
     if name == "log":
         return options._replace(log=value)
+    if name in Owner._fields:
+        return options._replace(owner=options.owner._replace(**{name: _parse_id(name, value)}))
+    if name in _LABELS:
+        return options._replace(labels=(*options.labels, f"{name}={value}"))
     if name == "cache":
         if (size := parse_size(value)) < MIN_CACHE:
             raise ValueError(f"cache={value} is too small; give at least 1M")
@@ -108,6 +148,21 @@ def _with_value(options: MountOptions, name: str, value: str) -> MountOptions:
     if name == "driver":
         return options._replace(driver=value.lower())
     return options._replace(policy=options.policy._replace(profile=value.lower()))
+
+
+def _parse_id(option: str, value: str) -> int:
+    if re.fullmatch("[0-9]{1,20}", value) and int(value) <= _MAX_ID:
+        return int(value)
+    import grp
+    import pwd
+
+    try:
+        return pwd.getpwnam(value).pw_uid if option == "uid" else grp.getgrnam(value).gr_gid
+    except (KeyError, ValueError):
+        kind = "user" if option == "uid" else "group"
+        raise ValueError(
+            f"{option}={value}: no such {kind}; give a name, or a number from 0 to {_MAX_ID} (`id` shows yours)"
+        ) from None
 
 
 def _unknown(kind: str, typed: str, choices: list[str]) -> str:

@@ -5,6 +5,7 @@ from struct import Struct
 KERNEL_VERSION = 7
 KERNEL_MINOR_VERSION = 38
 OLDEST_MINOR_VERSION = 23  # Linux 3.15
+FALLOCATE_DROPS_PRIVILEGES = 37  # from this minor version on: Linux 6.1
 
 OPCODES = {
     "LOOKUP": 1, "FORGET": 2, "GETATTR": 3, "SETATTR": 4, "READLINK": 5, "SYMLINK": 6, "MKNOD": 8, "MKDIR": 9,

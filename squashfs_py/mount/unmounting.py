@@ -6,8 +6,8 @@ from shlex import quote
 
 from ..host.locks import left_unsaved, noted_mount_point, sync_mount, wait_for_recent_writes
 from ..host.mount_table import FILESYSTEM_TYPE, mount_at, mounts
-from . import fusermount, mount_point
-from .fusermount import MountError
+from . import attaching, mount_point
+from .errors import MountError
 
 
 def unmount(point: str) -> str | None:
@@ -26,7 +26,7 @@ def unmount(point: str) -> str | None:
     if not dead and not mount.read_only:
         _save(point)
     is_our_store = bool(noted_mount_point(mount.source))  # not if it was renamed after it was mounted
-    fusermount.unmount(point, lazily=dead)
+    attaching.unmount(point, lazily=dead)
     if mount.read_only or not (is_our_store or (dead and os.path.isdir(mount.source))):
         return None
     if not dead and any(other.device == mount.device for other in mounts()):
@@ -49,7 +49,8 @@ def _save(point: str) -> None:
         way_out = "check the disk, run `sqstore check` on the store,"
         if error.errno == errno.ENOSPC:
             way_out = "delete something in it or beside its store"
+        command = "umount" if os.geteuid() == 0 else "fusermount3 -u"
         raise MountError(
             f"{point}: could not save ({error.strerror}), so it is still mounted; "
-            f"{way_out} and retry, or copy the newest files out and run `fusermount3 -u {quote(point)}`"
+            f"{way_out} and retry, or copy the newest files out and run `{command} {quote(point)}`"
         ) from None

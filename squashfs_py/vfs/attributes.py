@@ -8,6 +8,7 @@ from ..index.rows import Inode, clamp_time
 from ..store.transaction import Transaction
 from ..store.writable import WritableStore
 from . import acl
+from .owner import Owner
 from .writing import Writing
 
 NOW = 1 << 100  # in place of a time
@@ -15,10 +16,11 @@ CAPABILITY = b"security.capability"
 
 
 class Attributes:
-    def __init__(self, store: WritableStore, writing: Writing) -> None:
+    def __init__(self, store: WritableStore, writing: Writing, owner: Owner) -> None:
         self._store = store
         self._tree = store.tree
         self._writing = writing
+        self._owner = owner
 
     def change(
         self,
@@ -72,6 +74,9 @@ class Attributes:
             inode = without_privileges(inode, drop_setuid)
         if mode is not None:
             inode = with_mode(inode, mode) if inode.xattrs else inode
+            # A new setuid or setgid bit is meant for the owner that shows, and must not grant another's rights.
+            uid = self._owner.uid if uid is None and mode & ~inode.mode & S_ISUID else uid
+            gid = self._owner.gid if gid is None and mode & ~inode.mode & S_ISGID else gid
         now = time_ns()
         inode = Inode(
             inode.mode if mode is None else S_IFMT(inode.mode) | mode & 0o7777,

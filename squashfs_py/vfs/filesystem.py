@@ -23,6 +23,7 @@ from .extended import ExtendedReading, ExtendedWriting
 from .lifetimes import Lifetimes
 from .listings import Listings
 from .namespace import Namespace
+from .owner import AS_STORED, Owner
 from .reading import Reading
 from .upkeep import Upkeep
 from .waiting import Patience
@@ -63,8 +64,16 @@ class Vfs:
     An inode without a name lives on for as long as it is held.
     """
 
-    def __init__(self, store: Store, policy: Policy = Policy(), *, list_info: bool = False) -> None:  # noqa: B008
+    def __init__(
+        self,
+        store: Store,
+        policy: Policy = Policy(),  # noqa: B008
+        *,
+        list_info: bool = False,
+        owner: Owner = AS_STORED,
+    ) -> None:
         self.store = store
+        self.owner = owner  # for a driver to show; the inodes that it gets from here are as stored
         self.view = store.view
         self.patience = Patience()
         self.listings = Listings(store.index)
@@ -83,9 +92,9 @@ class Vfs:
         writing = Writing(store, policy, writeback, self.reading, contents, admission, self.writers)
         lifetimes = Lifetimes(store, self.holds, writing)
         upkeep = Upkeep(store, writeback, self.writers, lifetimes, self.patience)
-        namespace = Namespace(store, policy, self.listings, admission, lifetimes)
+        namespace = Namespace(store, policy, self.listings, admission, lifetimes, owner)
         extended = ExtendedWriting(store, policy, admission)
-        attributes = Attributes(store, writing)
+        attributes = Attributes(store, writing, owner)
         self._changes = Changes(
             store, writeback, admission, writing, namespace, attributes, extended, upkeep, lifetimes
         )

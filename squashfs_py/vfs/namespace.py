@@ -2,7 +2,7 @@
 
 import errno
 from functools import partial
-from stat import S_IFLNK, S_ISDIR, S_ISGID, S_ISLNK, S_ISREG
+from stat import S_IFCHR, S_IFLNK, S_ISDIR, S_ISGID, S_ISLNK, S_ISREG
 from time import time_ns
 
 from sqcodecs.policy import Policy
@@ -19,8 +19,11 @@ from .admission import Admission
 from .base import Caller, refusal
 from .lifetimes import Lifetimes
 from .listings import Listings
+from .owner import Owner
 
-NOREPLACE, EXCHANGE = 1, 2  # renameat2's flags
+NOREPLACE, EXCHANGE, WHITEOUT = 1, 2, 4  # renameat2's flags
+_RENAME_FLAGS = (0, NOREPLACE, EXCHANGE, WHITEOUT, WHITEOUT | NOREPLACE)
+_ROOT_USER = Caller(0, 0)
 _ENTRY_COST = 512
 _MAX_DEPTH = 1 << 16
 
@@ -33,6 +36,7 @@ class Namespace:
         listings: Listings,
         admission: Admission,
         lifetimes: Lifetimes,
+        owner: Owner,
     ) -> None:
         self._store = store
         self._tree = store.tree
@@ -41,6 +45,7 @@ class Namespace:
         self._listings = listings
         self._admission = admission
         self._lifetimes = lifetimes
+        self._owner = owner
 
     def create(
         self,
@@ -70,13 +75,21 @@ class Namespace:
         self._store.change(self._remove, directory, name, is_directory)
 
     def rename(
-        self, directory: int, name: bytes, new_directory: int, new_name: bytes, flags: int = 0
+        self,
+        directory: int,
+        name: bytes,
+        new_directory: int,
+        new_name: bytes,
+        flags: int = 0,
+        caller: Caller = _ROOT_USER,
     ) -> list[int]:
-        """Returns the directories whose ".." has changed."""
-        if flags not in (0, NOREPLACE, EXCHANGE):
+        """Returns the directories whose ".." has changed. A whiteout belongs to `caller`."""
+        if flags not in _RENAME_FLAGS:
             raise refusal(errno.EINVAL)
+        if flags & WHITEOUT:
+            self._admission.charge(_ENTRY_COST)
         self._store.require_healthy()
-        return self._store.change(self._rename, (directory, name), (new_directory, new_name), flags)
+        return self._store.change(self._rename, (directory, name), (new_directory, new_name), flags, caller)
 
     def _create(
         self,
@@ -94,7 +107,7 @@ class Namespace:
         is_directory = S_ISDIR(mode)
         gid = caller.gid
         if parent.mode & S_ISGID:
-            gid = parent.gid
+            gid = self._owner.shown(parent).gid
             mode |= S_ISGID if is_directory else 0
         mode, attributes = _inherit_acl(parent, mode, umask) if parent.xattrs else (mode & ~umask, b"")
         if S_ISLNK(mode):
@@ -129,13 +142,15 @@ class Namespace:
         self._unlink(transaction, (directory, name), time_ns())
         transaction.afterwards(partial(self._listings.note, directory, name, False))
 
-    def _rename(self, transaction: Transaction, old: Name, new: Name, flags: int) -> list[int]:
+    def _rename(
+        self, transaction: Transaction, old: Name, new: Name, flags: int, caller: Caller
+    ) -> list[int]:
         number, inode = self._require(*old)
         self._require_directory(*new)
         other = self._entries.get(new)
         if other is None and flags == EXCHANGE:
             raise refusal(errno.ENOENT)
-        if other is not None and flags == NOREPLACE:
+        if other is not None and flags & NOREPLACE:
             raise refusal(errno.EEXIST)
         if other == number:
             return []
@@ -155,9 +170,19 @@ class Namespace:
             elif S_ISDIR(replaced.mode):
                 moved.append(other)
         transaction.rename(old, new, now, exchange=flags == EXCHANGE)
-        if flags != EXCHANGE:
+        if flags & WHITEOUT:
+            self._leave_whiteout(transaction, old, caller, now)
+        elif flags != EXCHANGE:
             transaction.afterwards(partial(self._listings.note, *old, False))
         return [] if old[0] == new[0] else moved
+
+    def _leave_whiteout(self, transaction: Transaction, name: Name, caller: Caller, now: int) -> None:
+        """The character device 0:0, by which overlayfs hides a name of a lower layer."""
+        parent = self._owner.shown(self._tree.inode(name[0]))
+        gid = parent.gid if parent.mode & S_ISGID else caller.gid
+        mode, attributes = _inherit_acl(parent, S_IFCHR, 0)
+        whiteout = Inode(mode, caller.uid, gid, 1, 0, now, now, now, xattrs=attributes)
+        transaction.create(transaction.new_number(), whiteout, [name], now)
 
     def _unlink(self, transaction: Transaction, name: Name, now: int) -> None:
         if orphan := transaction.unlink(name, now):

@@ -77,6 +77,34 @@ def test_the_usual_options_are_taken():
     assert {"nosuid", "nodev"} <= set(options.kernel_options("store"))
 
 
+def test_options_of_other_filesystems_and_of_selinux_are_taken():
+    label = 'context="system_u:object_r:tmp_t:s0:c1,c2"'
+    options = parse_options(
+        [f"iversion,user_id=0,kernel_cache,max_read=4096,X-mount.mkdir,{label},UID = root,gid=07"]
+    )
+    assert options.owner == (0, 7) and label in options.kernel_switches()
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        *[
+            (f"uid={value}", "no such user")
+            for value in (-1, 2**32 - 1, "1.5", "1:1", "²", "9" * 5000, "a\0")
+        ],
+        ("gid=no one", "no such group"),
+        ("uid", "needs a value"),
+        ("gid=0,trusted", "add nosuid"),
+        ("allow_root", "use allow_other"),
+        ("umask=022", "use uid="),
+    ],
+    ids=lambda value: ascii(value[:20]),
+)
+def test_bad_options_name_a_way_out(text, message):
+    with pytest.raises(ValueError, match=message):
+        parse_options([text])
+
+
 def test_life_cycle_with_odd_paths(tmp_path, detach):
     store, point = (tmp_path / os.fsdecode(name) for name in (b"s t,o\\re\xff\n#", b"m n,t\\\xfe\xc3\xa9\t"))
     point.mkdir()
@@ -182,7 +210,7 @@ def test_without_libfuse_or_fusermount(tmp_path, point):
         fails sqmount store mnt --driver fusepy
         sqmount store mnt; sqmount -u mnt
         for program in $(type -ap fusermount3 fusermount); do mount --bind /dev/null $program; done
-        fails sqmount store mnt
+        as_user mkdir own; fails as_user sqmount new own
     """
     library, program = in_sandbox(tmp_path, script).stderr.splitlines()
     assert "apt install libfuse2" in library and "apt install fuse3" in program

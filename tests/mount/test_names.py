@@ -28,7 +28,7 @@ def test_the_flags_of_renameat2(here):
     with refused("EEXIST"):
         renameat2("file", "parent/directory", NOREPLACE)
     with refused("EINVAL"):
-        renameat2("file", "other", WHITEOUT)
+        renameat2("file", "parent", WHITEOUT | EXCHANGE)
     renameat2("file", "parent/directory", EXCHANGE)
     assert uncached("parent/directory") == b"content" and os.listdir("file") == []
     assert (os.stat(".").st_nlink, os.stat("parent").st_nlink) == (4, 2)

@@ -1,14 +1,16 @@
 """The rules that the kernel checks first on a mount, and the life of an inode."""
 
+import errno
 from stat import S_IFDIR, S_IFLNK, S_IFREG, S_ISGID
 
 import pytest
 
 from squashfs_py.index.rows import ROOT
 from squashfs_py.store.store import Store
+from squashfs_py.store.transaction import Transaction
 from squashfs_py.vfs.base import Caller
 from squashfs_py.vfs.filesystem import Vfs
-from squashfs_py.vfs.namespace import EXCHANGE, NOREPLACE
+from squashfs_py.vfs.namespace import EXCHANGE, NOREPLACE, WHITEOUT
 from tests.mount.calls import refused
 from tests.vfs.unmounted import BACKGROUND_WORK, CALLER
 
@@ -48,6 +50,8 @@ def rename(fs, tree, old, new, flags=0):
         ("full/inner", "full", EXCHANGE, "EINVAL"),
         ("full", "full/inner", EXCHANGE, "EINVAL"),
         ("file", "empty", NOREPLACE | EXCHANGE, "EINVAL"),
+        ("file", "empty", WHITEOUT | EXCHANGE, "EINVAL"),
+        ("empty", "full", WHITEOUT, "ENOTEMPTY"),
     ],
 )
 def test_a_refused_rename_changes_nothing(fs, tree, old, new, flags, error):
@@ -64,6 +68,7 @@ def test_a_refused_rename_changes_nothing(fs, tree, old, new, flags, error):
         ("empty", "full/inner", 0),
         ("full", "empty", 0),
         ("full", "new", 0),
+        ("full/inner", "empty", WHITEOUT),
         ("file", "full/inner", EXCHANGE),
         ("full/inner", "file", EXCHANGE),
         ("full/inner", "empty", EXCHANGE),
@@ -77,6 +82,17 @@ def test_a_directory_has_two_links_and_one_for_each_subdirectory(fs, tree, old, 
     directories = [node for node in fs.store.tree.walk() if node.inode.mode & S_IFDIR]
     for node in directories:
         assert node.inode.links == 2 + sum(other.inode.parent == node.number for other in directories[1:])
+
+
+def test_a_rename_whose_whiteout_cannot_be_made_is_undone(fs, tree, monkeypatch):
+    def fail(*_):
+        raise OSError(errno.EIO, "no whiteout")
+
+    before = list(fs.store.tree.walk())
+    monkeypatch.setattr(Transaction, "create", fail)
+    with refused("EIO"):
+        rename(fs, tree, "file", "full/new", WHITEOUT)
+    assert list(fs.store.tree.walk()) == before
 
 
 @pytest.mark.parametrize("name", [b"", b".", b"..", b"a/b", b"a\0b"])

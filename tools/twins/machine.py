@@ -152,7 +152,7 @@ class Twins(RuleBasedStateMachine):
     def remove(self, pick: int, remove: Callable[[str], None], user: User) -> None:
         self._both(lambda _: remove(self._pick(pick)), user)
 
-    @rule(old=PICKS, place=PLACES, flags=st.sampled_from([0, 0, 1, 2, 2, 3]), user=USERS)
+    @rule(old=PICKS, place=PLACES, flags=st.sampled_from([0, 0, 1, 2, 2, 3, 4, 5]), user=USERS)
     def rename(self, old: int, place: tuple[int, str], flags: int, user: User) -> None:
         flags = flags if self.stage.driver == "kernel" else 0
         self._both(lambda _: syscalls.renameat2(self._pick(old), self._place(place), flags), user)
