@@ -65,11 +65,12 @@ class Writer:
 
 
 class Reader:
-    def __init__(self, source: Source) -> None:
+    def __init__(self, source: Source, position: int = 0, checksum: int = 0) -> None:
+        """To read a part again, give the `position` and `checksum` that a reader had at its start."""
         self._source = source
-        self._checksum = 0
+        self.checksum = checksum
         self._ahead = b""
-        self.position = 0
+        self.position = position
 
     def peek(self, size: int) -> bytes:
         self._ahead += read_up_to(self._source, max(size - len(self._ahead), 0))
@@ -78,7 +79,7 @@ class Reader:
     def read_up_to(self, size: int) -> bytes:
         data, self._ahead = self._ahead[:size], self._ahead[size:]
         data += read_up_to(self._source, size - len(data))
-        self._checksum = crc32(data, self._checksum)
+        self.checksum = crc32(data, self.checksum)
         self.position += len(data)
         return data
 
@@ -95,10 +96,10 @@ class Reader:
         return varint.unpack(digits, 0, 1)[0][0]
 
     def check_seal(self) -> None:
-        expected = self._checksum
+        expected = self.checksum
         if int.from_bytes(self.read(4), "little") != expected:
             raise CorruptDataError(f"damaged: the checksum before byte {self.position} does not match")
-        self._checksum = expected
+        self.checksum = expected
 
     def check_end(self, next_start: bytes | None = None) -> bool:
         """Check the last seal. Returns whether another stream follows, if one may start with `next_start`.
@@ -106,7 +107,7 @@ class Reader:
         As with gzip, zeros may end the data: tar pads what it writes to a pipe or a tape.
         """
         self.check_seal()
-        self._checksum = 0
+        self.checksum = 0
         if next_start and self.peek(len(next_start)) == next_start:
             return True
         end = self.position

@@ -5,7 +5,11 @@ import re
 from collections.abc import Callable, Iterator
 from typing import BinaryIO, NamedTuple, Protocol
 
+from sqcodecs.frame.header import MAGIC as SQ_MAGIC
+
 from .member import Member
+from .sevenzip import reader as sevenzip
+from .sq import SqReader
 from .squashfs import image
 from .squashfs.reader import SquashfsReader
 from .zip import reader as zip_format
@@ -28,6 +32,8 @@ class Format(NamedTuple):
 FORMATS = (
     Format("a zip", zip_format.MAGIC, zip_format.ZipReader),
     Format("a SquashFS image", b"hsqs|sqsh", SquashfsReader),
+    Format("a 7z", re.escape(sevenzip.MAGIC), sevenzip.SevenZipReader),
+    Format("a .sq file", re.escape(SQ_MAGIC), SqReader),
 )
 _MAX_PREFIX = 8 << 20
 
@@ -41,7 +47,8 @@ def embedded_in(file: BinaryIO) -> Reader | None:
     end = file.seek(0, os.SEEK_END)
     file.seek(0)
     prefix = file.read(_MAX_PREFIX)
-    start = image.find(prefix, end)
-    if start is not None:
+    if (start := image.find(prefix, end)) is not None:
         return SquashfsReader(file, start)
+    if (start := sevenzip.find(prefix, end)) is not None:
+        return sevenzip.SevenZipReader(file, start)
     return zip_format.ZipReader(file) if zip_format.ends(file) else None

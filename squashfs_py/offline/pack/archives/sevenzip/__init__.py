@@ -1,0 +1,1 @@
+"""Reads a 7z archive."""
