@@ -4,7 +4,7 @@ import argparse
 import errno
 import os
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import TYPE_CHECKING
 
@@ -15,6 +15,7 @@ from ..errors import StoreError
 from .slow_path import warn_if_slow
 
 if TYPE_CHECKING:
+    from ..offline.pack.excludes import Excludes
     from ..offline.pack.report import PackReport
 
 PROG = "sqpack"
@@ -116,8 +117,8 @@ def _pack(parser: console.Parser, args: argparse.Namespace) -> int:
             raise StoreError(
                 f"{args.store}: is on a read-only filesystem; remount that writable, or name a store elsewhere"
             ) from None
-    for pattern in excludes.unmatched:
-        console.warn(PROG, _unmatched(pattern))
+    for warning in _doubts(excludes):
+        console.warn(PROG, warning)
     if args.json:
         console.print_json(_as_json(report) | {"unmatched_excludes": excludes.unmatched})
     else:
@@ -128,11 +129,13 @@ def _pack(parser: console.Parser, args: argparse.Namespace) -> int:
     return SOME_SKIPPED if report.skipped else 0
 
 
-def _unmatched(pattern: str) -> str:
-    warning = f"--exclude '{pattern}' matched nothing"
-    if "/" in pattern.rstrip("/") and not pattern.startswith("**/"):
-        return f"{warning}; a path starts at the top of SOURCE, unless it starts with '**/'"
-    return warning
+def _doubts(excludes: "Excludes") -> Iterator[str]:
+    for pattern, path in excludes.near_misses.items():
+        yield f"--exclude '{pattern}' does not match {os.fsdecode(path)}; for any depth, write '*{pattern}'"
+    for pattern in excludes.unmatched:
+        is_anchored = "/" in pattern.rstrip("/") and not pattern.startswith(("*/", "**/"))
+        hint = "; a path starts at the top of SOURCE, unless it starts with '**/'" if is_anchored else ""
+        yield f"--exclude '{pattern}' matched nothing{hint}"
 
 
 def _as_json(report: "PackReport") -> dict[str, object]:

@@ -246,6 +246,15 @@ def test_only_typed_patterns_that_matched_nothing_get_a_warning(kept, tmp_path):
     assert re.findall("'(.*)' matched nothing", warnings) == ["privat", "tree", "/a.log"]
 
 
+def test_a_star_that_reaches_further_for_tar_gets_a_warning(kept):
+    files, warnings = kept("home/tree", "--exclude=*/private", "--exclude=*/page")
+    assert files == TREE - {"sub/private/key", "[id]/page"}
+    assert (
+        warnings
+        == "sqpack: --exclude '*/private' does not match private; for any depth, write '**/private'\n"
+    )
+
+
 def test_the_working_folder_as_the_source(kept, tmp_path, monkeypatch):
     monkeypatch.chdir("home/tree")
     files, warnings = kept(".", "--exclude=./private", f"--exclude={os.getcwd()}/sub", "--exclude=tree/*")

@@ -50,6 +50,13 @@ class Excludes:
         self._rules = [rule for path in files for rule in _file_rules(path, folder)]
         self._rules += [rule for pattern in patterns for rule in self._unmatched[pattern]]
         self._rules.reverse()
+        self._as_for_tar = [
+            (pattern, rule)
+            for pattern in patterns
+            if pattern.startswith("*/")
+            for rule in _typed_rules(f"*{pattern}", None)
+        ]
+        self.near_misses: dict[str, bytes] = {}  # to tar `*/` is any depth: a path kept for that difference
 
     def __bool__(self) -> bool:
         return bool(self._rules)
@@ -69,6 +76,9 @@ class Excludes:
                     if not any(each.matches(path, is_directory) for each in rules)
                 }
                 return rule.excludes
+        for pattern, rule in self._as_for_tar:
+            if rule.matches(path, is_directory):
+                self.near_misses.setdefault(pattern, path)
         return False
 
 
