@@ -144,7 +144,7 @@ def test_the_home_folder(tmp_path, monkeypatch):
     with open_store(Path("~/store")) as store:
         assert store.listdir() == ["a", "b"]
     assert os.listdir() == ["home"] and set(os.listdir("home")) == {"file", "store", *"cdef"}
-    same = SqFileSystem(f"file://{tmp_path}/home/store"), fsspec.url_to_fs("sq://::~/store")[0]
+    same = SqFileSystem(f"file://{tmp_path}/home/store"), fsspec.core.url_to_fs("sq://::~/store")[0]
     assert {fs, *same, pickle.loads(pickle.dumps(fs))} == {fs} != {SqFileSystem("store")}
     assert fs.fsid == same[0].fsid != SqFileSystem("store").fsid
     open_store("./~/old", "w").close()
@@ -197,7 +197,7 @@ def test_caches(tmp_path, cache):
                 assert file.readline() + file.read() == content[start:]
             assert file.closed
     assert big in [path.read_bytes() for path in (tmp_path / "cache").iterdir()]
-    fs, _ = fsspec.url_to_fs(url, **options)
+    fs, _ = fsspec.core.url_to_fs(url, **options)
     assert fs.cat("d/lines[1]") == fs.read_text("d/lines[1]").encode() == b"one\ntwo\n"
     fs.rm("d/lines[1]")
     assert fs.find("/") == ["/big", "/empty", "/one"]

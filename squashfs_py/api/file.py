@@ -3,6 +3,7 @@
 import errno
 import io
 import os
+from abc import abstractmethod
 from contextlib import nullcontext
 from typing import TYPE_CHECKING
 
@@ -17,7 +18,30 @@ if TYPE_CHECKING:
 _WRITE_SIZE = 1 << 20  # at a time, so that back-pressure bounds the memory
 
 
-class RawFile(io.RawIOBase):
+class RawReader(io.RawIOBase):
+    """A seekable stream, given its `size` and a `_read` that moves on."""
+
+    @property
+    @abstractmethod
+    def size(self) -> int: ...
+
+    def seekable(self) -> bool:
+        return True
+
+    def readinto(self, buffer: "WriteableBuffer") -> int:
+        target = memoryview(buffer).cast("B")
+        data = self._read(len(target))
+        target[: len(data)] = data
+        return len(data)
+
+    def readall(self) -> bytes:
+        return bytes(self._read(self.size))
+
+    @abstractmethod
+    def _read(self, size: int) -> bytes | memoryview: ...
+
+
+class RawFile(RawReader):
     """Takes over a hold on the inode, so the file outlives its name."""
 
     def __init__(self, session: Session, number: int, name: str, mode: str) -> None:
@@ -37,18 +61,6 @@ class RawFile(io.RawIOBase):
 
     def writable(self) -> bool:
         return "r" not in self.mode or "+" in self.mode
-
-    def seekable(self) -> bool:
-        return True
-
-    def readinto(self, buffer: "WriteableBuffer") -> int:
-        target = memoryview(buffer).cast("B")
-        data = self._read(len(target))
-        target[: len(data)] = data
-        return len(data)
-
-    def readall(self) -> bytes:
-        return bytes(self._read(self.size))
 
     def write(self, buffer: "ReadableBuffer") -> int:
         data = bytes(memoryview(buffer).cast("B")[:_WRITE_SIZE])

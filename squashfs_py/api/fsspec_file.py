@@ -3,12 +3,11 @@
 import io
 import os
 from contextlib import ExitStack
-from typing import TYPE_CHECKING, Any, BinaryIO
+from typing import Any, BinaryIO
 
 from fsspec import AbstractFileSystem
 
-if TYPE_CHECKING:
-    from _typeshed import WriteableBuffer
+from .file import RawReader
 
 _READ_SIZE = 1 << 20
 
@@ -113,7 +112,7 @@ class FsspecFile(io.BufferedIOBase):
         self.fs.rm_file(self._file.name)
 
 
-class _Cached(io.RawIOBase):
+class _Cached(RawReader):
     """Reads through one of fsspec's caches."""
 
     def __init__(self, cache: Any) -> None:
@@ -122,32 +121,23 @@ class _Cached(io.RawIOBase):
         if not cache.size and getattr(cache, "location", None):
             open(cache.location, "wb").close()  # fsspec notes it as whole, but would make no file
 
+    @property
+    def size(self) -> int:
+        return int(self._cache.size)
+
     def readable(self) -> bool:
         return True
 
-    def seekable(self) -> bool:
-        return True
-
     def seek(self, offset: int, whence: int = os.SEEK_SET) -> int:
-        size: int = self._cache.size
-        offset += {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: size}[whence]
+        offset += {os.SEEK_SET: 0, os.SEEK_CUR: self._position, os.SEEK_END: self.size}[whence]
         if offset < 0:
             raise ValueError("negative seek position")
         self._position = offset
         return offset
 
-    def readinto(self, buffer: "WriteableBuffer") -> int:
-        target = memoryview(buffer).cast("B")
-        data = self._read(len(target))
-        target[: len(data)] = data
-        return len(data)
-
-    def readall(self) -> bytes:
-        return self._read(self._cache.size)
-
     def _read(self, size: int) -> bytes:
         # Asked for the last byte, fsspec may count a block past it, and take a copy with a gap for whole.
-        last = self._cache.size - 1
+        last = self.size - 1
         data: bytes = self._cache._fetch(self._position, min(self._position + size, last))
         if self._position <= last < self._position + size:
             data += self._cache.fetcher(last, last + 1)
