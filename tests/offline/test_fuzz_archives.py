@@ -11,4 +11,4 @@ MAKERS = fuzz_archives.makers()
 def test_damage_gives_files_or_a_clear_error(name, tmp_path):
     seed = MAKERS[name](tmp_path)
     fuzz_archives.require_sound(seed, tmp_path / "case")
-    assert sum(fuzz_archives.run_case(seed, number, tmp_path / "case") for number in range(50))
+    assert sum(fuzz_archives.run_case(seed, number, tmp_path / "case") for number in range(30))

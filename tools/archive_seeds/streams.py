@@ -1,4 +1,4 @@
-"""Tars, and their compressors."""
+"""Tars, cpios, their compressors, and zips."""
 
 import re
 from functools import partial
@@ -24,6 +24,11 @@ def _tar(flags: str, folder: Path) -> Seed:
     )
 
 
+def _bsd_tar(folder: Path) -> Seed:
+    script = "setfacl -m u:7:r,g:0:w,d:u:8:x d; bsdtar -cf - -b1 --format pax --acls --xattrs ."
+    return Seed(output_of(script, folder), _with_checksums)
+
+
 def _plain(script: str, folder: Path) -> Seed:
     return Seed(output_of(script, folder))
 
@@ -34,5 +39,23 @@ SEEDS: dict[str, Maker] = {
         f"tar-pax-{version}": partial(_tar, f"--format=pax --xattrs --sparse-version={version}")
         for version in ("0.0", "0.1", "1.0")
     },
-    **{name: partial(_plain, f"tar -c -b1 . | {name}") for name in ("gzip", "bzip2", "xz", "zstd")},
+    "tar-bsd": _bsd_tar,
+    **{
+        program.replace(" ", ""): partial(_plain, f"tar -c -b1 . | {program}")
+        for program in ("gzip", "bzip2", "xz", "zstd", "lz4", "lz4 -l", "lzip", "lzma", "lzop", "lzop -F")
+    },
+    "compress": partial(_plain, "bsdtar -cZf ../made .; cat ../made"),
+    **{
+        f"cpio-{form}": partial(_plain, f"find . | sort | cpio -o --quiet --reproducible -H {form}")
+        for form in ("newc", "crc", "odc", "bin")
+    },
+    "zip": partial(_plain, "zip -qry ../made.zip .; cat ../made.zip"),
+    "zip64": partial(_plain, "zip -qry -fz ../made.zip .; cat ../made.zip"),
+    "zip-streamed": partial(_plain, "bsdtar -cf ../made --format zip .; cat ../made"),
+    **{
+        f"zip-{method}": partial(
+            _plain, f"$(command -v 7zz || echo 7z) a -mm={method} ../made.zip d >../log; cat ../made.zip"
+        )
+        for method in ("deflate64", "bzip2", "lzma", "xz", "ppmd")
+    },
 }

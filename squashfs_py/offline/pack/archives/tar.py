@@ -209,7 +209,7 @@ class _Reader:
             if self._unread < BLOCK or len(rest) > BLOCK:
                 raise ValueError
             *lines, rest = (rest + exactly(self._data, BLOCK)).split(b"\n")
-            numbers += map(int, lines)
+            numbers += [int(line) for line in lines if not line.startswith(b"#")]
         return numbers[1 : 1 + 2 * numbers[0]]
 
 
