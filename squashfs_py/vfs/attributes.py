@@ -5,6 +5,7 @@ from time import time_ns
 
 from ..index import xattrs
 from ..index.rows import Inode, clamp_time
+from ..store.linux_xattrs import is_access_list
 from ..store.transaction import Transaction
 from ..store.writable import WritableStore
 from . import acl
@@ -108,7 +109,7 @@ def without_privileges(inode: Inode, drop_setuid: bool) -> Inode:
 def with_mode(inode: Inode, mode: int) -> Inode:
     """Keep the access list in step with a new mode."""
     attributes = xattrs.unpack(inode.xattrs)
-    if acl.ACCESS not in attributes:
+    if not is_access_list(attributes.get(acl.ACCESS, b"")):
         return inode
     attributes[acl.ACCESS] = acl.with_mode(acl.parse(attributes[acl.ACCESS]), mode)
     return inode._replace(xattrs=xattrs.pack(attributes))

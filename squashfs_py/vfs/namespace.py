@@ -11,6 +11,7 @@ from ..errors import DamagedError
 from ..index import xattrs
 from ..index.rows import MAX_LINKS, MAX_NAME, MAX_TARGET, ROOT, Inode, is_valid_name
 from ..store.format.policy_ids import EXPLICIT, chunk_shift_for, policy_id_of
+from ..store.linux_xattrs import is_access_list
 from ..store.transaction import Transaction
 from ..store.tree import Name
 from ..store.writable import WritableStore
@@ -230,7 +231,7 @@ class Namespace:
 def _inherit_acl(parent: Inode, mode: int, umask: int) -> tuple[int, bytes]:
     """A default list takes the place of the umask."""
     default = xattrs.unpack(parent.xattrs).get(acl.DEFAULT)
-    if not default:
+    if not default or not is_access_list(default):
         return mode & ~umask, b""
     entries = acl.parse(default)
     mode &= ~0o777 | acl.mode_of(entries)

@@ -121,3 +121,5 @@ def test_endless_padding_is_refused(pack_bytes, monkeypatch):
     monkeypatch.setattr(sequential, "MAX_PADDING", MIB)
     with pytest.raises(StoreError, match="limit of 1 MiB"):
         pack_bytes(zstd.compress(tar_of(("a", b"")) + bytes(3 * MIB)))
+    with pytest.raises(StoreError, match="empty streams are past the limit"):
+        pack_bytes(gzip.compress(gzip.compress(b"") * 20_000))

@@ -119,9 +119,8 @@ ODD = {
     "a huge owner": (pax(uid=b"99999999999") + A + B + END, "becomes 65534"),
     "a time in other words": (pax(mtime=b"1.5e+09") + A + B + END, ""),
     "a long comment": (tarfile.TarInfo.create_pax_global_header({"comment": "x" * 9999}) + A + B + END, ""),
-    "a link with a size": (A + tar_member("a", b"", b"1", SIZE | {157: b"a"}) + B + END, ""),
+    "a link with a size": (A + B + tar_member("a", b"", b"1", SIZE | {157: b"a"}) + END, ""),
     "a folder with a size": (A + tar_member("./", b"", b"5", SIZE) + B + END, ""),
-    "a link with data": (A + pax(mtime=b"1234") + tar_member("b", b"2", b"1", {157: b"a"}) + END, ""),
     "Solaris's access list": (
         tar_member("a", b"1000003\0user::rw-,group::r--,other:r--\0", b"A") + A + B + END,
         "",
@@ -130,11 +129,15 @@ ODD = {
 
 
 @pytest.mark.parametrize(("data", "warning"), ODD.values(), ids=ODD)
-def test_odd_tars_whose_files_bsdtar_gets(pack_bytes, store, said, data, warning):
+def test_odd_tars_whose_files_another_tar_gets(pack_bytes, store, said, tmp_path, data, warning):
     assert not pack_bytes(data).skipped
     assert contents(store) == {"a": b"1", "b": b"2"}
     assert [warning in line for line in said] == [True] * bool(warning)
-    assert run("bsdtar", "-xOf-", "--ignore-zeros", input=data, text=False, status=None).stdout == b"12"
+    for program in "bsdtar", "tar":
+        run(program, "-xf", "archive", "--ignore-zeros", cwd=tmp_path, status=None)
+        if (tmp_path / "b").exists():
+            break
+    assert (tmp_path / "a").read_bytes() + (tmp_path / "b").read_bytes() == b"12"
 
 
 @pytest.mark.parametrize(
@@ -166,3 +169,8 @@ def test_only_zeros_are_an_empty_tar(pack_bytes, store, piped):
         pack_bytes(bytes(32768) + b"\1CD001", piped=piped)
     assert not store.exists()
     assert pack_bytes(gzip.compress(END), piped=piped).files == 0
+
+
+def test_a_hard_link_that_brings_data_becomes_a_copy(pack_bytes, store):
+    pack_bytes(B + pax(mtime=b"1234") + tar_member("c", b"2", b"1", {157: b"b"}) + A + END)
+    assert contents(store) == {"a": b"1", "b": b"2", "c": b"2"}

@@ -193,6 +193,8 @@ def test_encrypted_and_split_zips_say_what_to_do(tmp_path, store):
     ("locale", "encoding", "names"),
     [
         ("C", "cp932", ["表.txt"]),
+        ("C", "cp932", ["a表.txt"]),
+        ("C", "cp932", ["d/a能b"]),
         ("de_DE.UTF-8", "cp932", ["ソフト\\一覧表.txt", "能力/a"]),
         ("C", "cp437", ["Menü\\Größe", "Übung", "Müller"]),
         ("C", "cp437", ["café\\été"]),
@@ -208,6 +210,12 @@ def test_names_in_code_pages(pack_bytes, store, said, monkeypatch, locale, encod
         name.replace("\\", "/") for name in names
     }
     assert [f"read as {encoding}" in line for line in said] == [True] * (encoding != "utf-8")
+
+
+def test_a_name_in_an_unknown_code_page_is_not_split_and_can_be_recovered(pack_bytes, store, monkeypatch):
+    monkeypatch.setenv("LC_ALL", "C")
+    pack_bytes(raw_zip(zipped("d/功能表".encode("cp950"))))
+    assert {name.encode("cp437").decode("cp950") for name in contents(store)} == {"d", "d/功能表"}
 
 
 def test_other_spellings_of_names(pack_bytes, store, said):
@@ -226,7 +234,7 @@ def test_modes_owners_and_times_as_unzip_sets_them(pack_bytes, store, tmp_path):
     pack_bytes(
         raw_zip(
             zipped(b"read-only", attributes=0x21),
-            zipped(b"dos-with-a-mode", attributes=0o100751 << 16),
+            zipped(b"dos-with-a-mode", attributes=0o100640 << 16),
             zipped(b"in-the-cloud", attributes=0x480020),
             zipped(
                 b"old", local=field(0x5855, "IIHH", *times, 5, 6), listed=field(0x5855, "II", *times), **unix

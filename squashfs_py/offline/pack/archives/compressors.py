@@ -11,12 +11,13 @@ import lz4.frame
 
 from . import lzop, unix_compress
 from .inflating import UNKNOWN_LZMA_SIZE, Decompressor, Deflate, damaged, inflated, new_lzma, new_xz, new_zstd
-from .member import TruncatedError, exactly
+from .member import ArchiveError, TruncatedError, exactly
 from .stream import Stream
 
 Decoder = Callable[[Stream], Iterator[bytes]]  # of one stream; leaves what follows it
 
 MAX_PADDING = 256 << 20
+_COST_OF_A_STREAM = 16 << 10  # as padding; a byte of output makes up for it
 _MAGIC_SIZE = 14
 _OLD_LZ4_BLOCK = 8 << 20
 _OLD_LZ4_STORED = _OLD_LZ4_BLOCK + _OLD_LZ4_BLOCK // 255 + 16
@@ -79,6 +80,12 @@ def decoder_for(source: Stream) -> Decoder | None:
 
 def decompressed(source: Stream) -> Iterator[bytes]:
     """Several streams in a row count as one. What is not compressed stays in `source`."""
+    room = MAX_PADDING
     while decoder := decoder_for(source):
-        yield from decoder(source)
-        source.skip_zeros(MAX_PADDING)  # tapes and xz pad with them
+        room -= _COST_OF_A_STREAM
+        for piece in decoder(source):
+            room = min(room + _COST_OF_A_STREAM * len(piece), MAX_PADDING)
+            yield piece
+        room -= source.skip_zeros(MAX_PADDING)  # tapes and xz pad with them
+        if room <= 0:
+            raise ArchiveError(f"its padding and empty streams are past the limit of {MAX_PADDING >> 20} MiB")

@@ -95,7 +95,6 @@ class _Reader:
             self._defaults.update(record for record in pax.parse_records(text) if pax.is_used(record[0]))
             if sum(map(len, chain(*self._defaults.items()))) > _MAX_GLOBAL:
                 raise ArchiveError(f"its global headers are past the limit of {_MAX_GLOBAL} bytes")
-            self._room += BLOCK + size
         else:
             self._records += pax.parse_records(text)
 

@@ -5,7 +5,6 @@ import re
 import struct
 import zlib
 from collections.abc import Iterable
-from itertools import islice
 
 from .attributes import is_from_unix
 from .entry import UTF8, Entry
@@ -37,10 +36,15 @@ class NameDecoder:
     """One code page serves the whole zip: the user's, else Shift-JIS if the names look like it, else 437."""
 
     def __init__(self, entries: Iterable[Entry]) -> None:
-        old_names = list(islice(filter(None, map(_old_name, entries)), _SAMPLE))
+        old_names: list[bytes] = []
+        self._has_slashes = False  # then a backslash after an odd byte is the second half of a letter
+        for entry in entries:
+            self._has_slashes |= b"/" in entry.name
+            if len(old_names) < _SAMPLE and (name := _old_name(entry)):
+                old_names.append(name)
         locale = next(filter(None, map(os.environ.get, ("LC_ALL", "LC_CTYPE", "LANG"))), "")
         pages = [page for start, page in _CODE_PAGES.items() if re.match(rf"({start})(_|\b)", locale)][:1]
-        if _looks_japanese(old_names):
+        if _looks_japanese(old_names, self._has_slashes):
             pages.insert(len(pages) if pages != ["cp850"] else 0, "cp932")
         self._page = next(
             (page for page in pages if all(_decodes(name, page) for name in old_names)), "cp437"
@@ -52,11 +56,15 @@ class NameDecoder:
     def path(self, entry: Entry) -> tuple[bytes, list[str]]:
         """And the warnings."""
         path, warnings = _stated_name(entry), []
+        separator = rb"\\"
         if _old_name(entry):
-            path = path.decode(self._page if _decodes(path, self._page) else "cp437").encode()
+            page = self._page if _decodes(path, self._page) else "cp437"
+            path = path.decode(page).encode()
             warnings.append(self._warning)
-        if not is_from_unix(entry):
-            path = path.replace(b"\\", b"/")
+            if page == "cp437" and self._has_slashes:
+                separator = rb"(?<![\x80-\xff])\\"
+        if b"\\" in path and not is_from_unix(entry):
+            path = re.sub(separator, b"/", path)
         if up := re.match(rb"(?:\.\./)+", path):  # as `zip -r NAME ../FOLDER` writes them
             path = path[up.end() :] or b"./"
             warnings.append("the '../' that its path starts with is dropped")
@@ -83,9 +91,10 @@ def _decodes(name: bytes, encoding: str) -> bool:
     return True
 
 
-def _looks_japanese(names: list[bytes]) -> bool:
+def _looks_japanese(names: list[bytes], has_slashes: bool) -> bool:
     """An accented letter and the next byte also make a kanji, but one that stands alone among Latin letters."""
-    balance = 0
+    odd_backslash = rb"[\x81-\x9f\xe0-\xfc]\\" + (b"" if has_slashes else rb"(\\|\.\w{1,4}$)")
+    balance = sum(3 for name in names if re.search(odd_backslash, name))
     for before, run, after in (found for name in names for found in _SHIFT_JIS_RUN.findall(name)):
         letters = re.findall(rb"[\xa1-\xdf]|..", run, re.DOTALL)
         common = sum(bool(_COMMON_JAPANESE.match(letter)) for letter in letters)
