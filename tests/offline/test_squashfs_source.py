@@ -27,14 +27,14 @@ CALLS = b"".join(b"\x90\xe8" + struct.pack("<i", 9000 - 6 * at) for at in range(
 
 
 def squash(tree, image, *flags):
-    run("mksquashfs", tree, image, "-noappend", "-no-progress", "-processors", "1", "-mem", "64M", *flags)
+    run("mksquashfs", tree, image, "-noappend", "-no-progress", "-processors", "1", *flags)
     return image
 
 
 def as_squashfs_keeps(tree):
     rows = describe_tree(tree)
     for row in rows.values():
-        row["mtime"] = row["mtime"] // 10**9 % 2**32 * 10**9
+        row["mtime"] = row["mtime"] // 10**9 * 10**9
         row["xattrs"].pop("system.posix_acl_access", None)
     return rows
 
@@ -57,6 +57,7 @@ def test_keeps_all_that_mksquashfs_wrote_and_unsquashfs_restores(tmp_path, store
     tree = make_odd_tree(tmp_path / "tree")
     write_files(tree, {f"wide/{number:04}{'-' * 90}": b"%d" % number for number in range(700)})
     os.unlink(tree / "link-again")  # not every mksquashfs keeps it a hard link
+    os.utime(tree / "empty", (0, 0))  # the format has no earlier time
     os.link(tree / "fifo", tree / "fifo-again")
     for name in "big", "acl", "a", ".":  # a value that repeats is stored once, out of line
         os.setxattr(tree / name, "user.shared", b"shared " * 99)
@@ -263,3 +264,9 @@ def test_a_hostile_image_is_refused_before_a_store_is_made(tmp_path, store, edit
 def test_the_command_says_in_one_line_that_an_image_is_cut_short(tmp_path, store, small):
     os.truncate(squash(small, tmp_path / "image"), 5000)
     assert_one_line(run("sqpack", tmp_path / "image", store, status=1), "cut short")
+
+
+def test_files_wait_for_their_fragments_only_while_there_is_room(tmp_path, store, small, monkeypatch):
+    monkeypatch.setattr("squashfs_py.offline.pack.archives.squashfs.reader._WAITING_BYTES", 200)
+    assert packed(squash(small, tmp_path / "image", "-always-use-fragments"), store).files == 8
+    assert describe_store(store) == as_squashfs_keeps(small)

@@ -7,7 +7,7 @@ from . import Maker, Seed, output_of
 
 _MORE = (
     "seq 1500 > long; truncate -s 20K long; echo end >> long; mkfifo fifo; "
-    "mksquashfs . ../image -b 4K -nopad -processors 1 -mem 64M -all-time 1 -mkfs-time 1 -p 'null c 600 1 2 1 3'"
+    "mksquashfs . ../image -b 4K -nopad -processors 1 -all-time 1 -mkfs-time 1 -p 'null c 600 1 2 1 3'"
 )
 
 
