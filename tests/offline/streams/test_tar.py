@@ -121,6 +121,7 @@ ODD = {
     "a long comment": (tarfile.TarInfo.create_pax_global_header({"comment": "x" * 9999}) + A + B + END, ""),
     "a link with a size": (A + B + tar_member("a", b"", b"1", SIZE | {157: b"a"}) + END, ""),
     "a folder with a size": (A + tar_member("./", b"", b"5", SIZE) + B + END, ""),
+    "an old folder with a size": (tar_member("./", b"", b"\0", SIZE) + A + B + END, ""),
     "Solaris's access list": (
         tar_member("a", b"1000003\0user::rw-,group::r--,other:r--\0", b"A") + A + B + END,
         "",

@@ -18,7 +18,7 @@ from .stream import Stream
 BLOCK = 512
 MAX_HEADERS = 8 << 20  # bytes that describe one member, its map of holes included
 
-_HEADER = struct.Struct("100s8s8s8s12s12s8sc100s8s64x8s8s155s12x")
+_HEADER = struct.Struct("100x8s8s8s12x12s8xc100s72x8s8s167x")
 _ZEROS = bytes(BLOCK)
 _MAX_GLOBAL = 4096  # bytes; every later member repeats the work
 _KINDS = {
@@ -99,13 +99,15 @@ class _Reader:
             self._records += pax.parse_records(text)
 
     def _stored_size(self, block: bytes) -> int:
-        stated = dict(self._records).get(b"size") or self._defaults.get(b"size")
-        size = pax.count(stated, 0) if stated else _count(block[124:136])
-        if size and block[156] in _WITHOUT_DATA:
-            # Old tars give a link its file's size and no data; pax allows a hard link to have both.
+        given = self._defaults | dict(self._records)
+        size = pax.count(given[b"size"], 0) if given.get(b"size") else _count(block[124:136])
+        kind = block[156:157]
+        # Old tars give a link or a folder a size and no data; pax allows a hard link to have both.
+        if size and kind in _WITHOUT_DATA and not (kind == b"1" and self._records):
+            return 0
+        if size and (kind == b"1" or (kind in b"0\0" and _path(block, given).endswith(b"/"))):
             after = self._source.peek(BLOCK)
-            has_data = block[156:157] == b"1" and self._records and not is_header(after) and any(after)
-            return size if has_data else 0
+            return size if any(after) and not is_header(after) else 0
         return size
 
     def _data(self, size: int) -> bytes:
@@ -118,12 +120,9 @@ class _Reader:
             raise ArchiveError(f"one file's headers are past the limit of {MAX_HEADERS >> 20} MiB")
 
     def _member(self, block: bytes, stored: int, records: list[tuple[bytes, bytes]]) -> Member:
-        name, mode, uid, gid, _, mtime, _, kind, link, magic, major, minor, prefix = _HEADER.unpack(block)
+        mode, uid, gid, mtime, kind, link, major, minor = _HEADER.unpack(block)
         given = dict(records)
-        path = _text(name)
-        if prefix[0] and magic.startswith(b"ustar\0"):
-            path = _text(prefix) + b"/" + path
-        path = given.get(b"GNU.sparse.name") or given.get(b"path") or path
+        path = _path(block, given)
         link = given.get(b"linkpath") or _text(link)
         size, spans = self._layout(block, stored, records, given)
         warnings: list[str] = []
@@ -210,6 +209,13 @@ class _Reader:
             *lines, rest = (rest + exactly(self._data, BLOCK)).split(b"\n")
             numbers += [int(line) for line in lines if not line.startswith(b"#")]
         return numbers[1 : 1 + 2 * numbers[0]]
+
+
+def _path(block: bytes, given: dict[bytes, bytes]) -> bytes:
+    path = _text(block[:100])
+    if block[345] and block[257:263] == b"ustar\0":
+        path = _text(block[345:500]) + b"/" + path
+    return given.get(b"GNU.sparse.name") or given.get(b"path") or path
 
 
 def _text(field: bytes) -> bytes:

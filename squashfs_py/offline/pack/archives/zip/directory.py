@@ -10,12 +10,13 @@ from itertools import chain, islice, pairwise
 from typing import BinaryIO
 
 from ..member import ArchiveError
-from .entry import LOCAL, LOCAL_MAGIC, SPLIT_MAGIC, WRAP, Entry, extra_fields, read_at, widened
+from .entry import LOCAL, LOCAL_MAGIC, SPLIT_MAGIC, WRAP, Entry, extra_fields, read_at, stream_at, widened
 
 END_MAGIC = b"PK\5\6"
 LISTED_MAGIC = b"PK\1\2"
 SPLIT = "is one part of a split zip; join the parts with `zip -s 0 NAME.zip --out WHOLE.zip`"
 
+_SIGNATURE_MAGIC = b"PK\5\5"  # may end the list
 _END = struct.Struct("<4xH6xIIH")  # the disk; the list's size and offset; the comment's size
 _LOCATOR = struct.Struct("<4s4xQ4x")
 _END64 = struct.Struct("<4s12xI20xQQ")
@@ -60,24 +61,21 @@ class Directory:
         return total
 
     def _as_listed(self) -> Iterator[Entry]:
-        at, end = self.start, self.start + self._size
-        while at < end:
-            header = read_at(self._file, at, _LISTED.size)
-            if header.startswith(b"PK\5\5"):  # a signature ends the list
-                return
+        read = stream_at(self._file, self.start, self._size).read
+        while (header := read(_LISTED.size)) and not header.startswith(_SIGNATURE_MAGIC):
             if len(header) < _LISTED.size or not header.startswith(LISTED_MAGIC):
                 raise ArchiveError("the zip's list of files is damaged")
             _, system, flags, method, time, crc, stored, size, *lengths, attributes, offset = _LISTED.unpack(
                 header
             )
-            name, extras = self._file.read(lengths[0]), extra_fields(self._file.read(lengths[1]))
+            name, extra, comment = map(read, lengths)
+            if len(name) + len(extra) + len(comment) < sum(lengths):
+                raise ArchiveError("the zip's list of files is damaged")
+            extras = extra_fields(extra)
             size, stored, offset = widened(extras, size, stored, offset)
-            at += _LISTED.size + sum(lengths)
             yield Entry(
                 name, flags, method, time, crc, stored, size, extras, offset + self.shift, system, attributes
             )
-        if at > end:
-            raise ArchiveError("the zip's list of files is damaged")
 
     def _unwrapped(self) -> Iterator[Entry]:
         """The files lie in order, so each starts at the first header that can be its own."""

@@ -3,6 +3,8 @@
 import struct
 from typing import BinaryIO, NamedTuple
 
+from ..stream import PIECE, Stream
+
 LOCAL = struct.Struct("<4sxBHHIIIIHH")
 LOCAL_MAGIC = b"PK\3\4"
 SPLIT_MAGIC = b"PK\7\x08"  # starts a split zip, and the sizes that follow a file's data
@@ -34,6 +36,12 @@ def read_at(file: BinaryIO, offset: int, size: int) -> bytes:
     return file.read(size)
 
 
+def stream_at(file: BinaryIO, start: int, size: int) -> Stream:
+    """Others may move the file's position meanwhile."""
+    end = start + size
+    return Stream(read_at(file, at, min(PIECE, end - at)) for at in range(start, end, PIECE))
+
+
 def read_header(file: BinaryIO, offset: int) -> tuple[Entry, int] | None:
     """Also where the data starts."""
     header = read_at(file, offset, LOCAL.size)
@@ -60,6 +68,7 @@ def extra_fields(extra: bytes) -> dict[int, bytes]:
 
 def widened(extras: dict[int, bytes], *numbers: int) -> list[int]:
     """Those that are all ones have 64 bits in an extra field."""
-    field = extras.get(ZIP64, b"")
+    if not (field := extras.get(ZIP64)):
+        return list(numbers)
     wide = (int.from_bytes(field[at : at + 8], "little") for at in range(0, len(field) - 7, 8))
     return [next(wide, number) if number == 0xFFFFFFFF else number for number in numbers]

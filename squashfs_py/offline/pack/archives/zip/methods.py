@@ -3,8 +3,6 @@
 import bz2
 from collections.abc import Callable, Iterator
 
-import pyppmd
-
 from ...names import SourceError
 from ..inflating import (
     UNKNOWN_LZMA_SIZE,
@@ -40,6 +38,8 @@ def _lzma(source: Stream, entry: Entry) -> Iterator[bytes]:
 
 def _ppmd(source: Stream, entry: Entry) -> Iterator[bytes]:
     """The library gets all its input at once, as it can hang when it has to wait for more."""
+    import pyppmd  # slow to load
+
     if entry.stored > _MAX_PPMD:
         raise SourceError(f"its PPMd data is past the limit of {_MAX_PPMD >> 20} MiB; unzip it first")
     settings = int.from_bytes(exactly(source.read, 2), "little")

@@ -10,9 +10,9 @@ from typing import BinaryIO
 from .....index.rows import MAX_TARGET
 from ...names import SourceError
 from ..member import ArchiveError, DoubtfulEnd, Member, TruncatedError, cut_chunks
-from ..stream import PIECE, Stream
+from ..stream import Stream
 from . import attributes, directory, methods, salvage
-from .entry import LOCAL_MAGIC, SIZES_FOLLOW, SPLIT_MAGIC, WRAP, ZIP64, Entry, read_at, read_header
+from .entry import LOCAL_MAGIC, SIZES_FOLLOW, SPLIT_MAGIC, WRAP, ZIP64, Entry, read_at, read_header, stream_at
 from .names import NameDecoder
 
 MAGIC = rb"PK(?:\x03\x04|\x05\x06|\x07\x08|00PK)"
@@ -98,9 +98,7 @@ class ZipReader:
         return size if size % WRAP == entry.size else entry.size
 
     def _decoded(self, entry: Entry, start: int) -> Iterator[bytes]:
-        end = start + entry.stored
-        pieces = (read_at(self._file, at, min(PIECE, end - at)) for at in range(start, end, PIECE))
-        return methods.decoded(Stream(pieces), entry)
+        return methods.decoded(stream_at(self._file, start, entry.stored), entry)
 
 
 def _may_have_overflowed(entry: Entry) -> bool:
