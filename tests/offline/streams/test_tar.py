@@ -59,7 +59,7 @@ def test_an_archive_past_a_limit_is_refused(pack_bytes):
             tar_of(("f", {"pax_headers": {"GNU.sparse.size": "9", "GNU.sparse.map": "5,0,1,0"}})),
             "out of order",
         ),
-        (reduce(lambda data, _: gzip.compress(data), range(5), tar_of()), "more than 4 times"),
+        (reduce(lambda data, _: gzip.compress(data), range(3), tar_of()), "more than 2 times"),
         (gzip.compress(b"text"), "holds no tar"),
     ]:
         with pytest.raises(StoreError, match=words):

@@ -9,7 +9,7 @@ from .compressors import MAX_PADDING
 from .member import ArchiveError, DoubtfulEnd, Member, TruncatedError, exactly
 from .stream import Stream
 
-_MAX_LAYERS = 4  # of compression
+_MAX_LAYERS = 2  # of compression; each may hold a window
 _RPM = b"\xed\xab\xee\xdb"
 _RPM_LEAD = 96
 _RPM_HEADER = struct.Struct(">3s5xII")
