@@ -8,7 +8,7 @@ from typing import BinaryIO
 
 from ...index.rows import MAX_FILE_SIZE, MAX_NAME, MAX_TARGET, MAX_TIME, Inode, clamp_time
 from ...store.tree import Name
-from .archives.member import ArchiveError, DoubtfulEnd, Member
+from .archives.member import ArchiveError, DoubtfulEnd, Member, TruncatedError
 from .archives.opening import open_archive
 from .excludes import Excludes
 from .names import SourceError, plain_directory
@@ -30,6 +30,8 @@ class ArchiveSource:
         with ExitStack() as stack:
             try:
                 self._members, self._total = open_archive(file, stack)
+            except TruncatedError as error:
+                raise ArchiveError(f"{name}: {error}; pack a whole copy") from None
             except ArchiveError as error:
                 raise ArchiveError(f"{name}: {error}") from None
             self._copies = stack.pop_all()

@@ -1,4 +1,5 @@
 import gzip
+import lzma
 import os
 import random
 import shutil
@@ -250,3 +251,9 @@ def test_modes_owners_and_times_as_unzip_sets_them(pack_bytes, store, tmp_path):
 def test_a_folder_known_only_by_its_dos_bit(pack_bytes, store):
     assert not pack_bytes(raw_zip(zipped(b"d", b"", attributes=0x11), zipped(b"d/a"))).skipped
     assert inode_at(store, "d").mode == stat.S_IFDIR | 0o755
+
+
+def test_a_small_file_needs_no_large_window(pack_bytes, store):
+    stream = lzma.compress(b"x", lzma.FORMAT_ALONE)
+    pack_bytes(raw_zip(zipped(b"a", stored=b"\0\0\5\0" + stream[:1] + b"\xff" * 4 + stream[13:], method=14)))
+    assert contents(store) == {"a": b"x"}

@@ -1,6 +1,7 @@
 """The ways in which a zip compresses a file."""
 
 import bz2
+import struct
 from collections.abc import Callable, Iterator
 
 from ...names import SourceError
@@ -33,7 +34,9 @@ def _in_a_row(new: Callable[[], Decompressor]) -> _Method:
 
 def _lzma(source: Stream, entry: Entry) -> Iterator[bytes]:
     """Its five bytes of settings have a header of their own. It need not mark its end."""
-    return inflated(source, new_lzma(), exactly(source.read, 9)[4:] + UNKNOWN_LZMA_SIZE, entry.size)
+    coding, window = struct.unpack("<4xBI", exactly(source.read, 9))
+    settings = struct.pack("<BI", coding, min(window, entry.size))
+    return inflated(source, new_lzma(), settings + UNKNOWN_LZMA_SIZE, entry.size)
 
 
 def _ppmd(source: Stream, entry: Entry) -> Iterator[bytes]:
