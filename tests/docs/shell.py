@@ -8,7 +8,7 @@ from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
-from squashfs_py.host.mount_table import mounts
+from squashfs_py.host.mount_table import FILESYSTEM_TYPE, mounts
 from tests.support import BIN, run
 from tools.bench.connection import Connection
 
@@ -41,8 +41,9 @@ class Shell:
         self.home = home
         self._connections = []
 
-    def mounted(self):
-        return [Path(mount.point) for mount in mounts() if Path(mount.point).is_relative_to(self.home)]
+    def mounted(self, kind=None):
+        points = [Path(mount.point) for mount in mounts() if kind in (None, mount.type)]
+        return [point for point in points if point.is_relative_to(self.home)]
 
     def follow(self, step):
         printed = self.type(step.command, step.status)
@@ -70,7 +71,7 @@ class Shell:
             if shell.returncode is None:
                 with suppress(ProcessLookupError):
                     os.killpg(shell.pid, signal.SIGKILL)
-            self._connections += map(Connection, self.mounted())
+            self._connections += map(Connection, self.mounted(FILESYSTEM_TYPE))
         printed = output.read_text(errors="replace")
         assert shell.returncode == status, f"{command}: exit {shell.returncode}\n{printed}"
         return printed
@@ -80,4 +81,4 @@ class Shell:
         for connection in self._connections:
             connection.abort()
         for point in reversed(self.mounted()):
-            run("fusermount3", "-uz", point)
+            run(*(("fusermount3", "-uz") if os.geteuid() else ("umount", "--lazy")), point)
