@@ -15,9 +15,8 @@ from .own_xattrs import kept_xattrs
 NAMESPACES = (b"user.", b"trusted.", b"security.")
 ACLS = (b"system.posix_acl_access", b"system.posix_acl_default")
 MAX_VALUE = 64 << 10
-MAX_LIST = (
-    63 << 10
-)  # Linux cannot list more than 64 KiB of names, ours included, and then no tool can copy the file
+# Linux cannot list more than 64 KiB of names, ours included, and then no tool can copy the file.
+MAX_LIST = 63 << 10
 
 _CAPABILITY = b"security.capability"
 _CAPABILITY_SIZES = {b"\2": 20, b"\3": 24}  # by revision

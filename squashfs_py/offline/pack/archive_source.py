@@ -8,17 +8,15 @@ from typing import BinaryIO
 
 from ...index.rows import MAX_FILE_SIZE, MAX_NAME, MAX_TARGET, MAX_TIME, Inode, clamp_time
 from ...store.tree import Name
-from .archives.member import ArchiveError, DoubtfulEnd, Member, TruncatedError
+from .archives.member import MAX_PATH, NOBODY, ArchiveError, DoubtfulEnd, Member, TruncatedError
 from .archives.opening import open_archive
 from .excludes import Excludes
 from .names import SourceError, plain_directory
 from .source import Job
 from .source_files import with_xattrs
 
-MAX_MEMBER_PATH = 4095
 _MAX_LINKS_FOLLOWED = 40
 _MAX_WARNINGS = 100
-_NOBODY = 65534
 
 
 class ArchiveSource:
@@ -65,7 +63,7 @@ class ArchiveSource:
             job.report.warn(f"{self._shown(path)}: {warning}; further such files are not named")
 
     def _shown(self, path: bytes) -> str:
-        return f"{self._name}: {os.fsdecode(path[:MAX_MEMBER_PATH])}"
+        return f"{self._name}: {os.fsdecode(path[:MAX_PATH])}"
 
 
 class _Placer:
@@ -101,9 +99,9 @@ class _Placer:
             return warnings
         if self._is_excluded(parts, is_directory):
             return []
-        directory, name = self._directory(parts[:-1], clamp_time(member.inode.mtime)), parts[-1]
-        if member.is_salvaged and names.existing(directory, name):
+        if member.is_salvaged and self._is_taken(parts):
             return []
+        directory, name = self._directory(parts[:-1], clamp_time(member.inode.mtime)), parts[-1]
         try:
             inode = _checked(member, warnings.append)
             if is_directory:
@@ -142,6 +140,17 @@ class _Placer:
                     self._job.delete_entry(directory, prefix, name)
                 elif S_ISDIR(names.tree.child(directory, number).mode):
                     stack.append((number, prefix + name + b"/"))
+
+    def _is_taken(self, parts: list[bytes]) -> bool:
+        """Whether anything has this path, or a file or link has that of one of its folders."""
+        number = self._job.top
+        for name in parts:
+            if not (found := self._names.existing(number, name)):
+                return False
+            if not S_ISDIR(found[1].mode):
+                break
+            number = found[0]
+        return True
 
     def _is_left_out(self, path: bytes) -> bool:
         try:
@@ -207,11 +216,9 @@ class _Placer:
 
 def _split(path: bytes) -> list[bytes]:
     """As with tar, a leading slash is dropped."""
-    parts = [name for name in path[: MAX_MEMBER_PATH + 1].split(b"/") if name and name != b"."]
-    if len(path) > MAX_MEMBER_PATH or max(map(len, parts), default=0) > MAX_NAME:
-        raise SourceError(
-            f"is past the limit of {MAX_NAME} bytes for a name, or {MAX_MEMBER_PATH} for a path"
-        )
+    parts = [name for name in path[: MAX_PATH + 1].split(b"/") if name and name != b"."]
+    if len(path) > MAX_PATH or max(map(len, parts), default=0) > MAX_NAME:
+        raise SourceError(f"is past the limit of {MAX_NAME} bytes for a name, or {MAX_PATH} for a path")
     if b".." in parts or b"\0" in path:
         raise SourceError("its path has '..' or a zero byte in it")
     return parts
@@ -224,8 +231,8 @@ def _checked(member: Member, warn: Callable[[str], None]) -> Inode:
     if inode.size > MAX_FILE_SIZE:
         raise SourceError(f"is larger than the limit of {MAX_FILE_SIZE} bytes")
     if (inode.uid | inode.gid) >> 32:
-        warn(f"its owner's number is too large, and becomes {_NOBODY}")
-        uid, gid = (_NOBODY if number >> 32 else number for number in (inode.uid, inode.gid))
+        warn(f"its owner's number is too large, and becomes {NOBODY}")
+        uid, gid = (NOBODY if number >> 32 else number for number in (inode.uid, inode.gid))
         inode = inode._replace(uid=uid, gid=gid)
     if S_ISLNK(inode.mode) and (not 0 < len(inode.target) <= MAX_TARGET or b"\0" in inode.target):
         raise SourceError("its target is empty, too long, or has a zero byte in it")

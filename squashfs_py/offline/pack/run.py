@@ -20,6 +20,7 @@ from ...store.reclaim import compaction
 from ...store.reclaim.plan import CLOSING, URGENT
 from ...store.writable import WritableStore
 from ..interrupt import interruptible
+from .archive_file import open_archive_file
 from .archives.member import ArchiveError, TruncatedError
 from .builder import Builder
 from .excludes import Excludes
@@ -63,7 +64,7 @@ def open_source(path: str, store: str) -> Iterator[Source]:
 
     name = "stdin" if path == "-" else path
     with (
-        open(0 if path == "-" else path, "rb", 1 << 18, closefd=path != "-") as file,
+        open_archive_file(path, name) as file,
         closing(ArchiveSource(file, name)) as source,
     ):
         try:

@@ -124,6 +124,13 @@ def test_either_name_of_a_file_can_be_excluded(pack_bytes, store, excluded):
     assert contents(store) == {"ab".replace(excluded, ""): b"1"}
 
 
+def test_later_names_that_bring_the_data_do_not_need_the_first(pack_bytes, store):
+    parts = [newc(*((name + part, part.encode(), 1, 3) for name in "abc")) for part in "12"]
+    assert not pack_bytes(b"".join(parts), exclude=["a?"]).skipped
+    assert contents(store) == {"b1": b"1", "c1": b"1", "b2": b"2", "c2": b"2"}
+    assert describe_store(store)[b"c2"]["same_as"] == b"b2"
+
+
 def test_a_failed_checksum_costs_one_file(pack_bytes, store):
     assert len(pack_bytes(newc(("a", b"zzz"), ("b", b"2"), form=2).replace(b"zzz", b"zyz")).skipped) == 1
     assert contents(store) == {"b": b"2"}

@@ -175,3 +175,13 @@ def test_only_zeros_are_an_empty_tar(pack_bytes, store, piped):
 def test_a_hard_link_that_brings_data_becomes_a_copy(pack_bytes, store):
     pack_bytes(B + pax(mtime=b"1234") + tar_member("c", b"2", b"1", {157: b"b"}) + A + END)
     assert contents(store) == {"a": b"1", "b": b"2", "c": b"2"}
+
+
+def test_a_download_that_is_still_zeros_deletes_nothing(pack_bytes, store, said):
+    pack_bytes(tar_of(("old", b"old")))
+    for data in bytes(20_000), A + bytes(2 << 20):
+        pack_bytes(data, delete=True)
+        assert "old" in contents(store)
+        assert "more zeros than tar writes" in said[0]
+    pack_bytes(A.ljust(1 << 20, b"\0"), delete=True)  # as `tar -b 2048` pads
+    assert (contents(store), said) == ({"a": b"1"}, [])

@@ -102,6 +102,7 @@ WRAPPED = {
     "the mark of a split that was not needed": b"PK00" + SOUND,
     "a comment that is missing": SOUND[:-2] + b"\xff\0",
     "a wrong count": SOUND[:-14] + bytes(4) + SOUND[-10:],
+    "disks counted from 1": SOUND[:-18] + b"\1\0\1\0" + SOUND[-14:],
     "in gzip": gzip.compress(SOUND),
     "a field that is cut": raw_zip(zipped(b"a", FILES["a"], listed=b"\7\7\xff\xff"), zipped(b"b", b"2")),
     "a disk's label": raw_zip(
@@ -175,6 +176,36 @@ def test_the_whole_files_of_a_cut_zip_are_kept_but_replace_nothing(tmp_path, pac
     with pytest.raises(StoreError, match="cut short"):
         pack_bytes(data[:-700], delete=True)
     assert contents(store) == {"a": FILES["a"], "b": b"old", "old": b""}
+
+
+def test_a_cut_zip_puts_no_folder_in_the_place_of_a_file(pack_bytes, store):
+    pack_bytes(zip_of({"a": b"old", "d/old": b"old"}))
+    data = zip_of({"a/b/c": b"1", "d/new": b"2"})
+    with pytest.raises(StoreError, match="cut short"):
+        pack_bytes(data[: data.index(b"PK\1\2")])
+    assert contents(store) == {"a": b"old", "d": None, "d/old": b"old", "d/new": b"2"}
+
+
+@pytest.mark.parametrize("written", [b"", b"some of its data"])
+def test_a_file_whose_sizes_were_never_filled_in_is_not_taken_for_empty(pack_bytes, store, written):
+    with pytest.raises(StoreError, match="cut short"):
+        pack_bytes(zipped(b"empty", b"")[0] + zipped(b"unfinished", b"")[0] + written)
+    assert contents(store) == {"empty": b""}
+
+
+@pytest.mark.parametrize(
+    ("at", "bit", "warning"),
+    [(32, 64, "names only 1 of its 2 files"), (46, 2, "says 'c' for 'a'")],
+    ids=["a comment swallows the next file", "a name changes"],
+)
+def test_one_wrong_bit_in_the_list_deletes_nothing(pack_bytes, store, said, at, bit, warning):
+    files = {"a": b"1", "b" * 18: b"2"}
+    data = bytearray(zip_of(files))
+    pack_bytes(data)
+    data[data.index(b"PK\1\2") + at] ^= bit
+    pack_bytes(data, delete=True)
+    assert files.items() <= contents(store).items()
+    assert warning in said[0]
 
 
 def test_encrypted_and_split_zips_say_what_to_do(tmp_path, store):

@@ -3,6 +3,7 @@
 import zlib
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import count
 from stat import S_ISREG
 
 from .member import ArchiveError, Member
@@ -10,6 +11,7 @@ from .member import ArchiveError, Member
 SAMPLE = 1 << 20  # old forms cut inode numbers short, so this much of the data must agree as well
 _MEMORY = 512 << 20
 _PER_PATH, _PER_FILE = 150, 900  # bytes
+_IDENTITIES = count()  # shared, as several archives may come in a row
 
 
 @dataclass(slots=True)
@@ -18,6 +20,7 @@ class _File:
     names_to_come: int
     paths: dict[bytes, None] = field(default_factory=dict)  # those that no later member has taken
     content: tuple[int, int] | None = None  # its size and a checksum, once it is packed
+    identity: int | None = None  # if later names may bring the data again
 
 
 class Links:
@@ -44,10 +47,13 @@ class Links:
         if file.content is None:
             if content:
                 file.content = content
-                yield member._replace(other_paths=list(file.paths))
+                file.identity = next(_IDENTITIES) if file.names_to_come > 1 else None
+                yield member._replace(other_paths=list(file.paths), identity=file.identity)
         elif content not in (None, file.content) or (content and not file.paths):
             yield member
             return
+        elif content:
+            yield member._replace(identity=file.identity)
         elif file.paths:
             yield member._replace(hard_link=next(iter(file.paths)), inode=inode._replace(size=0))
         else:

@@ -6,6 +6,10 @@ from typing import NamedTuple
 from ....errors import StoreError
 from ....index.rows import Inode
 
+MAX_PATH = 4095
+NOBODY = 65534
+_WINDOWS_EPOCH = 116444736 * 10**9  # 1970, in its units of 100 ns
+
 
 class ArchiveError(StoreError):
     """The archive cannot be read any further. The message says why, without its path."""
@@ -19,7 +23,7 @@ class TruncatedError(ArchiveError):
 
 
 class DoubtfulEnd(Exception):
-    """Raised after the last member. All of them are sound, but there may have been others."""
+    """Raised after the last member. They count, but there may have been others."""
 
 
 Read = Callable[[int], bytes]  # returns fewer bytes only at the end
@@ -50,6 +54,10 @@ def exactly(read: Read, size: int) -> bytes:
 def device_number(major: int, minor: int) -> int | None:
     """As Linux packs it into 32 bits, if it fits."""
     return None if major >> 12 or minor >> 20 else minor & 0xFF | major << 8 | minor >> 8 << 20
+
+
+def from_windows_time(ticks: int) -> int:
+    return (ticks - _WINDOWS_EPOCH) * 100
 
 
 def cut_chunks(read: Read, spans: Iterable[tuple[int, int]], chunk_size: int) -> Iterator[tuple[int, bytes]]:

@@ -24,7 +24,7 @@ def open_archive(file: BinaryIO, stack: ExitStack) -> tuple[Iterator[Member], in
         return reader.members(), None if reader.is_compressed else os.fstat(file.fileno()).st_size or None
     start = reader.content.peek(tar.BLOCK)
     if not any(start) and reader.is_empty():
-        return iter(()), 0
+        return reader.members(), 0
     kind = seekable.format_of(start)
     if reader.is_compressed or not can_seek:
         if not kind and not re.match(PROGRAM, start):

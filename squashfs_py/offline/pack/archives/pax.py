@@ -7,6 +7,7 @@ from os import fsdecode
 from urllib.parse import unquote_to_bytes
 
 from . import acl_text
+from .member import NOBODY
 
 SPARSE_PAIR = (b"GNU.sparse.offset", b"GNU.sparse.numbytes")
 
@@ -15,7 +16,6 @@ _OWNER = re.compile(rb"-?[0-9]{1,30}")
 _USED = re.compile(rb"(?:link)?path$|size$|[ug]id$|[amc]time$|(?:GNU\.sparse|SCHILY|LIBARCHIVE|RHT)\.")
 _ACCESS, _DEFAULT, _NFS4 = b"SCHILY.acl.access", b"SCHILY.acl.default", b"SCHILY.acl.ace"
 _ACLS = {_ACCESS: b"system.posix_acl_access", _DEFAULT: b"system.posix_acl_default"}
-_NOBODY = 65534
 
 
 def is_used(key: bytes) -> bool:
@@ -46,7 +46,7 @@ def owner(value: bytes | None, default: int | None) -> int:
     """Some systems count nobody as -2."""
     number = int(value) if value and _OWNER.fullmatch(value) else default
     if number is None or number == -1:
-        return _NOBODY
+        return NOBODY
     return number + (1 << 32) if -1 << 31 <= number < 0 else number
 
 

@@ -10,6 +10,8 @@ from .member import ArchiveError, DoubtfulEnd, Member, TruncatedError, exactly
 from .stream import Stream
 
 _MAX_LAYERS = 2  # of compression; each may hold a window
+_USUAL_RECORD, _LARGEST_RECORD = 20 * tar.BLOCK, 2048 * tar.BLOCK  # a tar is padded to a whole one
+_ZEROED = "it ends in more zeros than tar writes, as an unfinished download does, so data may be missing"
 _RPM = b"\xed\xab\xee\xdb"
 _RPM_LEAD = 96
 _RPM_HEADER = struct.Struct(">3s5xII")
@@ -33,7 +35,9 @@ class SequentialReader:
 
     def is_empty(self) -> bool:
         """Whether it is a tar without files, which is all zeros. Uses up `content`."""
-        return self.content.skip_zeros(MAX_PADDING) >= tar.BLOCK and not self.content.some()
+        if (zeros := self.content.skip_zeros(MAX_PADDING)) > _USUAL_RECORD:
+            self._doubt = _ZEROED
+        return zeros >= tar.BLOCK and not self.content.some()
 
     def members(self) -> Iterator[Member]:
         """Reads each layer to its end, where a compressor keeps its checksum."""
@@ -47,7 +51,8 @@ class SequentialReader:
                     yield from reader(self.content)
                 except DoubtfulEnd as doubt:
                     self._doubt = str(doubt)
-                self.content.skip_zeros(MAX_PADDING)
+                if self.content.skip_zeros(MAX_PADDING) > _LARGEST_RECORD and follows_tar:
+                    self._doubt = _ZEROED
             else:
                 self._drain()
                 self._layers.pop()

@@ -6,8 +6,6 @@ from collections.abc import Callable, Iterator
 from functools import partial
 from typing import BinaryIO
 
-import pyppmd
-
 from ..inflating import Decompressor, Deflate, Deflate64, inflated, new_zstd
 from ..member import ArchiveError
 from ..pieces import Slice
@@ -86,7 +84,7 @@ def _first(size: int, pieces: Iterator[bytes]) -> Iterator[bytes]:
         while size > 0 and (piece := next(pieces, None)) is not None:
             yield piece[:size]
             size -= len(piece)
-    except (ValueError, lzma.LZMAError, pyppmd.PpmdError):
+    except (ValueError, lzma.LZMAError):
         raise ArchiveError from None
 
 
@@ -150,11 +148,16 @@ def _lzma(options: dict[str, int], size: int, source: Stream) -> Iterator[bytes]
 
 def _ppmd(order: int, memory: int, size: int, source: Stream) -> Iterator[bytes]:
     """The decoder's `needs_input` is not to be trusted, but a short piece says the same."""
+    import pyppmd  # slow to load
+
     decoder = pyppmd.Ppmd7Decoder(order, memory)
     data = source.read(PIECE)
     while size:
         wanted = min(size, PIECE)
-        piece = decoder.decode(data, wanted)
+        try:
+            piece = decoder.decode(data, wanted)
+        except pyppmd.PpmdError:
+            raise ArchiveError from None
         yield piece
         size -= len(piece)
         data = source.some() if len(piece) < wanted else b""

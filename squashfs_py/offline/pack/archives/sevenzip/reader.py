@@ -12,7 +12,7 @@ from typing import BinaryIO
 from .....index.rows import MAX_TARGET, Inode
 from ...names import SourceError
 from ..defaults import default_inode, default_name
-from ..member import ArchiveError, Member, Read, cut_chunks, exactly
+from ..member import ArchiveError, Member, Read, cut_chunks, exactly, from_windows_time
 from . import coders
 from .blocks import END, Block, Blocks, Part
 from .entries import Entries, Entry
@@ -26,7 +26,6 @@ _MAX_HEADER = 512 << 20
 _MAX_SIGNATURE = 1 << 16
 _PIECE = 1 << 20
 _READ_ONLY, _HAS_UNIX_MODE = 1, 0x8000  # attributes
-_WINDOWS_EPOCH = 116444736 * 10**9  # 1970, in its units of 100 ns
 
 
 class SevenZipReader:
@@ -163,7 +162,7 @@ def _inode(entry: Entry, part: Part | None, default_time: int) -> Inode:
     is_special = not size and kind in (stat.S_IFIFO, stat.S_IFSOCK, stat.S_IFCHR, stat.S_IFBLK)
     if kind != stat.S_IFLNK and not is_special:
         kind = stat.S_IFDIR if entry.is_directory else stat.S_IFREG
-    mtime = default_time if entry.modified is None else (entry.modified - _WINDOWS_EPOCH) * 100
-    atime = mtime if entry.accessed is None else (entry.accessed - _WINDOWS_EPOCH) * 100
+    mtime = default_time if entry.modified is None else from_windows_time(entry.modified)
+    atime = mtime if entry.accessed is None else from_windows_time(entry.accessed)
     size = size if kind == stat.S_IFREG else 0
     return Inode(kind | permissions, os.geteuid(), os.getegid(), 1, size, atime, mtime, mtime)

@@ -5,10 +5,10 @@ from collections.abc import Iterator
 from stat import S_ISDIR
 
 from .....index.rows import is_valid_name
+from ..member import MAX_PATH
 from .image import Claims, Image, damaged
 from .inodes import Inodes, Node
 
-_MAX_PATH = 4095  # a store takes no longer one
 _RUN = struct.Struct("<II4x")  # entries less one, and the block that has their inodes
 _ENTRY = struct.Struct("<H4xH")  # the inode's offset, and the name's length less one
 _MAX_RUN = _MAX_NAME = 256
@@ -28,7 +28,7 @@ def walk(image: Image, inodes: Inodes) -> Iterator[tuple[bytes, int, Node]]:
         for name, reference in entries:
             path, node = prefix + name, inodes.read(reference)[0]
             yield path, reference, node
-            if node.listing_size and len(path) <= _MAX_PATH:
+            if node.listing_size and len(path) <= MAX_PATH:
                 stack.append((path + b"/", _listing(image, node, claims)))
                 break
         else:

@@ -6,13 +6,13 @@ import struct
 import time
 
 from .....index.rows import Inode
+from ..member import from_windows_time
 from .entry import Entry
 
 OLD_UNIX = 0x5855  # an extra field, as are the next
 _NTFS, _PKWARE_UNIX, _TIMES, _ASI_UNIX, _SHORT_OWNER, _OWNER = 0x000A, 0x000D, 0x5455, 0x756E, 0x7855, 0x7875
 _UNIX_SYSTEMS = (3, 16, 19, 30)
 _READ_ONLY, _LABEL, _FOLDER, _HAS_MODE = 0x01, 0x08, 0x10, 0x8000  # of DOS; the last is 7-Zip's
-_NTFS_EPOCH = 116444736 * 10**9  # 1970, in its units of 100 ns
 
 
 def is_from_unix(entry: Entry) -> bool:
@@ -66,7 +66,7 @@ def _times(entry: Entry) -> tuple[int, int]:
 
     if len(field := entry.extras.get(_NTFS, b"")) >= 24 and field[4:6] == b"\1\0" and any(field[8:16]):
         mtime, atime = struct.unpack_from("<QQ", field, 8)
-        return ((atime or mtime) - _NTFS_EPOCH) * 100, (mtime - _NTFS_EPOCH) * 100
+        return from_windows_time(atime or mtime), from_windows_time(mtime)
     if len(field := entry.extras.get(_TIMES, b"")) >= 5 and field[0] & 1:
         return unix(field[5 if field[0] & 2 and len(field) >= 9 else 1 :]), unix(field[1:])
     for kind in OLD_UNIX, _PKWARE_UNIX:

@@ -10,16 +10,18 @@ from itertools import chain, islice, pairwise
 from typing import BinaryIO
 
 from ..member import ArchiveError
-from .entry import LOCAL, LOCAL_MAGIC, SPLIT_MAGIC, WRAP, Entry, extra_fields, read_at, stream_at, widened
+from ..pieces import Slice
+from ..stream import Stream
+from .entry import LOCAL, LOCAL_MAGIC, SPLIT_MAGIC, WRAP, Entry, extra_fields, read_at, widened
 
 END_MAGIC = b"PK\5\6"
 LISTED_MAGIC = b"PK\1\2"
 SPLIT = "is one part of a split zip; join the parts with `zip -s 0 NAME.zip --out WHOLE.zip`"
 
 _SIGNATURE_MAGIC = b"PK\5\5"  # may end the list
-_END = struct.Struct("<4xH6xIIH")  # the disk; the list's size and offset; the comment's size
+_END = struct.Struct("<4xH4xHIIH")  # the disk; the list's count, size and offset; the comment's size
 _LOCATOR = struct.Struct("<4s4xQ4x")
-_END64 = struct.Struct("<4s12xI20xQQ")
+_END64 = struct.Struct("<4s12xI12xQQQ")
 _LISTED = struct.Struct("<4sxB2xHHIIIIHHH4xII")
 _NEAR_THE_END = 66_000  # as far as unzip looks
 _STEP = 1 << 17
@@ -28,7 +30,8 @@ _MAX_UNORDERED = 4_000_000  # files; the offsets of those that are listed out of
 
 
 class Directory:
-    def __init__(self, file: BinaryIO, start: int, size: int, shift: int, end: int) -> None:
+    def __init__(self, file: BinaryIO, start: int, size: int, count: int, shift: int, end: int) -> None:
+        self.count = count  # as stated; some makers let it overflow
         self.start = start
         self.end = end  # of the whole zip
         self.wraps = shift > 0 and shift % WRAP == 0  # macOS lets offsets and sizes overflow
@@ -38,6 +41,11 @@ class Directory:
 
     def entries(self) -> Iterator[Entry]:
         return self._unwrapped() if self.wraps else self._as_listed()
+
+    def starts_here(self) -> bool:
+        """Some makers count disks from 1. A zip that is truly split has a mark before its first file."""
+        first = next(self._as_listed(), None)
+        return first is not None and first.offset == 0 and read_at(self._file, 0, 4) == LOCAL_MAGIC
 
     def check(self) -> int:
         """Refuses a list that is damaged or hostile. Returns the size of its files."""
@@ -61,7 +69,7 @@ class Directory:
         return total
 
     def _as_listed(self) -> Iterator[Entry]:
-        read = stream_at(self._file, self.start, self._size).read
+        read = Stream(Slice(self._file, self.start, self._size)).read
         while (header := read(_LISTED.size)) and not header.startswith(_SIGNATURE_MAGIC):
             if len(header) < _LISTED.size or not header.startswith(LISTED_MAGIC):
                 raise ArchiveError("the zip's list of files is damaged")
@@ -119,19 +127,19 @@ def _ends(file: BinaryIO, start: int, end: int) -> Iterator[int]:
 def _directory_before(file: BinaryIO, at: int, *, is_last: bool) -> Directory | None:
     if len(record := read_at(file, at, _END.size)) < _END.size:
         return None
-    disk, size, offset, comment = _END.unpack(record)
+    disk, count, size, offset, comment = _END.unpack(record)
     end = at + _END.size + comment
     if len(locator := read_at(file, at - _LOCATOR.size, _LOCATOR.size)) == _LOCATOR.size:
         magic, stated = _LOCATOR.unpack(locator)
         for place in (at - _LOCATOR.size - _END64.size, stated) if magic == b"PK\6\7" else ():
             if place + _END64.size <= at and (record := read_at(file, place, _END64.size))[:4] == b"PK\6\6":
-                at, (_, disk, size, offset) = place, _END64.unpack(record)
+                at, (_, disk, count, size, offset) = place, _END64.unpack(record)
                 break
-    if disk and is_last and end == file.seek(0, os.SEEK_END):
-        raise ArchiveError(SPLIT)
-    if not size:
-        return Directory(file, 0, 0, 0, end) if at == 0 else None
-    for start in at - size, offset:
+    found = Directory(file, 0, 0, 0, 0, end) if at == size == 0 else None
+    for start in (at - size, offset) if size else ():
         if start + size <= at and read_at(file, start, 4) == LISTED_MAGIC:
-            return Directory(file, start, size, start - offset, end)
-    return None
+            found = Directory(file, start, size, count, start - offset, end)
+            break
+    if disk and is_last and end == file.seek(0, os.SEEK_END) and not (found and found.starts_here()):
+        raise ArchiveError(SPLIT)
+    return found

@@ -3,8 +3,6 @@
 import struct
 from typing import BinaryIO, NamedTuple
 
-from ..stream import PIECE, Stream
-
 LOCAL = struct.Struct("<4sxBHHIIIIHH")
 LOCAL_MAGIC = b"PK\3\4"
 SPLIT_MAGIC = b"PK\7\x08"  # starts a split zip, and the sizes that follow a file's data
@@ -34,12 +32,6 @@ def read_at(file: BinaryIO, offset: int, size: int) -> bytes:
         return b""
     file.seek(offset)
     return file.read(size)
-
-
-def stream_at(file: BinaryIO, start: int, size: int) -> Stream:
-    """Others may move the file's position meanwhile."""
-    end = start + size
-    return Stream(read_at(file, at, min(PIECE, end - at)) for at in range(start, end, PIECE))
 
 
 def read_header(file: BinaryIO, offset: int) -> tuple[Entry, int] | None:

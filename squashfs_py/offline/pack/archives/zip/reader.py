@@ -10,9 +10,10 @@ from typing import BinaryIO
 from .....index.rows import MAX_TARGET
 from ...names import SourceError
 from ..member import ArchiveError, DoubtfulEnd, Member, TruncatedError, cut_chunks
+from ..pieces import Slice
 from ..stream import Stream
 from . import attributes, directory, methods, salvage
-from .entry import LOCAL_MAGIC, SIZES_FOLLOW, SPLIT_MAGIC, WRAP, ZIP64, Entry, read_at, read_header, stream_at
+from .entry import LOCAL_MAGIC, SIZES_FOLLOW, SPLIT_MAGIC, WRAP, ZIP64, Entry, read_at, read_header
 from .names import NameDecoder
 
 MAGIC = rb"PK(?:\x03\x04|\x05\x06|\x07\x08|00PK)"
@@ -30,6 +31,7 @@ def ends(file: BinaryIO) -> bool:
 class ZipReader:
     def __init__(self, file: BinaryIO) -> None:
         self._file = file
+        self._doubt = ""
         self._directory = directory.find(file)
         self._entries = self._directory.entries if self._directory else partial(salvage.entries, file)
         self.total_bytes = self._directory.check() if self._directory else None
@@ -38,11 +40,17 @@ class ZipReader:
 
     def members(self) -> Iterator[Member]:
         names = NameDecoder(self._entries())
+        count = 0
         for entry in self._entries():
+            count += 1
             if not attributes.is_disk_label(entry):
                 yield self._member(entry, *names.path(entry))
         if not self._directory:
             raise TruncatedError
+        if count < self._directory.count:
+            raise DoubtfulEnd(f"its list names only {count:,} of its {self._directory.count:,} files")
+        if self._doubt:
+            raise DoubtfulEnd(self._doubt)
         if read_at(self._file, self._directory.end, 4) == LOCAL_MAGIC:
             raise DoubtfulEnd("another zip follows its end, and is ignored")
         if self._directory.shift > 0 and not re.match(MAGIC + b"|" + PROGRAM, read_at(self._file, 0, 8)):
@@ -50,6 +58,8 @@ class ZipReader:
 
     def _member(self, entry: Entry, path: bytes, warnings: list[str]) -> Member:
         local, start = read_header(self._file, entry.offset) or (entry, None)
+        if _differ(entry.name, local.name):
+            self._doubt = f"its list says {entry.name[:200].decode()!r} for {local.name[:200].decode()!r}"
         fuller = {
             kind: field
             for kind, field in local.extras.items()
@@ -98,7 +108,12 @@ class ZipReader:
         return size if size % WRAP == entry.size else entry.size
 
     def _decoded(self, entry: Entry, start: int) -> Iterator[bytes]:
-        return methods.decoded(stream_at(self._file, start, entry.stored), entry)
+        return methods.decoded(Stream(Slice(self._file, start, entry.stored)), entry)
+
+
+def _differ(listed: bytes, local: bytes) -> bool:
+    """No checksum covers a name. Sound zips may use two code pages, or either slash."""
+    return (listed + local).isascii() and listed.replace(b"\\", b"/") != local.replace(b"\\", b"/")
 
 
 def _may_have_overflowed(entry: Entry) -> bool:

@@ -24,6 +24,8 @@ def entries(file: BinaryIO) -> Iterator[Entry]:
                 return
             crc, stored, size, offset = sizes
             entry = entry._replace(crc=crc, stored=stored, size=size)
+        elif not entry.stored and read_at(file, offset, 2) != b"PK":
+            return  # its maker was stopped before it went back to fill in the sizes
         if offset > end:
             return
         yield entry
