@@ -115,11 +115,11 @@ def with_xattrs(
             lose("one of its extended attributes has no valid name")
         elif warn and name in ACLS and not is_access_list(kept[name]):
             lose("its access list is malformed")
-        elif len(kept[name]) > MAX_VALUE:
-            lose(f"an extended attribute may take {MAX_VALUE} bytes")
         elif size > room:
             lose(f"one file's extended attributes may take {MAX_XATTRS} bytes")
         else:
+            if warn and len(kept[name]) > MAX_VALUE:
+                warn("an attribute is too large for Linux, so only `sqstore extract --tar` gives it back")
             room -= size
             continue
         del kept[name]

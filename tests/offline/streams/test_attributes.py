@@ -37,6 +37,13 @@ def test_an_attribute_never_costs_its_file(pack_bytes, store, said, bad):
     assert ["left out" in line for line in said] == [True]
 
 
+def test_a_value_too_large_for_linux_is_still_kept(pack_bytes, store, said):
+    fork = {"com.apple.ResourceFork": b"x" * 70_000}
+    pack_bytes(tar_of(("a", with_attributes(fork))))
+    assert describe_store(store)[b"a"]["xattrs"] == fork
+    assert ["extract --tar" in line for line in said] == [True]
+
+
 def test_of_too_many_attributes_the_largest_goes(pack_bytes, store):
     pack_bytes(tar_of(("a", with_attributes({"user.a": b"x" * 60_000, "user.b": b"x" * 50_000}))))
     assert list(describe_store(store)[b"a"]["xattrs"]) == ["user.b"]
