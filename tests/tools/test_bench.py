@@ -37,10 +37,19 @@ def test_saved_results_fill_only_the_marked_regions(tmp_path):
     texts = report.regions(Results(tmp_path / "results.json"))
     report.rewrite(page, texts)
 
-    assert r"| a \| b | 3 s | peer: 2 s | 1.500 | ≤ 1 | **missed** |" in texts["reads"]
+    assert r"| a \| b | 3 s | peer: 2 s | 1.500 | ≤ 1, **missed** |" in texts["reads"]
     assert "3.50 (40.0 s)" in texts["sizes"]
     assert "READ 7" in texts["messages"]
     assert page.read_text() == f"before\n<!-- bench:reads -->\n{texts['reads']}<!-- /bench -->\nafter\n"
+
+
+def test_corpora_share_the_line_of_a_size_target(tmp_path):
+    results = Results(tmp_path / "results.json")
+    for corpus, size in ("stdlib", 1), ("mixed", 3):
+        key = f"size/fast/{corpus}"
+        results.rows[key] = [Row(f"{corpus} at `fast`: size", "bytes", {OURS: size, "peer": 2}, 1.0, "peer")]
+        results.conditions[key] = "--runs 3"
+    assert "| `fast`: size | peer | ≤ 1 | 0.500 | 1.500, **missed** |" in report.regions(results)["size"]
 
 
 def test_a_failed_command_gives_no_time():

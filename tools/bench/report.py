@@ -11,7 +11,7 @@ from tools.bench.results import Results
 from tools.bench.rows import OURS, Row, show
 from tools.bench.sections import SECTIONS
 
-_HEADINGS = ("Work", OURS, "Against", "Ratio", "Target", "Result", "Also measured")
+_HEADINGS = ("Work", OURS, "Against", "Ratio", "Target", "Also measured")
 
 
 def _cells(row: Row) -> list[str]:
@@ -26,8 +26,7 @@ def _cells(row: Row) -> list[str]:
         show(row.figures[OURS], row.unit),
         named(row.peer) if row.peer else "",
         f"{row.judged:.3f}" if row.peer and row.judged < 2 else f"{row.judged:,.1f}" if row.peer else "",
-        target,
-        "**missed**" if row.verdict == "missed" else row.verdict,
+        target + (", **missed**" if row.verdict == "missed" else ""),
         "; ".join(named(name) for name in row.figures if name not in (OURS, row.peer)),
     ]
 
@@ -37,8 +36,10 @@ def _messages(row: Row) -> str:
 
 
 def terminal_lines(row: Row) -> str:
-    title, ours, against, ratio, target, _, others = _cells(row)
-    judged = "  ".join(cell for cell in (ours, against and f"({against})", ratio, target) if cell)
+    title, ours, against, ratio, target, others = _cells(row)
+    judged = "  ".join(
+        cell for cell in (ours, against and f"({against})", ratio, target.split(", ")[0]) if cell
+    )
     details = [f"\n{'':10}{detail}" for detail in (others, _messages(row)) if detail]
     return f"  {row.verdict:6}  {title}: {judged}{''.join(details)}"
 
@@ -63,6 +64,23 @@ def _packers_table(results: Results, cell: Callable[[Packed], str], first: Seque
     return _table(["", *corpora.BUILDERS], lines)
 
 
+def _size_targets(rows: Iterable[Row]) -> str:
+    """A line for each target and a column for each corpus. The figures behind the ratios are in another table."""
+    lines: dict[tuple[str, str, str], dict[str, str]] = {}
+    for row in rows:
+        corpus, _, work = row.title.partition(" at ")
+        _, ours, _, ratio, target, _ = _cells(row)
+        target, comma, missed = target.partition(", ")
+        lines.setdefault((work, row.peer or "", target), {})[corpus] = (ratio or ours) + comma + missed
+    return _table(
+        ["Work", "Against", "Target", *corpora.BUILDERS],
+        (
+            [*key, *(lines[key].get(corpus, "") for corpus in corpora.BUILDERS)]
+            for key in sorted(lines, key=lambda key: (PROFILES.index(key[0].split("`")[1]), key))
+        ),
+    )
+
+
 def _section_keys(results: Results, section: str) -> list[str]:
     """The section's measured experiments, in a fixed order whatever the order of the runs."""
     suffixes = ["", *(f"/{corpus}" for corpus in corpora.BUILDERS)]
@@ -78,16 +96,15 @@ def regions(results: Results) -> dict[str, str]:
         "sizes": _packers_table(
             results, lambda packed: f"{packed.size / 1e6:.2f} ({packed.seconds:.1f} s)", [input_line]
         ),
-        "memory": _packers_table(results, lambda packed: show(packed.memory, "bytes")),
+        "memory": _packers_table(results, lambda packed: f"{packed.memory / 1e6:.0f}"),
     }
     counted = []
     for section in SECTIONS:
         keys = _section_keys(results, section)
         rows = [row for key in keys for row in results.rows[key]]
         conditions = " or ".join(sorted({f"`{results.conditions[key]}`" for key in keys}))
-        texts[section] = (
-            f"{_table(_HEADINGS, map(_cells, rows))}\nMeasured with {conditions}.\n" if rows else ""
-        )
+        table = _size_targets(rows) if section == "size" else _table(_HEADINGS, map(_cells, rows))
+        texts[section] = f"{table}\nMeasured with {conditions}.\n" if rows else ""
         counted += [row for row in rows if row.messages]
     texts["messages"] = _table(
         ("Work", "Messages", "By kind"),
