@@ -47,7 +47,8 @@ def run(args: argparse.Namespace) -> int:
         files = console.counted(report.after.files, "file")
         records = console.counted(report.restored_records, "record")
         restored = f", {records} restored" if report.restored_records else ""
-        print(f"repaired{'' if report.complete else ', with losses'}: {files}{restored}")
+        outcome = ":" if report.complete else ", with losses: the store now has"
+        print(f"repaired{outcome} {files}{restored}")
     if report.complete:
         return 0
     way_out = check.HEALING if report.after.damaged else "look through lost+found, if the store now has one"

@@ -130,8 +130,8 @@ def _pack(parser: console.Parser, args: argparse.Namespace) -> int:
 
 
 def _doubts(excludes: "Excludes") -> Iterator[str]:
-    for pattern, path in excludes.near_misses.items():
-        yield f"--exclude '{pattern}' does not match {os.fsdecode(path)}; for any depth, write '*{pattern}'"
+    for (pattern, wider), path in excludes.near_misses.items():
+        yield f"--exclude '{pattern}' does not match {os.fsdecode(path)}; for any depth, write '{wider}'"
     for pattern in excludes.unmatched:
         is_anchored = "/" in pattern.rstrip("/") and not pattern.startswith(("*/", "**/"))
         hint = "; a path starts at the top of SOURCE, unless it starts with '**/'" if is_anchored else ""

@@ -255,6 +255,22 @@ def test_a_star_that_reaches_further_for_tar_gets_a_warning(kept):
     )
 
 
+@pytest.mark.parametrize(
+    ("option", "warns"),
+    [
+        ("--exclude=private/key", True),
+        ("--exclude-from=list", True),
+        ("--exclude=/private/key", False),
+        ("--exclude-from=.gitignore", False),
+    ],
+)
+def test_a_path_that_tar_would_find_at_any_depth_gets_a_warning(kept, tmp_path, option, warns):
+    write_files(tmp_path, dict.fromkeys(["list", ".gitignore"], b"private/key\n"))
+    files, warnings = kept("home/tree", option)
+    assert files == TREE - {"private/key"}
+    assert ("does not match sub/private/key; for any depth, write '**/private/key'" in warnings) == warns
+
+
 def test_the_working_folder_as_the_source(kept, tmp_path, monkeypatch):
     monkeypatch.chdir("home/tree")
     files, warnings = kept(".", "--exclude=./private", f"--exclude={os.getcwd()}/sub", "--exclude=tree/*")

@@ -42,6 +42,7 @@ class ArchiveSource:
 
     def pack(self, job: Job) -> None:
         placer = _Placer(job)
+        member = None
         try:
             for member in placer.one_for_each_path(self._members):
                 try:
@@ -50,6 +51,8 @@ class ArchiveSource:
                 except SourceError as error:
                     job.report.skip(self._shown(member.path), str(error))
                 job.advance(0)
+            if member is None and job.delete:  # tar writes such an archive when it fails
+                raise DoubtfulEnd("it holds nothing")
         except DoubtfulEnd as doubt:
             job.advance(0)  # Ctrl-C ends the other side of a pipe too
             job.report.warn(f"{self._name}: {doubt}" + "; --delete removes nothing" * job.delete)

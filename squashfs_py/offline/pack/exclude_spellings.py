@@ -26,6 +26,13 @@ def of_path(glob: str, folder: str | None) -> list[str]:
     return [f"/{path}{slash}" for path in paths if path != "."]
 
 
+def at_any_depth(glob: str) -> str | None:
+    """What tar and rsync make of `a/b` and `*/b`, which gitignore holds to the top."""
+    if "/" not in glob.rstrip("/") or glob.startswith(("/", "./", "../", "~", "**/", "!", "#", "- ", "+ ")):
+        return None
+    return f"**/{glob.removeprefix('*/')}"
+
+
 def of_rsync_rules(lines: list[str]) -> list[str]:
     """Adds the meaning of lines that start with `- ` or `+ `. Beside a `+ `, the first match decides."""
     if any(line.startswith("+ ") for line in lines):

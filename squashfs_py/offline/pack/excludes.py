@@ -5,6 +5,7 @@ import os
 import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
+from itertools import chain
 from typing import NamedTuple
 
 from . import exclude_spellings as spellings
@@ -47,16 +48,18 @@ class Excludes:
         self, patterns: Sequence[str] = (), files: Sequence[str] = (), folder: str | None = None
     ) -> None:
         self._unmatched = {pattern: _typed_rules(pattern, folder) for pattern in patterns}
-        self._rules = [rule for path in files for rule in _file_rules(path, folder)]
+        lines = [(read_patterns(path), _is_for_git(path)) for path in files]
+        self._rules = [rule for each in lines for rule in _file_rules(*each, folder)]
         self._rules += [rule for pattern in patterns for rule in self._unmatched[pattern]]
         self._rules.reverse()
         self._as_for_tar = [
-            (pattern, rule)
-            for pattern in patterns
-            if pattern.startswith("*/")
-            for rule in _typed_rules(f"*{pattern}", None)
+            ((pattern, wider), rule)
+            for pattern in chain(patterns, *(each for each, is_for_git in lines if not is_for_git))
+            if (wider := spellings.at_any_depth(pattern))
+            for rule in _rules([_trimmed(wider)], excludes=True, also_by_character=False)
         ]
-        self.near_misses: dict[str, bytes] = {}  # to tar `*/` is any depth: a path kept for that difference
+        # By a pattern and its meaning to tar, a path that was kept for the difference.
+        self.near_misses: dict[tuple[str, str], bytes] = {}
 
     def __bool__(self) -> bool:
         return bool(self._rules)
@@ -76,9 +79,9 @@ class Excludes:
                     if not any(each.matches(path, is_directory) for each in rules)
                 }
                 return rule.excludes
-        for pattern, rule in self._as_for_tar:
+        for readings, rule in self._as_for_tar:
             if rule.matches(path, is_directory):
-                self.near_misses.setdefault(pattern, path)
+                self.near_misses.setdefault(readings, path)
         return False
 
 
@@ -91,10 +94,12 @@ def _typed_rules(pattern: str, folder: str | None) -> list[_Rule]:
     return _rules(globs, excludes=glob == pattern, also_by_character="?" in glob or "[" in glob)
 
 
-def _file_rules(path: str, folder: str | None) -> Iterator[_Rule]:
+def _is_for_git(path: str) -> bool:
     """A file that git reads too has no meaning but git's."""
-    is_for_git = os.path.abspath(path).endswith((".gitignore", "/info/exclude", "/git/ignore"))
-    lines = read_patterns(path)
+    return os.path.abspath(path).endswith((".gitignore", "/info/exclude", "/git/ignore"))
+
+
+def _file_rules(lines: list[str], is_for_git: bool, folder: str | None) -> Iterator[_Rule]:
     for line in lines if is_for_git else spellings.of_rsync_rules(lines):
         if not line.startswith("#"):
             glob = _trimmed(line.removeprefix("!"))

@@ -152,6 +152,22 @@ def test_after_a_doubtful_end_delete_removes_nothing(pack_bytes, store, said, da
     assert said[0].endswith("--delete removes nothing")
 
 
+def test_what_a_failed_tar_writes_deletes_nothing(pack_bytes, store, said):
+    pack_bytes(tar_of(("old", b"old")))
+    pack_bytes(run("bsdtar", "-cf", "-", "@missing", status=1, text=False).stdout, delete=True)
+    assert contents(store) == {"old": b"old"}
+    assert said[0].endswith("it holds nothing; --delete removes nothing")
+
+
+@pytest.mark.parametrize("form", ["gnu", "pax"])
+def test_the_last_volume_deletes_nothing_of_the_first(tmp_path, store, form):
+    files = {name: prose(ord(name), 30_000) for name in "abc"}
+    packed(tree := write_files(tmp_path / "tree", files), store)
+    run("tar", f"--format={form}", "-cM", "-L60", "-f../1.tar", "-f../2.tar", *files, cwd=tree)
+    packed(tmp_path / "2.tar", store, delete=True)
+    assert contents(store).items() >= files.items()
+
+
 def test_a_missing_end_is_a_warning_on_the_command_line(tmp_path):
     done = run("sqpack", "-", tmp_path / "store", input=A, text=False)
     assert done.stderr == b"sqpack: stdin: it has no end mark, so it may be cut short\n"

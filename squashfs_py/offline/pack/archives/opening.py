@@ -41,10 +41,11 @@ def open_archive(file: BinaryIO, stack: ExitStack) -> tuple[Iterator[Member], in
 def _unknown(start: bytes, *, is_compressed: bool) -> ArchiveError:
     if not start and not is_compressed:
         return ArchiveError("is empty; name a folder or an archive")
+    if is_compressed:
+        return ArchiveError("is compressed, but holds no tar or other archive; to store it, name its folder")
     known = f"a tar nor {', '.join(kind.name for kind in seekable.FORMATS)} or a cpio"
     return ArchiveError(
-        ("is compressed, but holds no tar or other archive" if is_compressed else f"is neither {known}")
-        + "; name a folder, or convert it: `bsdtar -cf - @FILE | sqpack - STORE`"
+        f"is neither {known}; name a folder, or convert it: `bsdtar -cf - @FILE | sqpack - STORE`"
     )
 
 

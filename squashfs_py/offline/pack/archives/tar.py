@@ -56,6 +56,7 @@ class _Reader:
         self._read = source.read
         self._unread = 0  # of the member in hand
         self._room = MAX_HEADERS
+        self._is_continued = False  # from an earlier volume
         self._defaults: dict[bytes, bytes] = {}
         self._records: list[tuple[bytes, bytes]] = []
 
@@ -72,6 +73,7 @@ class _Reader:
                 member = self._member(block, stored, [*self._defaults.items(), *self._records])
             except (ValueError, IndexError):
                 raise ArchiveError("a header is damaged") from None
+            self._is_continued |= block[156] in _CONTINUED
             if block[156] not in _NO_FILES:
                 yield member
             if self._source.skip(self._unread):
@@ -82,6 +84,8 @@ class _Reader:
             raise ArchiveError("a header describes a file that is not there") if block else TruncatedError
         if not block:
             raise DoubtfulEnd("it has no end mark, so it may be cut short")
+        if self._is_continued:
+            raise DoubtfulEnd("it is only the last of several volumes")
 
     def _extend(self, block: bytes) -> None:
         kind, size = block[156:157], _count(block[124:136])
@@ -92,6 +96,7 @@ class _Reader:
         elif kind == b"A":
             self._records += pax.solaris_acl(text)
         elif kind == b"g":
+            self._is_continued |= b" GNU.volume.filename=" in text
             self._defaults.update(record for record in pax.parse_records(text) if pax.is_used(record[0]))
             if sum(map(len, chain(*self._defaults.items()))) > _MAX_GLOBAL:
                 raise ArchiveError(f"its global headers are past the limit of {_MAX_GLOBAL} bytes")
