@@ -20,14 +20,14 @@ _MAX_WARNINGS = 100
 
 
 class ArchiveSource:
-    """Raises ArchiveError if the file is no archive."""
+    """Raises ArchiveError if the file is no archive. Be `wary` if the store has files to lose."""
 
-    def __init__(self, file: BinaryIO, name: str) -> None:
+    def __init__(self, file: BinaryIO, name: str, *, wary: bool = False) -> None:
         self._name = name
         self._warned: set[str] = set()
         with ExitStack() as stack:
             try:
-                self._members, self._total = open_archive(file, stack)
+                self._members, self._total = open_archive(file, stack, wary=wary)
             except TruncatedError as error:
                 raise ArchiveError(f"{name}: {error}; pack a whole copy") from None
             except ArchiveError as error:

@@ -65,7 +65,7 @@ def open_source(path: str, store: str) -> Iterator[Source]:
     name = "stdin" if path == "-" else path
     with (
         open_archive_file(path, name) as file,
-        closing(ArchiveSource(file, name)) as source,
+        closing(ArchiveSource(file, name, wary=not layout.is_vacant(store))) as source,
     ):
         try:
             yield source

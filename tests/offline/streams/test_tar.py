@@ -7,6 +7,7 @@ import pytest
 
 from squashfs_py.errors import StoreError
 from squashfs_py.offline.pack.dry_run import dry_run
+from squashfs_py.store.ingest import ingest
 from tests.offline.packing import (
     ACL,
     MIB,
@@ -163,9 +164,20 @@ def test_what_a_failed_tar_writes_deletes_nothing(pack_bytes, store, said):
 def test_the_last_volume_deletes_nothing_of_the_first(tmp_path, store, form):
     files = {name: prose(ord(name), 30_000) for name in "abc"}
     packed(tree := write_files(tmp_path / "tree", files), store)
-    run("tar", f"--format={form}", "-cM", "-L60", "-f../1.tar", "-f../2.tar", *files, cwd=tree)
+    run("tar", f"--format={form}", "-cM", "-L50", "-f../1.tar", "-f../2.tar", *files, cwd=tree)
     packed(tmp_path / "2.tar", store, delete=True)
     assert contents(store).items() >= files.items()
+
+
+def test_a_checksum_that_comes_after_a_commit_still_guards_the_store(pack_bytes, store, monkeypatch):
+    monkeypatch.setattr(ingest, "_BATCH_CHUNKS", 1)
+    pack_bytes(tar_of(("a", b"good")))
+    data = gzip.compress(tar_of(("a", b"good"), ("b", prose(1, 3 * MIB))), 0)
+    with pytest.raises(StoreError, match="damaged"):
+        pack_bytes(data.replace(b"good", b"gone"))
+    assert contents(store) == {"a": b"good"}
+    pack_bytes(data)
+    assert contents(store) == {"a": b"good", "b": prose(1, 3 * MIB)}
 
 
 def test_a_missing_end_is_a_warning_on_the_command_line(tmp_path):

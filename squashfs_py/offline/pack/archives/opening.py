@@ -4,22 +4,31 @@ import os
 import re
 import shutil
 import tempfile
+from collections import deque
 from collections.abc import Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, suppress
 from typing import BinaryIO
 
 from . import seekable, tar
-from .member import ArchiveError, Member
+from .member import ArchiveError, DoubtfulEnd, Member, TruncatedError
 from .sequential import SequentialReader
 from .stream import PIECE, Stream
 from .zip.reader import PROGRAM
 
 
-def open_archive(file: BinaryIO, stack: ExitStack) -> tuple[Iterator[Member], int | None]:
-    """Also an estimate of the files' size. `stack` gets what must be closed after the last member."""
+def open_archive(file: BinaryIO, stack: ExitStack, *, wary: bool) -> tuple[Iterator[Member], int | None]:
+    """Also an estimate of the files' size. `stack` gets what must be closed after the last member.
+
+    A compressor's checksum comes last, when wrong files would have replaced good ones. So the `wary` read twice.
+    """
     can_seek = file.seekable() and file.tell() == 0
     read_some = getattr(file, "read1", file.read)
     reader = SequentialReader(Stream(iter(lambda: read_some(PIECE), b"")))
+    if reader.is_archive and reader.is_compressed and can_seek and wary:
+        with suppress(TruncatedError, DoubtfulEnd):
+            deque(reader.members(), 0)
+        file.seek(0)
+        return open_archive(file, stack, wary=False)
     if reader.is_archive:
         return reader.members(), None if reader.is_compressed else os.fstat(file.fileno()).st_size or None
     start = reader.content.peek(tar.BLOCK)
