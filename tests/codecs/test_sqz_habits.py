@@ -13,7 +13,7 @@ from pathlib import Path
 import pytest
 
 import sqcodecs
-from sqcodecs.cli import compress, main
+from sqcodecs.cli import compress, inputs, main
 from tests.support import BIN, assert_one_line, describe_tree, run, wait_until
 
 SQZ = str(BIN / "sqz")
@@ -75,6 +75,32 @@ def test_root_restores_the_owners_of_a_tree(sqz, target):
     sqz(f"decompress tree.sq -o {target}")
     assert describe_tree(target) == describe_tree("tree") and attributes(target) == attributes("tree")
     assert os.stat("tree.sq").st_uid == 0
+
+
+@pytest.mark.parametrize("target", ["new", "empty"])
+def test_root_leaves_a_tree_alone_once_it_is_another_users(sqz, monkeypatch, target):
+    """From then on, its owner can put a link in the place of any of its names."""
+    os.makedirs("tree/below"), os.mkdir("empty"), os.mkdir("bystander", 0o750), os.rename("a", "bystander/a")
+    run("chown", "-R", "1234:5678", "tree")
+    sqz("compress tree")
+    before = describe_tree("bystander"), attributes("bystander")
+    monkeypatch.setattr("sqcodecs.output.tree.temporary_path", lambda folder: os.path.join(folder, "private"))
+
+    def and_then_the_owner(call):
+        def both(*arguments, **options):
+            call(*arguments, **options)
+            if os.path.isdir(target) and os.lstat(target).st_uid == 1234:
+                os.replace(target, "moved"), os.symlink("bystander", target)
+                os.symlink(".", "bystander/private")
+
+        return both
+
+    for name in "rename", "chown":
+        monkeypatch.setattr(os, name, and_then_the_owner(getattr(os, name)))
+    sqz(f"decompress tree.sq -o {target}")
+    os.unlink("bystander/private")
+    os.utime("bystander", ns=(0, before[1][3]))
+    assert (describe_tree("bystander"), attributes("bystander")) == before
 
 
 @pytest.mark.parametrize(
@@ -155,14 +181,17 @@ def test_links_are_read_but_removed_only_by_force(sqz):
     assert names() == "a b hard.sq soft.sq tree tree.sq"
 
 
-def test_a_file_that_grew_meanwhile_is_not_removed(sqz, monkeypatch):
-    def compress_and_log(*arguments, real=compress.compress):
+@pytest.mark.parametrize(("module", "step"), [(compress, "compress"), (inputs, "sync_folder_of")])
+def test_a_file_that_grew_meanwhile_is_not_removed(sqz, monkeypatch, module, step):
+    real = getattr(module, step)
+
+    def work_and_log(*arguments):
         outcome = real(*arguments)
         with open("a", "ab") as log:
             log.write(b"late")
         return outcome
 
-    monkeypatch.setattr(compress, "compress", compress_and_log)
+    monkeypatch.setattr(module, step, work_and_log)
     assert "changed while it was read" in sqz("--rm a", 3)
     assert Path("a").read_bytes() == TEXT + b"late"
 

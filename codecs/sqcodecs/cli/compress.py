@@ -19,11 +19,8 @@ EXAMPLES = """
     pg_dump shop | sqz compress --name shop.sql -o shop.sq
     sqz compress --rm *.log                 # each on its own, and remove it
 """
-_PROFILE_FLAGS = {
-    "fast": range(1, 3),
-    "default": range(3, 9),
-    "max": range(9, 20),
-}  # gzip's and zstd's levels
+# The levels of gzip and zstd.
+_PROFILE_FLAGS = {"fast": range(1, 3), "default": range(3, 9), "max": range(9, 20)}
 
 
 def add_arguments(parser: ArgumentParser) -> None:

@@ -85,14 +85,14 @@ class _Batch:
             self._spare(result.output, "was just made from another input")
         if path is None or before is None:
             return result.status
-        has_changed = _state(path) != before
         if args.rm and result.output and not writes_in_place(result.output):
+            sync_folder_of(result.output)  # which can take long, so the last look at the input follows it
+            has_changed = _state(path) != before
             if reason := "it changed while it was read" if has_changed else _reason_to_keep(path, args.force):
                 console.warn(PROG, f"{path}: not removed: {reason}")
                 return shared.SOME_SKIPPED
-            sync_folder_of(result.output)
             os.unlink(path)
-        elif has_changed:
+        elif _state(path) != before:
             console.warn(PROG, f"{path}: it changed while it was read")
         return result.status
 

@@ -23,12 +23,13 @@ def new_tree(path: str, force: bool) -> Iterator[str]:
         raise exists_error(path)
     private = temporary_path(path if is_merge else os.path.dirname(path.rstrip("/")))
     staging = os.path.join(private, "tree")  # out of reach, whatever owner and mode it gets
+    merged = []
     try:
         os.mkdir(private, 0o700)
         os.mkdir(staging, 0o700)
         yield staging
         if is_merge:
-            _merge(staging, path, keep_root=is_occupied)
+            merged = _merge(staging, path, keep_root=is_occupied)
         elif is_occupied or not os.path.lexists(path):
             _move(staging, path)
         else:
@@ -41,6 +42,11 @@ def new_tree(path: str, force: bool) -> Iterator[str]:
     finally:
         with suppress(OSError):
             _remove(private)
+    for folder, status in reversed(merged):
+        with suppress(PermissionError):  # another user's directory keeps its own
+            os.utime(folder, ns=(status.st_atime_ns, status.st_mtime_ns))
+            os.chmod(folder, stat.S_IMODE(status.st_mode))
+        give_to(folder, status.st_uid, status.st_gid)  # last: its new owner could swap in a link
 
 
 def give_to(path: str | bytes, uid: int, gid: int, folder: int | None = None) -> None:
@@ -54,8 +60,11 @@ def _is_directory(path: str) -> bool:
     return os.path.isdir(path) and not os.path.islink(path)
 
 
-def _merge(staging: str, path: str, keep_root: bool) -> None:
-    """Plan all moves before making one, so that a clash changes nothing."""
+def _merge(staging: str, path: str, keep_root: bool) -> list[tuple[str, os.stat_result]]:
+    """Plan all moves before making one, so that a clash changes nothing.
+
+    Returns the directories that were there already, parents first, each with the attributes that it is due.
+    """
     moves = []
     shared = [(staging, path, os.stat(staging))]
     for new_folder, old_folder, _ in shared:
@@ -74,12 +83,7 @@ def _merge(staging: str, path: str, keep_root: bool) -> None:
             os.chmod(old, 0o700)
     for new, old in moves:
         _move(new, old)
-    _remove(os.path.dirname(staging))
-    for _, old, status in reversed(updated):
-        give_to(old, status.st_uid, status.st_gid)
-        with suppress(PermissionError):  # another user's directory keeps its own
-            os.utime(old, ns=(status.st_atime_ns, status.st_mtime_ns))
-            os.chmod(old, stat.S_IMODE(status.st_mode))
+    return [(old, status) for _, old, status in updated]
 
 
 def _move(new: str, old: str) -> None:
@@ -88,16 +92,19 @@ def _move(new: str, old: str) -> None:
         return
     mode = stat.S_IMODE(os.stat(new).st_mode)
     os.chmod(new, 0o700)  # a directory must be writable to change its parent
-    with suppress(FileNotFoundError):
-        os.unlink(old)
-    os.rename(new, old)
-    os.chmod(old, mode)
+    descriptor = os.open(new, os.O_RDONLY | os.O_DIRECTORY)  # once moved, its owner could swap in a link
+    try:
+        with suppress(FileNotFoundError):
+            os.unlink(old)
+        os.rename(new, old)
+        os.fchmod(descriptor, mode)
+    finally:
+        os.close(descriptor)
 
 
 def _remove(root: str) -> None:
     """Unlike `shutil.rmtree`, this copes with read-only directories and with any depth."""
-    os.chmod(root, 0o700)
-    descriptor = os.open(root, os.O_RDONLY | os.O_DIRECTORY)
+    descriptor = os.open(root, os.O_RDONLY | os.O_DIRECTORY | os.O_NOFOLLOW)
     try:
         folders = [""]
         for folder in folders:
