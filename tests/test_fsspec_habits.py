@@ -11,6 +11,7 @@ import pytest
 from fsspec.implementations.local import LocalFileSystem
 
 from squashfs_py import open_store
+from squashfs_py.errors import DamagedError
 from squashfs_py.fsspec import SqFileSystem
 from tests.offline.packing import write_files
 from tests.support import run
@@ -102,6 +103,27 @@ def test_a_missing_key_is_no_pattern(fs):
         mapper.delitems(["k*"])
     assert mapper.getitems(["k*", "key"], "omit") == dict(mapper) == {"key": b"value"}
     assert isinstance(mapper.getitems(["k*"], "return")["k*"], KeyError)
+
+
+def test_a_mapper_does_not_take_damage_for_a_missing_key(tmp_path):
+    """Zarr would fill in a default for each missing chunk."""
+    mapper = SqFileSystem(tmp_path / "store").get_mapper("/m")
+    assert mapper.get("key") is None
+    run("sqpack", write_files(tmp_path / "tree", {"m/key": b"value"}), tmp_path / "store")
+    for path in tmp_path / "store/index.db", *(tmp_path / "store/packs").iterdir():
+        path.write_bytes(b"junk" * 2000)
+    for use in mapper.get, mapper.pop, mapper.__delitem__, lambda key: mapper.getitems([key]):
+        with pytest.raises(DamagedError):
+            use("key")
+    assert isinstance(mapper.getitems(["key"], "return")["key"], DamagedError)
+
+
+def test_a_folder_that_is_given_as_a_path_object_keeps_its_shape(fs, tmp_path):
+    files = {"a/same": b"1", "b/same": b"2"}
+    fs.put(write_files(tmp_path / "tree", files), "/put", recursive=True)
+    fs.copy(Path("/put"), "/copy", recursive=True)
+    fs.get(Path("/copy"), tmp_path / "got", recursive=True)
+    assert files_of(LOCAL, tmp_path / "got") == {f"/{name}": content for name, content in files.items()}
 
 
 def test_urls_and_commands_take_odd_names_as_they_are(tmp_path):

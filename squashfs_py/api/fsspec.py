@@ -371,26 +371,31 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
 
 
 class _Mapper(FSMap):  # type: ignore[misc]
-    """A key is never a pattern, not even a missing one."""
+    """A key is never a pattern, not even a missing one, and damage is not taken for absence."""
 
     def __getitem__(self, key: str, default: bytes | None = None) -> Any:
-        if key in self:
+        if self.fs.lexists(self._key_to_str(key)):
             return super().__getitem__(key, default)
         if default is None:
             raise KeyError(key)
         return default
 
     def __delitem__(self, key: str) -> None:
-        if key not in self:
+        if not self.fs.lexists(self._key_to_str(key)):
             raise KeyError(key)
         super().__delitem__(key)
 
     def getitems(self, keys: list[str], on_error: str = "raise") -> dict[str, Any]:
-        if on_error == "raise":
-            return {key: self[key] for key in keys}
-        present = [key for key in keys if key in self]
-        found = super().getitems(present, on_error) if present else {}
-        return {key: found.get(key, KeyError(key)) for key in keys if key in found or on_error == "return"}
+        found = {}
+        for key in keys:
+            try:
+                found[key] = self[key]
+            except Exception as error:
+                if on_error == "raise":
+                    raise
+                if on_error == "return":
+                    found[key] = error
+        return found
 
     def delitems(self, keys: list[str]) -> None:
         with self.fs.batch():

@@ -65,6 +65,8 @@ def pair(
     maxdepth: int | None,
 ) -> tuple[list[str], list[str]]:
     """The paths that a copy reads, and those that it writes, by the conventions of fsspec."""
+    if isinstance(source, os.PathLike) and origin.isdir(source):
+        source = os.fspath(source)  # fsspec would flatten it, and files of one name would replace each other
     if isinstance(source, list) and isinstance(target, list):
         sources = source
     else:
