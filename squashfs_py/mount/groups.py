@@ -6,7 +6,7 @@ _GROUPS = re.compile(rb"^Groups:(.*)", re.MULTILINE)
 
 
 def supplementary_groups(thread: int) -> list[int]:
-    """None, if we may not see that thread."""
+    """Empty if we may not see that thread."""
     try:
         with open(f"/proc/{thread}/status", "rb") as status:
             return [int(group) for line in _GROUPS.findall(status.read()) for group in line.split()]

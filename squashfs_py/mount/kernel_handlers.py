@@ -92,9 +92,8 @@ class Handlers:
         pages = max(1, MAX_WRITE // os.sysconf("SC_PAGE_SIZE"))
         flags = self._offered & _WANTED
         if not flags & p.FUSE_HANDLE_KILLPRIV_V2:
-            flags &= (
-                ~p.FUSE_ATOMIC_O_TRUNC
-            )  # with it, nobody would clear the setuid bit of what O_TRUNC empties
+            # With it, nobody would clear the setuid bit of what O_TRUNC empties.
+            flags &= ~p.FUSE_ATOMIC_O_TRUNC
         reply = bytearray(p.INIT_OUT.pack(*version, readahead, flags, 64, 48, MAX_WRITE, 1, pages))
         if flags & p.FUSE_INIT_EXT:  # a handle that goes around the page cache can then still be mapped
             struct.pack_into("=I", reply, p.FLAGS2_OFFSET, p.FLAGS2_DIRECT_IO_ALLOW_MMAP)

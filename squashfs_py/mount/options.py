@@ -119,9 +119,9 @@ def parse_options(lists: list[str]) -> MountOptions:
             raise ValueError(f"mount option {name!r} needs a value; write {name}=VALUE")
         else:
             options = _with_value(options, name, value)
-    if options.trusted and not options.nosuid and options.owner != AS_STORED:
+    if options.trusted and not (options.nosuid and options.nodev) and options.owner != AS_STORED:
         raise ValueError(
-            "with uid= or gid=, trusted would run setuid programs as the wrong owner; add nosuid"
+            "uid= and gid= would hand setuid programs and devices to the wrong owner; leave out trusted"
         )
     return options
 

@@ -94,7 +94,7 @@ def test_options_of_other_filesystems_and_of_selinux_are_taken():
         ],
         ("gid=no one", "no such group"),
         ("uid", "needs a value"),
-        ("gid=0,trusted", "add nosuid"),
+        *[(f"gid=0,trusted,{more}", "leave out trusted") for more in ("", "nosuid", "nodev")],
         ("allow_root", "use allow_other"),
         ("umask=022", "use uid="),
     ],
