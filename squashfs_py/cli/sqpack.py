@@ -130,6 +130,8 @@ def _pack(parser: console.Parser, args: argparse.Namespace) -> int:
 
 
 def _doubts(excludes: "Excludes") -> Iterator[str]:
+    for file, line in excludes.malformed:
+        yield f"{file}: '{line}' is malformed, and matches nothing; close its bracket, or drop its last backslash"
     for (pattern, wider), path in excludes.near_misses.items():
         yield f"--exclude '{pattern}' does not match {os.fsdecode(path)}; for any depth, write '{wider}'"
     for pattern in excludes.unmatched:

@@ -246,6 +246,13 @@ def test_only_typed_patterns_that_matched_nothing_get_a_warning(kept, tmp_path):
     assert re.findall("'(.*)' matched nothing", warnings) == ["privat", "tree", "/a.log"]
 
 
+def test_a_malformed_line_gets_a_warning(kept, tmp_path):
+    (tmp_path / "list").write_text("# no[te\n\n/\nprivate\\\n*.[log\n")
+    files, warnings = kept("home/tree", "--exclude-from=list")
+    assert files == TREE
+    assert re.findall("list: '(.*)' is malformed", warnings) == ["private\\", "*.[log"]
+
+
 def test_a_star_that_reaches_further_for_tar_gets_a_warning(kept):
     files, warnings = kept("home/tree", "--exclude=*/private", "--exclude=*/page")
     assert files == TREE - {"sub/private/key", "[id]/page"}

@@ -49,6 +49,12 @@ class Excludes:
     ) -> None:
         self._unmatched = {pattern: _typed_rules(pattern, folder) for pattern in patterns}
         lines = [(read_patterns(path), _is_for_git(path)) for path in files]
+        self.malformed = [
+            (path, line)
+            for path, (each, _) in zip(files, lines, strict=True)
+            for line in each
+            if _is_malformed(line)
+        ]
         self._rules = [rule for each in lines for rule in _file_rules(*each, folder)]
         self._rules += [rule for pattern in patterns for rule in self._unmatched[pattern]]
         self._rules.reverse()
@@ -108,6 +114,13 @@ def _file_rules(lines: list[str], is_for_git: bool, folder: str | None) -> Itera
                 excludes=not line.startswith("!"),
                 also_by_character=not is_for_git and bool(re.search(r"\[[^\]]*[^\0-\x7f]", glob)),
             )
+
+
+def _is_malformed(line: str) -> bool:
+    glob = _trimmed(line.removeprefix("!"))
+    if line.startswith("#") or not glob.strip("/"):
+        return False
+    return not _rules([glob], excludes=True, also_by_character=False)
 
 
 def _trimmed(glob: str) -> str:
