@@ -1,9 +1,9 @@
 import json
 import os
 import pty
+import select
 import signal
 import subprocess
-import time
 from contextlib import suppress
 
 import pytest
@@ -90,17 +90,19 @@ def test_a_full_disk_keeps_what_was_done(tmp_path):
 
 
 def test_a_terminal_gets_a_bar_and_ctrl_c_ends_quietly(tmp_path):
-    tree = write_files(tmp_path / "tree", {"noise": os.urandom(4 * MIB)})
-    data = run("tar", "-c", "-C", tree, "noise", text=False).stdout
+    tree = write_files(tmp_path / "tree", {"noise": os.urandom(MIB // 4)})
+    member = run("tar", "-c", "-C", tree, "noise", text=False).stdout[: 512 + MIB // 4]
     ours, theirs = pty.openpty()
     command = [BIN / "sqpack", "-", tmp_path / "store"]
     with subprocess.Popen(command, stdin=subprocess.PIPE, stderr=theirs) as process:
         os.close(theirs)
-        process.stdin.write(data[: 2 * MIB])  # returns once it has begun to read
-        wait_until((tmp_path / "store/index.db").exists)
-        time.sleep(0.4)  # the bar's delay
-        process.stdin.write(data[2 * MIB : 4 * MIB + 512])
-        process.stdin.write(bytes(MIB))
+
+        def feed_and_look():
+            process.stdin.write(member)
+            return select.select([ours], [], [], 0.05)[0]
+
+        wait_until(feed_and_look, 60)  # the bar waits for a delay, and then for progress
+        process.stdin.write(member[:-1])
         process.send_signal(signal.SIGINT)
     shown = b""
     with suppress(OSError), open(ours, "rb", 0) as terminal:
