@@ -275,3 +275,10 @@ def test_a_full_disk_costs_neither_the_input_nor_the_old_output():
     )
     assert_one_line(done, "a: File too large")
     assert names() == "a a.sq b" and Path("a").read_bytes() == TEXT
+
+
+@pytest.mark.parametrize("output", ["-o -5", "-fo -5", "--output -5", "-o-5"])
+def test_a_value_may_look_like_a_level(sqz, output):
+    sqz(f"compress a -1 {output} --name -9")
+    sqz("decompress ./-5")
+    assert Path("-9").read_bytes() == TEXT

@@ -1,6 +1,7 @@
 """An argument parser whose errors are one helpful line."""
 
 import argparse
+import re
 import sys
 from collections.abc import Iterable
 from typing import Any, NoReturn
@@ -52,6 +53,26 @@ class Parser(argparse.ArgumentParser):
                 parser.error(f"unrecognized arguments: {' '.join(extra)}")
             setattr(parsed, lists[0], getattr(parsed, lists[0]) + extra[:end] + extra[end + 1 :])
         return parsed
+
+    def parse_known_args(self, args: Iterable[str] | None = None, namespace: Any = None) -> Any:
+        """Where `-5` is a flag, argparse would never take it for an option's value. So we join the two."""
+        words: list[str] = []
+        for word in sys.argv[1:] if args is None else args:
+            if (
+                re.fullmatch(r"-[\d.]+", word)
+                and words
+                and "--" not in words
+                and self._wants_value(words[-1])
+            ):
+                words[-1] += f"={word}" if words[-1].startswith("--") else word
+            else:
+                words.append(word)
+        return super().parse_known_args(words, namespace)
+
+    def _wants_value(self, word: str) -> bool:
+        options = [word] if not re.fullmatch(r"-\w+", word) else [f"-{letter}" for letter in word[1:]]
+        *flags, last = [self._option_string_actions.get(option) for option in options]
+        return last is not None and last.nargs is None and all(flag and flag.nargs == 0 for flag in flags)
 
     def error(self, message: str) -> NoReturn:
         way_out = "" if "; " in message else f"; see '{self.prog} --help'"
