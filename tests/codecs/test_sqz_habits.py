@@ -280,5 +280,5 @@ def test_a_full_disk_costs_neither_the_input_nor_the_old_output():
 @pytest.mark.parametrize("output", ["-o -5", "-fo -5", "--output -5", "-o-5"])
 def test_a_value_may_look_like_a_level(sqz, output):
     sqz(f"compress a -1 {output} --name -9")
-    sqz("decompress ./-5")
+    sqz("decompress ./-5 -o -9")
     assert Path("-9").read_bytes() == TEXT
