@@ -1,6 +1,14 @@
 """The kernel driver: speaks the FUSE protocol on /dev/fuse.
 
 One thread answers all that it can at once. A call that would have to wait is made again by a helper thread.
+
+Round trips cost more than Python does, so these are saved:
+
+- Names, attributes, listings and pages are cached without expiry, since every change comes through the kernel.
+- READDIRPLUS saves a LOOKUP for each entry, and reads and writes come 1 MiB at a time.
+- There is no OPENDIR, no FLUSH for a reader, and under `ro` no OPEN.
+- Filling a small file's pages as it is opened saves its READ, and the GETATTR after that.
+- Clearing setuid bits and capabilities here saves a GETXATTR for each write.
 """
 
 import errno

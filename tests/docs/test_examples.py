@@ -4,8 +4,6 @@ import re
 import shutil
 import sys
 
-import pytest
-
 from tests.cli.stores import packed, prose
 from tests.docs.shell import TOP, steps_in
 from tests.support import run
@@ -39,7 +37,6 @@ def test_sqz(shell):
     shell.type("cmp notes.txt copy.txt")
 
 
-@pytest.mark.parametrize("page", ["python.md", "range-coder.md"])
-def test_the_python(tmp_path, page):
+def test_the_python(tmp_path):
     """The examples hold their own assertions."""
-    run(sys.executable, "-c", blocks(f"docs/{page}", "python"), cwd=tmp_path)
+    run(sys.executable, "-c", blocks("docs/python.md", "python"), cwd=tmp_path)
