@@ -106,14 +106,14 @@ def _after_fork_in_child() -> None:
 
 
 def _save_all() -> None:
-    for session in list(_writers):
-        if session.is_usable:
-            with uninterrupted():
-                session.vfs.changes.store.commit()
+    with uninterrupted(), ExitStack() as saves:  # each is tried, whichever fail
+        for session in list(_writers):
+            if session.is_usable:
+                saves.callback(session.vfs.changes.store.commit)
 
 
 os.register_at_fork(
     before=_before_fork, after_in_parent=_held_for_fork.close, after_in_child=_after_fork_in_child
 )
-# A commit uses thread pools, and these refuse work by the time that `atexit` runs.
+# Thread pools refuse work by the time that `atexit` runs.
 threading._register_atexit(_save_all)  # type: ignore[attr-defined]

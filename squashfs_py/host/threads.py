@@ -5,6 +5,7 @@ import sys
 from collections.abc import Callable
 from concurrent.futures import Executor, Future, ThreadPoolExecutor
 from contextlib import suppress
+from functools import partial
 from math import inf
 from time import monotonic
 from typing import ParamSpec, TypeVar
@@ -32,7 +33,7 @@ def _give_way() -> None:
 class YieldingPool(Executor):
     """Its threads give way to others on a busy core, unless that has lately starved them.
 
-    Only for short tasks that seldom hold the GIL.
+    Only for short tasks that seldom hold the GIL. Commits need it, so the caller runs a task if no thread can start.
     """
 
     def __init__(self, name: str) -> None:
@@ -41,17 +42,34 @@ class YieldingPool(Executor):
         self._starved_at = -inf
 
     def submit(self, work: Callable[P, T], /, *arguments: P.args, **options: P.kwargs) -> Future[T]:
-        submitted = monotonic()
+        submitted, promised = monotonic(), Future[T]()
+        unclaimed = [(promised, partial(work, *arguments, **options))]
 
-        def timed() -> T:
-            result = work(*arguments, **options)
+        def run() -> None:
+            try:
+                future, task = unclaimed.pop()
+            except IndexError:
+                return
+            if not future.set_running_or_notify_cancel():
+                return
+            try:
+                result = task()
+            except BaseException as error:
+                future.set_exception(error)
+                del future  # or it and its traceback would keep each other alive
+                return
             if monotonic() - submitted > _STARVED_SECONDS:
                 self._starved_at = monotonic()
-            return result
+            future.set_result(result)
 
         is_starved = submitted - self._starved_at < _INSISTING_SECONDS
-        return (self._insisting if is_starved else self._yielding).submit(timed)
+        try:
+            (self._insisting if is_starved else self._yielding).submit(run)
+        except RuntimeError:  # the pool may have queued it all the same
+            run()
+        return promised
 
     def shutdown(self, wait: bool = True, *, cancel_futures: bool = False) -> None:
+        """Queued tasks still run, unless their callers cancel them."""
         for pool in self._yielding, self._insisting:
-            pool.shutdown(wait, cancel_futures=cancel_futures)
+            pool.shutdown(wait)

@@ -73,6 +73,8 @@ class Helpers:
         self._current = threading.local()
         self._is_ending = False
         threading.Thread(target=self._watch, name="interrupts", daemon=True).start()
+        for kind in _THREADS:  # later on, none may be had
+            self._add_thread(kind)
 
     def is_busy_with(self, node: int) -> bool:
         return node in self._nodes
@@ -116,14 +118,17 @@ class Helpers:
     def _submit(self, call: Call, later: Later) -> None:
         lane = self._lanes[later.kind]
         if len(lane.threads) <= min(lane.load, _THREADS[later.kind] - 1):
-            thread = threading.Thread(target=self._serve, args=(later.kind,), name=later.kind, daemon=True)
-            with suppress(*[RuntimeError] if lane.threads else []):  # the others then get to it
-                thread.start()
-                lane.threads.append(thread)
+            with suppress(RuntimeError):  # the others then get to it
+                self._add_thread(later.kind)
         call.queued = later
         lane.load += 1
         self._queued_bytes += later.size
         lane.queue.put(call)
+
+    def _add_thread(self, kind: str) -> None:
+        thread = threading.Thread(target=self._serve, args=(kind,), name=kind, daemon=True)
+        thread.start()
+        self._lanes[kind].threads.append(thread)
 
     def _serve(self, kind: str) -> None:
         lane, self._current.kind = self._lanes[kind], kind
@@ -150,12 +155,9 @@ class Helpers:
             self._account_for(later)
             if isinstance(outcome, Later):
                 call.ends_on, call.is_given_up = ends_on, False
-                try:
-                    if not self._is_ending:
-                        return self._submit(call, outcome)
-                    outcome = errno.EINTR
-                except RuntimeError:  # no thread can be had
-                    outcome = errno.EAGAIN
+                if not self._is_ending:
+                    return self._submit(call, outcome)
+                outcome = errno.EINTR
         self._finish(call, outcome)
 
     def _account_for(self, later: Later) -> None:

@@ -38,7 +38,8 @@ class _Stopped(Exception):
 
 
 def _log_to_stderr(message: str) -> None:
-    print(message, file=sys.stderr)
+    with suppress(OSError, ValueError):  # it may be closed, or on the disk that is full
+        print(message, file=sys.stderr)
 
 
 class Upkeep:
