@@ -90,7 +90,9 @@ class SharedJobs(Generic[T]):
                     job.cancel()
 
     def close(self) -> None:
-        self._pool.shutdown(cancel_futures=True)
+        with self._mutex:  # cancelling takes it inside the pool's own lock, and `start` outside that
+            self._pool.shutdown(wait=False, cancel_futures=True)
+        self._pool.shutdown()
 
     def _forget(self, key: Hashable, job: Future[T]) -> None:
         with self._mutex:

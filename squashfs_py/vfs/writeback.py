@@ -233,9 +233,11 @@ class Writeback:
         except StoreError:
             return None
         except OSError as error:
+            if not is_bad_medium(error):
+                raise
             # A sector that stays bad would otherwise keep every other change from being saved.
             since = job.chunk.unreadable_since = job.chunk.unreadable_since or time.monotonic()
-            if not is_bad_medium(error) or time.monotonic() - since < _BAD_FOR_GOOD:
+            if time.monotonic() - since < _BAD_FOR_GOOD:
                 raise
             return None
         job.chunk.unreadable_since = 0
@@ -306,10 +308,12 @@ class Writeback:
         """The chunk below the patches is damaged. It stays so, and the writers are told."""
         if self.chunks.get(job.key) is not job.chunk:
             return
-        number, length = job.key[0], job.chunk.length
+        (number, position), length = job.key, job.chunk.length
         inode = self._store.tree.inode(number)
         record = self._store.records.get(job.replaces)
         held = inode.held - length + (record.size if record else length)
-        transaction.set_attributes(number, inode._replace(held=min(held, inode.size)))
+        # A cut inside the record is lost with the patches, or the record would not fit its place.
+        size = max(inode.size, (position << inode.chunk_shift) + record.size) if record else inode.size
+        transaction.set_attributes(number, inode._replace(size=size, held=min(held, size)))
         self.discard(*job.key)
         self._writers.note_loss(number)

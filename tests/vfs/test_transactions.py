@@ -5,11 +5,13 @@ import os
 import threading
 from itertools import pairwise
 from random import Random
+from types import SimpleNamespace
 
 import pytest
 
 from sqcodecs.policy import parse_policy
 from squashfs_py.errors import UnsupportedError
+from squashfs_py.host.threads import thread_pool
 from squashfs_py.index.rows import ROOT, STRAY
 from squashfs_py.store.format.header import digest_of
 from squashfs_py.store.ledger import STEP
@@ -18,7 +20,7 @@ from squashfs_py.store.reclaim.plan import COMPLETE, plan
 from squashfs_py.store.store import Store
 from squashfs_py.store.transaction import Transaction
 from squashfs_py.vfs import writeback
-from squashfs_py.vfs.waiting import WouldBlock
+from squashfs_py.vfs.waiting import Patience, SharedJobs, WouldBlock
 from tests.mount.calls import refused
 from tests.vfs.unmounted import CHUNK, Unmounted
 
@@ -190,6 +192,61 @@ def test_a_patch_over_a_chunk_that_cannot_be_had_does_not_cost_other_files(fs, m
         fs.vfs.sync(patched)
     fs.reopen()
     assert (fs.read(patched), fs.read(other)) == (b"x" * 100, b"saved")
+
+
+def test_a_truncation_that_is_dropped_leaves_the_file_as_it_was(fs, monkeypatch):
+    def refuse(record_id):
+        raise OSError(errno.EIO, "a disk that is away for a while")
+
+    number = fs.file(content=(content := Random(1).randbytes(CHUNK + 100)))
+    fs.commit()
+    fs.attributes.change(number, size=CHUNK + 10)
+    with monkeypatch.context() as patch, refused("EIO"):
+        patch.setattr(fs.store, "content", refuse)
+        patch.setattr(writeback, "_BAD_FOR_GOOD", 0)
+        fs.vfs.sync(number)
+    fs.require_sound()
+    assert fs.read(number) == content
+
+
+def test_time_without_descriptors_does_not_count_against_a_sector(fs, monkeypatch):
+    errors = [errno.EIO, errno.EMFILE]
+
+    def refuse(record_id):
+        raise OSError(errors.pop(), "a passing fault")
+
+    number = fs.file(content=b"xxx")
+    fs.commit()
+    fs.writing.write(number, 1, b"y")
+    with monkeypatch.context() as patch:
+        patch.setattr(fs.store, "content", refuse)
+        patch.setattr(writeback, "time", SimpleNamespace(monotonic=lambda: 100 - 10 * len(errors)))
+        for name in "EMFILE", "EIO":
+            with refused(name):
+                fs.commit()
+    fs.vfs.sync(number)
+    assert fs.read(number) == b"xyx"
+
+
+def test_closing_shared_jobs_does_not_deadlock_with_a_caller(monkeypatch):
+    pool, go_on = thread_pool("test", 1), threading.Event()
+    jobs = SharedJobs(pool, Patience())
+    jobs.start("running", go_on.wait)
+    queued = jobs.start("queued", bytes)
+    closer, submit = threading.Thread(target=jobs.close, daemon=True), pool.submit
+
+    def close_meanwhile(work):
+        closer.start()
+        closer.join(0.2)
+        return submit(work)
+
+    monkeypatch.setattr(pool, "submit", close_meanwhile)
+    caller = threading.Thread(target=jobs.start, args=("late", bytes), daemon=True)
+    caller.start()
+    caller.join(10)
+    go_on.set()
+    closer.join(10)
+    assert not caller.is_alive() and not closer.is_alive() and queued.done()
 
 
 def test_a_failed_write_does_not_keep_a_pack_from_being_compacted(fs, monkeypatch):
