@@ -186,18 +186,18 @@ def wait_for_recent_writes(store: str) -> None:
             if not holder.is_worth_waiting_for(time.monotonic() - started):
                 if holder.mount_point and not holder.is_detached:
                     with suppress(OSError):  # we then read its last commit
-                        sync_mount(holder.mount_point)
+                        sync_mount(holder.mount_point, ask_after_losses=False)
                 return
             time.sleep(_POLL_SECONDS)
     finally:
         os.close(descriptor)
 
 
-def sync_mount(mount_point: str) -> None:
-    """An fsync of any directory commits the whole store."""
+def sync_mount(mount_point: str, *, ask_after_losses: bool = True) -> None:
+    """Either sync of a directory commits the whole store. The top's fsync also tells of a lost write, just once."""
     descriptor = os.open(mount_point, os.O_RDONLY | os.O_DIRECTORY)
     try:
-        os.fsync(descriptor)
+        (os.fsync if ask_after_losses else getattr(os, "fdatasync", os.fsync))(descriptor)
     finally:
         os.close(descriptor)
 

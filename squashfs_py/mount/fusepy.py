@@ -212,7 +212,7 @@ class _Operations:
         self._vfs.sync(*self._opened(file))
 
     def fsyncdir(self, path: str | None, data_only: int, handle: int) -> None:
-        self._vfs.sync(ROOT)
+        self._vfs.commit() if data_only else self._vfs.sync(ROOT)
 
     def opendir(self, path: str) -> int:
         return self._number(path)

@@ -248,7 +248,11 @@ class Handlers:
     def fsync(self, node: int, request: memoryview) -> Reply:
         return self._sync(node, p.FSYNC_IN.unpack_from(request, BODY)[0], b"")
 
-    fsyncdir = fsync
+    def fsyncdir(self, node: int, request: memoryview) -> Reply:
+        if not p.FSYNC_IN.unpack_from(request, BODY)[1] & p.FUSE_FSYNC_FDATASYNC:
+            return self.fsync(node, request)
+        self._vfs.commit()
+        return b""
 
     def fallocate(self, node: int, request: memoryview) -> Reply:
         offset, length, mode = p.FALLOCATE_IN.unpack_from(request, BODY)

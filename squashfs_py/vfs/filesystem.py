@@ -9,7 +9,7 @@ from sqcodecs.policy import Policy
 
 from ..errors import StoreError
 from ..host.threads import YieldingPool
-from ..index.rows import MAX_NAME, MAX_NUMBER, Inode
+from ..index.rows import MAX_NAME, MAX_NUMBER, ROOT, Inode
 from ..store.layout import size_on_disk
 from ..store.reclaim import compaction
 from ..store.reclaim.plan import BUSY, CLOSING
@@ -138,11 +138,16 @@ class Vfs:
         if self._changes and handle != READER:
             self._changes.writeback.report(number, handle, for_good=False)
 
-    def sync(self, number: int, handle: int = READER) -> None:
-        """fsync of any file or directory commits the whole store."""
+    def commit(self) -> None:
+        """fdatasync of a directory. It leaves the news of a lost write for a caller that asks after it."""
         if self._changes:
             self.patience.before_waiting()
             self._changes.store.commit(acquire=self.patience.acquire)
+
+    def sync(self, number: int, handle: int = READER) -> None:
+        """fsync of any file or directory commits the whole store."""
+        if self._changes:
+            self.commit()
             self._changes.writeback.report(number, handle, for_good=True)
 
     def usage(self) -> Usage:
@@ -185,6 +190,9 @@ class Vfs:
         with suppress(OSError, StoreError):
             changes.lifetimes.sweep()
             compaction.finish(store, BUSY if store.index.unsettled.page() else CLOSING)
+        if self.writers.hear(ROOT, READER, for_good=True):
+            reason = "a write was lost, since the data under it could not be read; all else is saved"
+            raise OSError(errno.EIO, reason, store.path)
 
     def _lookup(self, directory: int, name: bytes, hold: bool) -> tuple[int, Inode] | None:
         number = self.store.index.entries.get((directory, name))

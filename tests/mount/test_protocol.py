@@ -36,7 +36,7 @@ FIELDS = {
     "OPEN_OUT": "fh open_flags",
     "RELEASE_IN": "fh",
     "FLUSH_IN": "fh",
-    "FSYNC_IN": "fh",
+    "FSYNC_IN": "fh fsync_flags",
     "INTERRUPT_IN": "unique",
     "READ_IN": "offset size",
     "WRITE_IN": "fh offset size write_flags flags",

@@ -167,11 +167,33 @@ os.kill(os.getpid(), 9)
         run("sqpack", tmp_path / "empty", store)
 
 
-def test_each_writer_hears_of_a_lost_write_whoever_closes_first(new_mount):
-    mount = new_mount()
+def pack_a_damaged_file(mount):
     pack(mount, {"file": Random(1).randbytes(MIB)}, "--profile", "fast")
     with (mount.store / "packs/000002.pack").open("r+b") as damaged:
         os.pwrite(damaged.fileno(), b"flaw", MIB // 2)
+
+
+def test_a_reader_of_the_store_leaves_the_news_of_a_lost_write_for_the_unmount(new_mount):
+    pack_a_damaged_file(mount := new_mount())
+    with opened(mount.start() / "file", os.O_WRONLY) as file:
+        os.write(file, bytes(128 << 10))
+    run("sqstore", "ls", mount.store)
+    assert_one_line(run("sqmount", "-u", mount.path, status=1), "could not save")
+    mount.stop()
+
+
+@pytest.mark.parametrize("driver", ["kernel"])  # nothing is mounted
+def test_closing_a_store_tells_of_a_lost_write_that_nobody_has_heard_of(new_mount):
+    pack_a_damaged_file(mount := new_mount())
+    with pytest.raises(OSError, match="a write was lost"), open_store(mount.store, "w") as store:
+        store.write_bytes("other", b"saved")
+        with store.open("file", "r+b") as file:
+            file.write(bytes(128 << 10))
+    assert run("sqstore", "cat", mount.store, "other").stdout == "saved"
+
+
+def test_each_writer_hears_of_a_lost_write_whoever_closes_first(new_mount):
+    pack_a_damaged_file(mount := new_mount())
     path = mount.start() / "file"
     with opened(path, os.O_WRONLY) as first, opened(path, os.O_WRONLY) as second:
         os.write(first, bytes(128 << 10))  # accepted, since the rest of the chunk may follow
