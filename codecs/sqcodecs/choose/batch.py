@@ -84,6 +84,8 @@ class _Batch:
         self._plans = [Plan()] * len(blocks)
         self._leaned_on: set[int] = set()  # positions in `blocks`
         self._dictionary_of: dict[int, int] = {}
+        self._trained = Event()
+        self._early: dict[int, NewBlock] = {}
 
     def prepare(self, pool: Executor, poll: Callable[[], None]) -> Iterator[NewDictionary]:
         """Settle the context that each block is offered."""
@@ -100,9 +102,11 @@ class _Batch:
         def find(positions: list[int]) -> NewDictionary | Dictionary | None:
             return dictionary_for(list(map(self._pupil, positions)), existing, self._policy, self.stopped)
 
-        for positions, found in zip(
-            kinds.values(), list(ordered_map(find, kinds.values(), len, pool, 0, poll)), strict=True
-        ):
+        if self._policy == Policy("fast"):  # where training takes as long as all the rest
+            pool.submit(self._encode_while_training)
+        choices = list(ordered_map(find, kinds.values(), len, pool, 0, poll))
+        self._trained.set()
+        for positions, found in zip(kinds.values(), choices, strict=True):
             if isinstance(found, NewDictionary):
                 yield found
                 found = found.dictionary
@@ -113,6 +117,12 @@ class _Batch:
         for unused in set(range(len(existing))) - set(self._dictionary_of.values()):
             existing[unused].prepared.clear()
 
+    def _encode_while_training(self) -> None:
+        """Large blocks take no dictionary, so they need not wait for one."""
+        for position, block in enumerate(self._blocks):
+            if len(block) > SMALL_BLOCK and not self._trained.is_set():
+                self._early[position] = self.encode(position)
+
     def _pupil(self, position: int) -> Pupil:
         bases, share = self._plans[position]
         return Pupil(self._blocks[position], tuple([self._contents[base] for base in bases]), share)
@@ -120,6 +130,8 @@ class _Batch:
     def encode(self, position: int) -> NewBlock:
         if self.stopped.is_set():
             raise CancelledError
+        if position in self._early:
+            return self._early.pop(position)
         block, bases, share = self._pupil(position)
         dictionary = self._dictionary_of.get(position)
         offered = Context(None if dictionary is None else self._dictionaries[dictionary], bases)

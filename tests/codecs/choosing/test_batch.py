@@ -124,6 +124,15 @@ def test_the_pool_does_not_change_the_result(content):
     assert [result.encoded for result in one] == [result.encoded for result in many]
 
 
+def test_large_blocks_encoded_during_training_come_out_the_same(content, monkeypatch):
+    blocks, policy = content.records(900) + [content.text(200_000) for _ in range(4)], parse_policy("fast")
+    early = encoded_batch(blocks, policy, threads=1)  # one thread does them all before it trains
+    monkeypatch.setattr("sqcodecs.choose.batch._Batch._encode_while_training", lambda self: None)
+    assert [result.encoded for result in early] == [
+        result.encoded for result in encoded_batch(blocks, policy)
+    ]
+
+
 def test_a_named_codec_gets_context_only_if_it_takes_any(content):
     first = content.text(5000)
     for name, bases in ("lzma", ()), ("zstd", (0,)), ("cm", (0,)):
