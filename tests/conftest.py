@@ -3,6 +3,11 @@ import pytest
 from tests.support import DRIVERS, Mount, run
 
 
+def pytest_make_parametrize_id(val, argname):
+    """Parallel workers must agree on the tests' names, and bytes such as gzip's hold the time."""
+    return argname if isinstance(val, bytes) else None
+
+
 @pytest.fixture(autouse=True)
 def private_state(tmp_path_factory, monkeypatch):
     """Keeps daemons' logs out of the home folder."""
