@@ -45,7 +45,7 @@ def test_the_judge_notices_a_writer_that_destroys_a_dropped_tail(tmp_path, monke
     oracle = Oracle(specimen)
     spoil(specimen.path, of_kind(specimen.path, COMMIT)[-1])
     (specimen.path / "lock").unlink()
-    monkeypatch.setattr(writable, "packs_to_keep", lambda *_: set())
+    monkeypatch.setattr(owned, "packs_to_keep", lambda *_: set())
     with pytest.raises(damage.Failure, match="a writer destroyed"):
         damage.Trial(specimen, oracle, specimen.path, Counter()).run()
 
