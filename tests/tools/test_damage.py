@@ -4,7 +4,7 @@ from collections import Counter
 import pytest
 
 from squashfs_py.host import locks
-from squashfs_py.store import decoder, writable
+from squashfs_py.store import decoder, owned
 from squashfs_py.store.format.header import COMMIT
 from tests.offline.damaging import of_kind, spoil
 from tools import damage, damage_stores
