@@ -198,7 +198,10 @@ class Transaction:
         return replaced
 
     def _park(self, ids: Sequence[int]) -> None:
-        """Hand references that cannot be dropped now to a new orphan. So the counts stay true, also after a crash."""
+        """Hand references that cannot be dropped now to a new orphan. So the counts stay true, also after a crash.
+
+        They are too many for one call, or a header cannot be read. The orphan is freed later, in steps.
+        """
         if ids:
             number, size = self.new_number(), len(ids) << MAX_CHUNK_SHIFT
             self.create(

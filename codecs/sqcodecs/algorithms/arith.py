@@ -1,4 +1,7 @@
-"""Arithmetic coding: each bit is range-coded by how often 0 and 1 followed the same bytes and bits before."""
+"""Arithmetic coding: each bit is range-coded by how often 0 and 1 followed the same bytes and bits before.
+
+After its first byte, a payload is a code for `sqz trace --range 0xFFFFFFFF --increment 16 --order LEVEL`.
+"""
 
 from .. import native
 from ..errors import CorruptDataError

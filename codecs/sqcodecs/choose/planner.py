@@ -4,6 +4,8 @@ A block leans only on earlier ones, so there are no cycles. Plain greed would sp
 weak likenesses, and leave none for the next version of the same file. So a first pass finds where each
 block's content first appeared, which tells what later blocks stand to lose if a block sits deep. The second
 pass picks the bases, and lets a block go deeper only for a gain above that loss.
+
+Time and memory are linear in the batch, since a feature leads only to its newest few holders.
 """
 
 from collections.abc import Iterator, Sequence
