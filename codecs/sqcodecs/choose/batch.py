@@ -89,7 +89,7 @@ class _Batch:
 
     def prepare(self, pool: Executor, poll: Callable[[], None]) -> Iterator[NewDictionary]:
         """Settle the context that each block is offered."""
-        self._plans = list(plan(self._known, self._blocks, BOUNDS[self._policy.profile]))
+        self._plans = list(plan(self._known, self._blocks, BOUNDS[self._policy.profile], pool))
         self._leaned_on = {base - len(self._known) for each in self._plans for base in each.bases}
         small = [position for position, block in enumerate(self._blocks) if len(block) <= SMALL_BLOCK]
         if not self._dictionaries and sum(len(self._blocks[at]) for at in small) < DICTIONARY_MIN_BYTES:

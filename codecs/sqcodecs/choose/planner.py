@@ -9,8 +9,10 @@ Time and memory are linear in the batch, since a feature leads only to its newes
 """
 
 from collections.abc import Iterator, Sequence
+from concurrent.futures import Executor
 from typing import NamedTuple
 
+from ..parallel import TASK_SIZE, ordered_map
 from .shortlists import QUICK_DECODERS, SMALL_BLOCK
 from .sketch import FEATURE_BYTES, Index, sketch
 
@@ -58,14 +60,19 @@ class Known(NamedTuple):
 _ALONE = Plan()
 
 
-def plan(known: Sequence[Known], blocks: Sequence[bytes], bounds: Bounds) -> Iterator[Plan]:
+def plan(
+    known: Sequence[Known], blocks: Sequence[bytes], bounds: Bounds, pool: Executor | None = None
+) -> Iterator[Plan]:
     """Yield a plan for each block. Bases are positions in `[*known, *blocks]`."""
     if len(known) + len(blocks) < 2:
         yield from (_ALONE for _ in blocks)
         return
     contents = [*(block.content for block in known), *blocks]
     rates = [bounds.rate_bits if len(data) <= SMALL_BLOCK else bounds.large_rate_bits for data in contents]
-    sketches = list(map(sketch, contents, rates))
+    jobs = list(zip(contents, rates, strict=True))
+    sketches = list(
+        ordered_map(lambda job: sketch(*job), jobs, lambda job: len(job[0]) // 4, pool, TASK_SIZE)
+    )
     prices = [_REFERENCE_PRICE + len(data) // bounds.thrift for data in contents]
     features = sum(map(len, sketches)) // FEATURE_BYTES
     stakes = _stakes(sketches, rates, prices, features, bounds)
