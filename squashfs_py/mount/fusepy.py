@@ -296,13 +296,7 @@ class _Operations:
             return self._opened(file)[0]
         if path is None:
             raise refusal(errno.ENOENT)
-        number = ROOT
-        for name in filter(None, path.encode(_TEXT).split(b"/")):
-            found = self._vfs.lookup(number, name)
-            if found is None:
-                raise refusal(errno.ENOENT)
-            number = found[0]
-        return number
+        return self._vfs.view(self._vfs.walk, path.encode(_TEXT))
 
     def _split(self, path: str) -> tuple[int, bytes]:
         directory, _, name = path.rpartition("/")
