@@ -19,6 +19,7 @@ from fsspec.utils import stringify_path, tokenize
 from ..vfs.attributes import NOW
 from . import patterns
 from .fsspec_file import FsspecFile
+from .fsspec_mapper import Mapper
 from .moving import move_all
 from .pool import StorePool, pool_for
 from .store import OpenStore, store_path
@@ -130,7 +131,7 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
         return patterns.expand(self, path, recursive, maxdepth, literal=assume_literal)
 
     def get_mapper(self, root: str = "", *args: Any, **options: Any) -> FSMap:
-        return _Mapper(root, self, *args, **options)
+        return Mapper(root, self, *args, **options)
 
     def created(self, path: str) -> datetime:
         """As for a local file on Linux, the last change to the inode."""
@@ -368,42 +369,6 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
             finally:
                 if is_outermost:
                     self._batch.process = None
-
-
-class _Mapper(FSMap):  # type: ignore[misc]
-    """A key is never a pattern, not even a missing one, and damage is not taken for absence."""
-
-    def __getitem__(self, key: str, default: bytes | None = None) -> Any:
-        if self.fs.lexists(self._key_to_str(key)):
-            return super().__getitem__(key, default)
-        if default is None:
-            raise KeyError(key)
-        return default
-
-    def __delitem__(self, key: str) -> None:
-        if not self.fs.lexists(self._key_to_str(key)):
-            raise KeyError(key)
-        super().__delitem__(key)
-
-    def getitems(self, keys: list[str], on_error: str = "raise") -> dict[str, Any]:
-        found = {}
-        for key in keys:
-            try:
-                found[key] = self[key]
-            except Exception as error:
-                if on_error == "raise":
-                    raise
-                if on_error == "return":
-                    found[key] = error
-        return found
-
-    def delitems(self, keys: list[str]) -> None:
-        with self.fs.batch():
-            for key in keys:
-                self.fs.rm_file(self._key_to_str(key))
-
-    def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), super().__reduce__()[1]
 
 
 def _restore(kind: type[SqFileSystem], store: str, profile: str, codec: str | None) -> SqFileSystem:

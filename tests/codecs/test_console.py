@@ -2,6 +2,7 @@ import io
 import json
 import subprocess
 import sys
+import threading
 
 import pytest
 
@@ -127,3 +128,15 @@ def test_names_stay_text(capsys):
 def test_table_aligns_numbers_and_wide_letters():
     lines = console.table([("日本", "5 B"), (b"a\n", "1.5 KiB")], ("name", "size")).splitlines()
     assert lines == ["name     size", "日本      5 B", "a\\n   1.5 KiB"]
+
+
+def test_a_limit_on_threads_is_one_line(capsys):
+    def body():
+        before = threading.stack_size(1 << 60)  # which no thread can get
+        try:
+            threading.Thread().start()
+        finally:
+            threading.stack_size(before)
+
+    assert console.run("tool", body) == 1
+    assert capsys.readouterr().err.startswith("tool: no more threads")

@@ -40,6 +40,11 @@ def run(prog: str, body: Callable[[], int], errors: tuple[type[Exception], ...] 
     except expected as error:
         warn(prog, _describe(error))
         return FAILED
+    except RuntimeError as error:
+        if error.args != ("can't start new thread",):
+            raise
+        warn(prog, "no more threads can be started; end some processes or raise their limit, and try again")
+        return FAILED
     except ImportError as error:
         if error.name not in _OPTIONAL_PARTS:
             raise
