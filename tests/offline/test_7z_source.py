@@ -1,7 +1,6 @@
 import lzma
 import os
 import random
-import shutil
 import stat
 import struct
 from zlib import crc32
@@ -20,9 +19,8 @@ from tests.offline.packing import (
     write_files,
 )
 from tests.support import describe_tree, run
-from tools.archive_seeds.sevenzip import sealed
+from tools.archive_seeds.sevenzip import SEVEN_ZIP, sealed
 
-SEVEN_ZIP = shutil.which("7zz") or "7z"
 BCJ2 = "-m0=BCJ2 -m1=LZMA:d20 -m2=LZMA:d16:lc0:lp2 -m3=Deflate -mb0:1 -mb0s1:2 -mb0s2:3"
 
 

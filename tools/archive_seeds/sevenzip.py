@@ -8,6 +8,7 @@ from zlib import crc32
 
 from . import Maker, Seed, output_of
 
+SEVEN_ZIP = shutil.which("7zz") or "7z"
 _CODE = r"for n in {1..40}; do printf '\xe8\1\0\0\0\x0f\x84\xef\0\x17\x31\x94\x90'; done > code; touch -d @1 code;"
 
 
@@ -20,9 +21,8 @@ def sealed(data: bytes) -> bytes:
 
 
 def _archive(flags: str, folder: Path) -> Seed:
-    program = shutil.which("7zz") or "7z"
     return Seed(
-        output_of(f"{_CODE} {program} a -snl {flags} ../a.7z . >/dev/null; cat ../a.7z", folder), sealed
+        output_of(f"{_CODE} {SEVEN_ZIP} a -snl {flags} ../a.7z . >/dev/null; cat ../a.7z", folder), sealed
     )
 
 

@@ -5,6 +5,7 @@ from functools import partial
 from pathlib import Path
 
 from . import Maker, Seed, output_of
+from .sevenzip import SEVEN_ZIP
 
 _HOLES = "for at in 1 3 5 7 9 11; do echo x | dd of=holes bs=8K seek=$at status=none; done; "
 
@@ -53,9 +54,7 @@ SEEDS: dict[str, Maker] = {
     "zip64": partial(_plain, "zip -qry -fz ../made.zip .; cat ../made.zip"),
     "zip-streamed": partial(_plain, "bsdtar -cf ../made --format zip .; cat ../made"),
     **{
-        f"zip-{method}": partial(
-            _plain, f"$(command -v 7zz || echo 7z) a -mm={method} ../made.zip d >../log; cat ../made.zip"
-        )
+        f"zip-{method}": partial(_plain, f"{SEVEN_ZIP} a -mm={method} ../made.zip d >../log; cat ../made.zip")
         for method in ("deflate64", "bzip2", "lzma", "xz", "ppmd")
     },
 }

@@ -27,8 +27,8 @@ from tests.offline.packing import (
 from tests.offline.streams.making import field, raw_zip, zip_end, zip_of, zipped
 from tests.support import describe_tree, run
 from tools.archive_seeds.early_zip import early_zip
+from tools.archive_seeds.sevenzip import SEVEN_ZIP
 
-SEVEN_ZIP = shutil.which("7zz") or "7z"
 FILES = {"a": prose(1, 3000), "b": b"2"}
 
 

@@ -6,6 +6,7 @@ from functools import lru_cache
 from typing import NamedTuple
 
 from .....index.rows import MAX_TARGET, MAX_XATTRS, Inode
+from .....store.linux_xattrs import MAX_VALUE
 from .image import Cursor, Image, damaged
 
 NONE = 0xFFFFFFFF  # in place of a fragment's number, or that of a list of attributes
@@ -24,7 +25,6 @@ _XATTR_ROW = struct.Struct("<QI4x")  # a list's reference, and its length
 _XATTR_NAME = struct.Struct("<HH")
 _NAMESPACES = (b"user.", b"trusted.", b"security.")
 _ELSEWHERE = 0x100  # the value is a reference to the value
-_MAX_VALUE = 1 << 16  # as in Linux
 
 
 class Node(NamedTuple):
@@ -107,6 +107,6 @@ class Inodes:
 
 def _value(cursor: Cursor) -> bytes:
     (size,) = cursor.unpack(_NUMBER)
-    if size > _MAX_VALUE:
+    if size > MAX_VALUE:
         raise damaged("an extended attribute is too long")
     return cursor.read(size)
