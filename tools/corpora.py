@@ -8,9 +8,11 @@ import shutil
 import subprocess
 import sys
 import sysconfig
+import tarfile
 import tempfile
 import zipfile
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from itertools import chain
 from pathlib import Path
 
 from tools import synthetic
@@ -41,6 +43,24 @@ MIXED_FILES = (
     ("zip", PYGAME, "*.zip", 1_000_000),
     ("zip", BINARY_PACKAGES[1], "*.npz", 2_000_000),
 )
+
+# Packages of Debian 12.
+JAR_PACKAGES = (
+    "libcommons-io-java=2.11.0-2",
+    "libguava-java=31.1-1",
+    "libguice-java=4.2.3-2",
+    "libmaven-resolver-java=1.6.3-1",
+    "libmaven-shared-utils-java=3.3.4-1",
+    "libmaven3-core-java=3.8.7-1",
+    "libplexus-utils2-java=3.4.2-1",
+    "libsisu-inject-java=0.3.4-2",
+    "libsisu-plexus-java=0.3.4-3",
+    "libslf4j-java=1.7.32-1",
+    "libwagon-http-shaded-java=3.5.3-1",
+)
+PDF_PACKAGES = ("r-doc-pdf=4.2.2.20221110-2", "debian-reference-en=2.100")
+ICONS = "adwaita-icon-theme=43-1"
+BACKGROUNDS = "mate-backgrounds=1.26.0-1"
 
 # Fixed tags give every machine the same wheels.
 WHEEL_TAGS = ("--python-version=3.11", "--platform=manylinux2014_x86_64", "--platform=manylinux_2_28_x86_64")
@@ -120,11 +140,58 @@ def generated_files() -> Iterator[tuple[str, bytes]]:
         yield f"random/{number}.bin", rng.randbytes(size)
 
 
+def write_files(target: Path, files: Iterable[tuple[str, bytes]]) -> None:
+    for name, data in files:
+        (target / name).parent.mkdir(parents=True, exist_ok=True)
+        (target / name).write_bytes(data)
+
+
 def build_mixed(target: Path, wheels: Path) -> None:
-    for files in (real_files(wheels), decoded_files(wheels), generated_files()):
-        for name, data in files:
-            (target / name).parent.mkdir(parents=True, exist_ok=True)
-            (target / name).write_bytes(data)
+    write_files(target, chain(real_files(wheels), decoded_files(wheels), generated_files()))
+
+
+def debian_files(package: str, pattern: str, downloads: Path) -> Iterator[tuple[str, bytes]]:
+    """The regular files of a pinned Debian package, which is downloaded only the first time."""
+    folder = downloads / package
+    if not any(folder.glob("*.deb")):
+        folder.mkdir(parents=True, exist_ok=True)
+        subprocess.run(["apt-get", "download", "-qq", package], cwd=folder, check=True)
+    contents = subprocess.check_output(["dpkg-deb", "--fsys-tarfile", next(folder.glob("*.deb"))])
+    with tarfile.open(fileobj=io.BytesIO(contents)) as archive:
+        for member in archive:
+            if (
+                member.isfile()
+                and fnmatch.fnmatch(member.name, pattern)
+                and (file := archive.extractfile(member))
+            ):
+                yield member.name.removeprefix("./usr/share/"), file.read()
+
+
+def build_wheels(target: Path, wheels: Path) -> None:
+    paths = (fetch_wheel(f"django=={version}", wheels) for version in DJANGO_VERSIONS)
+    write_files(target, ((path.name, path.read_bytes()) for path in paths))
+
+
+def build_jars(target: Path, wheels: Path) -> None:
+    for package in JAR_PACKAGES:
+        write_files(target, debian_files(package, "*.jar", wheels))
+
+
+def build_pdfs(target: Path, wheels: Path) -> None:
+    for package in PDF_PACKAGES:
+        write_files(target, debian_files(package, "*.pdf", wheels))
+
+
+def build_pngs(target: Path, wheels: Path) -> None:
+    write_files(
+        target, chain(debian_files(ICONS, "*.png", wheels), wheel_files(SCIKIT_IMAGE, "*.png", wheels))
+    )
+
+
+def build_photos(target: Path, wheels: Path) -> None:
+    # One picture comes in two larger sizes too, which would be three quarters of the whole.
+    photos = debian_files(BACKGROUNDS, "*.jpg", wheels)
+    write_files(target, ((name, data) for name, data in photos if "Elephants_" not in name))
 
 
 BUILDERS: dict[str, Callable[[Path, Path], None]] = {
@@ -133,6 +200,15 @@ BUILDERS: dict[str, Callable[[Path, Path], None]] = {
     "binaries": build_binaries,
     "mixed": build_mixed,
 }
+# Files that are compressed already. The benchmark has a section of their own for them.
+CONTAINER_BUILDERS: dict[str, Callable[[Path, Path], None]] = {
+    "wheels": build_wheels,
+    "jars": build_jars,
+    "pdfs": build_pdfs,
+    "pngs": build_pngs,
+    "photos": build_photos,
+}
+ALL_BUILDERS = BUILDERS | CONTAINER_BUILDERS
 
 
 def ensure(name: str, directory: Path) -> Path:
@@ -142,19 +218,19 @@ def ensure(name: str, directory: Path) -> Path:
         directory.mkdir(parents=True, exist_ok=True)
         with tempfile.TemporaryDirectory(prefix=".building-", dir=directory) as scratch:
             unfinished = Path(scratch, name)
-            BUILDERS[name](unfinished, directory / ".wheels")
+            ALL_BUILDERS[name](unfinished, directory / ".wheels")
             unfinished.rename(corpus)
     return corpus
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(prog="python -m tools.corpora", description="Build the corpora.")
-    parser.add_argument("names", nargs="*", metavar="NAME", help=f"{', '.join(BUILDERS)} (default: all)")
+    parser.add_argument("names", nargs="*", metavar="NAME", help=f"{', '.join(ALL_BUILDERS)} (default: all)")
     parser.add_argument("--dir", type=Path, default=DEFAULT_DIR, help="where to build (default: .corpora)")
     arguments = parser.parse_args()
-    for name in arguments.names or BUILDERS:
-        if name not in BUILDERS:
-            parser.error(f"no corpus is named {name!r}; choose from {', '.join(BUILDERS)}")
+    for name in arguments.names or ALL_BUILDERS:
+        if name not in ALL_BUILDERS:
+            parser.error(f"no corpus is named {name!r}; choose from {', '.join(ALL_BUILDERS)}")
         try:
             corpus = ensure(name, arguments.dir)
         except (OSError, subprocess.CalledProcessError) as error:
