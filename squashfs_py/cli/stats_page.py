@@ -2,7 +2,8 @@
 
 from sqcodecs.console.page import as_text, document, row
 
-from ..offline.stats.gather import Stats
+from ..offline.stats.advice import advice
+from ..offline.stats.figures import Stats
 from .stats_report import Table, headline, tables
 from .treemap import COLOURS, RATIO_STEPS, treemap
 
@@ -24,7 +25,8 @@ def as_html(stats: Stats, store: str) -> str:
         for colour, label in zip(COLOURS, labels, strict=True)
     )
     picture = f"<p>Area is stored bytes, and colour the ratio: {keys}</p>\n{treemap(stats.top)}"
-    body = f"<p>{as_text(store)}: {headline(stats)}</p>\n{picture if stats.data else ''}\n"
+    lines = filter(None, [f"{store}: {headline(stats)}", advice(stats)])
+    body = "".join(f"<p>{as_text(line)}</p>\n" for line in lines) + f"{picture if stats.data else ''}\n"
     return document("Where the bytes are", _STYLE, body + "".join(map(_section, tables(stats))))
 
 

@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 from sqcodecs.console import counted, format_size
 
-from ..offline.stats.gather import Share, Stats
+from ..offline.stats.advice import advice, reasons
+from ..offline.stats.figures import Share, Stats
 
 _MAX_ROWS = 12
 
@@ -20,7 +21,11 @@ class Table(NamedTuple):
 
 def headline(stats: Stats) -> str:
     total = stats.top.share
-    ratio = f" ({total.size / stats.on_disk:.1f}x)" if total.size > stats.on_disk else ""
+    ratio = (
+        f" ({total.size / stats.on_disk:.1f}x)"
+        if total.size > stats.on_disk or (total.size and not stats.is_whole)
+        else ""
+    )
     return (
         f"{counted(total.count, 'file')} in {counted(stats.directories, 'folder')}: "
         f"{format_size(total.size)} in {format_size(stats.on_disk)}{ratio}"
@@ -34,7 +39,10 @@ def tables(stats: Stats) -> list[Table]:
     distinct = Share()
     for share in stats.algorithms.values():
         distinct.add(share)
+    paths = [(os.fsdecode(each.path) + "/" * each.is_directory, each.share) for each in stats.paths]
+    asked = Share(stats.top.share.count, stats.top.share.size, stats.on_disk)
     return [
+        *([_shares("path", "files", paths, asked)] if len(paths) > 1 else []),
         _parts(stats),
         _shares("algorithm", "chunks", stats.algorithms.items(), distinct),
         _shares("kind", "files", stats.kinds.items(), stats.top.share),
@@ -47,12 +55,20 @@ def as_json(stats: Stats) -> dict[str, object]:
     def figures(share: Share, counted: str = "files") -> dict[str, int]:
         return {counted: share.count, "size": share.size, "stored": round(share.stored)}
 
-    parts = "data dictionaries kept_bases index stray reclaimable".split()
+    parts = "data dictionaries kept_bases snapshots index stray reclaimable".split()
     return {
         "files": stats.top.share.count,
         "directories": stats.directories,
         "size": stats.top.share.size,
         "stored": stats.on_disk,
+        "ratio": _ratio(stats.top.share.size, stats.on_disk),
+        "advice": advice(stats),
+        "reasons": [reason._asdict() for reason in reasons(stats)],
+        "by_path": {
+            os.fsdecode(each.path): figures(each.share)
+            | {"ratio": _ratio(each.share.size, each.share.stored)}
+            for each in stats.paths
+        },
         "parts": {name: getattr(stats, name) for name in parts},
         "drafts": stats.drafts,
         "unreadable": stats.unreadable,
@@ -74,22 +90,32 @@ def as_json(stats: Stats) -> dict[str, object]:
     }
 
 
+def _ratio(size: int, stored: float) -> float:
+    return round(size / max(1, stored), 3)
+
+
 def _largest(shares: Iterable[tuple[str, Share]]) -> list[tuple[str, Share]]:
     return sorted(shares, key=lambda item: (-item[1].stored, item[0]))
 
 
 def _parts(stats: Stats) -> Table:
     parts = {
-        "file data": stats.data - stats.drafts,
+        "file data": max(0, stats.data - stats.drafts),
         "drafts, not yet fully compressed": stats.drafts,
         "dictionaries": stats.dictionaries,
         "deleted data, kept as bases": stats.kept_bases,
+        "held only by snapshots": stats.snapshots,
         "names and index": stats.index,
         "stray packs": stats.stray,
     }
-    shown = {name: size for name, size in parts.items() if size} | {"compact would return": stats.reclaimable}
+    shown = {name: size for name, size in parts.items() if size}
+    if stats.is_whole:
+        shown["compact would return"] = stats.reclaimable
     rows = [[name, format_size(size), f"{size / stats.on_disk:.1%}"] for name, size in shown.items()]
-    return Table("On the disk", ["part", "stored", "share"], rows)
+    note = (
+        "A record is divided evenly among the chunks and records that need it, and the index among all names."
+    )
+    return Table("On the disk", ["part", "stored", "share"], rows, "" if stats.is_whole else note)
 
 
 def _shares(what: str, counted: str, shares: Iterable[tuple[str, Share]], total: Share) -> Table:

@@ -7,7 +7,7 @@ from typing import NamedTuple
 from sqcodecs.console import format_size, printable
 from sqcodecs.console.page import as_text
 
-from ..offline.stats.gather import Branch, Share
+from ..offline.stats.figures import Branch, Share
 
 RATIO_STEPS = (1.5, 3, 6, 12)
 COLOURS = ("#f4b183", "#f7e3a1", "#cfe8c4", "#9fd3d6", "#8fb4e3")

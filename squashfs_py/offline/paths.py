@@ -79,21 +79,23 @@ def select(store: Store, paths: Sequence[bytes]) -> Iterator[Node]:
 
     With no paths, everything. A missing one raises at once.
     """
-    tops = [find(store, path, follow=path.endswith(b"/")) for path in paths or [b""]]
-    return _walk_all(store, sorted(tops, key=lambda node: node.path.split(b"/")))
+    return _walk_all(store, outermost(store, paths))
+
+
+def outermost(store: Store, paths: Sequence[bytes]) -> list[Node]:
+    """What `paths` name, in walking order, but for those that lie within another. With no paths, the top."""
+    found = [find(store, path, follow=path.endswith(b"/")) for path in paths or [b""]]
+    tops: list[Node] = []
+    for node in sorted(found, key=lambda node: node.path.split(b"/")):
+        if not (tops and (node.path + b"/").startswith(join(tops[-1].path, b""))):
+            tops.append(node)
+    return tops
 
 
 def _walk_all(store: Store, tops: list[Node]) -> Iterator[Node]:
-    if not tops[0].path:
-        yield from store.tree.walk()
-        return
     leading: set[bytes] = set()
-    previous = None
     for top in tops:
-        if previous is not None and (top.path + b"/").startswith(previous + b"/"):
-            continue
-        previous = top.path
-        names = top.path.split(b"/")
+        names = top.path.split(b"/") if top.path else []
         for depth in range(len(names)):
             if (path := b"/".join(names[:depth])) not in leading:
                 leading.add(path)

@@ -49,9 +49,12 @@ def extract(
         extraction.finish()
 
 
-def without_repeated_data(nodes: Iterable[Node]) -> Iterator[Node]:
-    """A hard link's later names come with no size and `links` of 0, so that nothing is decoded for them."""
-    names_left: dict[int, int] = {}
+def without_repeated_data(nodes: Iterable[Node], names_left: dict[int, int] | None = None) -> Iterator[Node]:
+    """A hard link's later names come with no size and `links` of 0, so that nothing is decoded for them.
+
+    Calls that share `names_left` count as one.
+    """
+    names_left = {} if names_left is None else names_left
     for node in nodes:
         if node.inode.links > 1 and not stat.S_ISDIR(node.inode.mode):
             left = names_left.pop(node.number, 0)

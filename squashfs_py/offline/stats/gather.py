@@ -2,9 +2,9 @@
 
 import random
 from array import array
-from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from operator import add
 from stat import S_ISDIR, S_ISREG
 
 from sqcodecs.choose.chooser import propose
@@ -15,13 +15,14 @@ from sqcodecs.study.kinds import HEAD_SIZE, kind_of
 from ...errors import StoreError
 from ...index.rows import STRAY
 from ...store import layout
-from ...store.format.header import DATA
-from ...store.format.policy_ids import DRAFT, policy_of
+from ...store.format.policy_ids import DRAFT, NAMED, policy_of
 from ...store.reclaim.plan import pack_use
 from ...store.store import Store
 from ...store.tree import Node
 from ..extract.folder import without_repeated_data
-from ..record_set import RecordSet, file_chunks
+from ..paths import outermost
+from .costs import Cost, Costs
+from .figures import Branch, Share, Stats
 
 _SHOWN_SHARE = 1 / 2000  # of the stored bytes; a smaller file or directory counts only in its parent
 _SHOWN_DEPTH = 8
@@ -29,144 +30,155 @@ _MAX_EXTENSIONS = 1024
 _KIND_BYTES = 8 << 20  # decoded to tell kinds
 _SAMPLE_RECORDS = 256
 _SAMPLE_BYTES = 4 << 20  # encoded again, to estimate what context saved
+_TINY = 512  # bytes of content, beside which a header and the index's rows weigh much
+_DENSE = 0.9  # of its size, that a record still takes
 
 
-class Share:
-    """`size` leaves out holes. A record that several files use is divided evenly among them in `stored`."""
-
-    __slots__ = ("count", "size", "stored")
-
-    def __init__(self, count: int = 0, size: int = 0, stored: float = 0) -> None:
-        self.count = count
-        self.size = size
-        self.stored = stored
-
-    def add(self, other: "Share") -> None:
-        self.count += other.count
-        self.size += other.size
-        self.stored += other.stored
-
-
-class Branch:
-    """A file or directory, with those of its entries that are large enough to show."""
-
-    __slots__ = ("entries", "is_directory", "path", "share")
-
-    def __init__(self, path: bytes, share: Share, *, is_directory: bool) -> None:
-        self.path = path
-        self.share = share
-        self.is_directory = is_directory
-        self.entries: list[Branch] = []
-
-    def walk(self) -> Iterator["Branch"]:
-        yield self
-        for entry in self.entries:
-            yield from entry.walk()
-
-
-class Stats:
-    def __init__(self) -> None:
-        self.top = Branch(b"", Share(), is_directory=True)
-        self.directories = 0
-        self.algorithms: dict[str, Share] = defaultdict(Share)  # of distinct chunks
-        self.kinds: dict[str, Share] = defaultdict(Share)
-        self.on_disk = 0
-        self.data = 0  # the records of living files; with the next five, this makes up `on_disk`
-        self.dictionaries = 0
-        self.kept_bases = 0  # deleted data that living files lean on
-        self.stray = 0
-        self.reclaimable = 0
-        self.index = 0
-        self.drafts = 0  # a part of `data`
-        self.duplicate_size = 0
-        self.duplicate_saved = 0
-        self.context_size = 0
-        self.context_saved = 0  # after paying for dictionaries and kept bases
-        self.context_sampled = 0
-        self.unreadable = 0
-
-
-def gather_stats(store: Store, advance: Callable[[int], None] = lambda count: None) -> Stats:
+def gather_stats(
+    store: Store,
+    paths: Sequence[bytes] = (),
+    advance: Callable[[int], None] = lambda count: None,
+    *,
+    is_snapshot: bool = False,
+) -> Stats:
     """`advance` hears of records and names as they are counted."""
-    stats = Stats()
-    leaning = RecordSet(store)
-    users = array("I", bytes(4 * len(leaning.all_ids)))
-    for _, record_id in file_chunks(store):
-        if (position := leaning.position(record_id)) is None:
-            stats.unreadable += 1
-        else:
-            users[position] += 1
-    for (record_id, _), count in zip(store.index.records.items(), users, strict=True):
-        _count_record(store, stats, record_id, count, leaning)
-        advance(1)
-
-    def share_of(node: Node) -> Share:
-        stored = 0.0
-        for _, record_id in store.tree.chunks(node.number, node.inode):
-            if (position := leaning.position(record_id)) is not None:
-                stored += store.records.place(record_id).length / users[position]
-        return Share(1, node.inode.held, stored)
-
-    _count_files(store, stats, share_of, advance)
-    _count_packs(store, stats)
+    tops = outermost(store, paths)
+    stats = Stats(is_whole=not is_snapshot and not tops[0].path)
+    costs = Costs(store, advance)
+    _count_store(store, stats, costs)
+    files = _Files(store, stats, costs, advance)
+    if stats.is_whole:
+        stats.top = files.count(tops[0])
+    else:
+        _count_part(store, stats, files, tops)
+    _prune(stats.top, max(1, stats.data * _SHOWN_SHARE))
+    leaning = _count_records(store, stats, costs, costs.users if stats.is_whole else files.users)
     _estimate_context(store, stats, leaning)
     return stats
 
 
-def _count_record(store: Store, stats: Stats, record_id: int, users: int, leaning: RecordSet) -> None:
-    record = store.records.place(record_id)
-    name, is_data, has_context = "(unreadable)", True, False
-    try:
-        header = store.records.header(record_id)
-        is_data, has_context = header.kind == DATA, bool(header.context)
-        name = method_name(header.codec, header.filter)
-    except (StoreError, CodecError):
-        stats.unreadable += 1
-    if not is_data:
-        stats.dictionaries += record.length
-    elif not users:
-        stats.kept_bases += record.length
-    else:
-        stats.data += record.length
+def _count_store(store: Store, stats: Stats, costs: Costs) -> None:
+    stats.unreadable = costs.unreadable
+    stats.data, stats.dictionaries, stats.kept_bases = map(round, costs.total)
+    stats.kept_bases += costs.unneeded
+    for pack in pack_use(store):
+        if pack.live == STRAY:
+            stats.stray += pack.size
+        else:
+            stats.reclaimable += pack.dead if pack.live else pack.size
+    parts = round(sum(costs.total)) + costs.unneeded + stats.stray + stats.reclaimable
+    stats.on_disk = max(parts, layout.size_on_disk(store.path))  # a mount may be changing it
+    stats.index = stats.on_disk - parts
+
+
+def _count_part(store: Store, stats: Stats, files: "_Files", tops: list[Node]) -> None:
+    """Puts the part's shares in place of the whole store's figures."""
+    for_each_name = stats.index / (1 + sum(1 for _ in store.index.entries.items()))
+    so_far = 0.0
+    for top in tops:
+        branch = files.count(top)
+        stats.top.share.add(branch.share)
+        stats.top.entries += branch.entries if len(tops) == 1 and branch.is_directory else [branch]
+        stored = sum(files.cost) + files.names * for_each_name - so_far
+        so_far += stored
+        share = Share(branch.share.count, branch.share.size, stored)
+        stats.paths.append(Branch(top.path, share, is_directory=branch.is_directory))
+    stats.data, stats.dictionaries, stats.kept_bases = map(round, files.cost)
+    stats.index = round(files.names * for_each_name)
+    stats.snapshots = stats.stray = stats.reclaimable = 0
+    stats.on_disk = stats.data + stats.dictionaries + stats.kept_bases + stats.index
+
+
+def _count_records(store: Store, stats: Stats, costs: Costs, users: Iterable[int]) -> "array[int]":
+    """Returns those that lean on others."""
+    leaning = array("Q")
+    for position, count in enumerate(users):
+        if not count:
+            continue
+        record = store.records.place(costs.ids[position])
+        stored = round(record.length * count / costs.users[position])
+        name = "(unreadable)"
+        if costs.methods[position] >= 0:
+            try:
+                name = method_name(*divmod(costs.methods[position], 256))
+            except CodecError:
+                stats.unreadable += 1
         if record.policy_id == DRAFT:
-            stats.drafts += record.length
+            stats.drafts += stored
             name = f"draft:{name}"
-        stats.algorithms[name].add(Share(1, record.size, record.length))
-        stats.duplicate_size += (users - 1) * record.size
-        stats.duplicate_saved += (users - 1) * record.length
-        if has_context:
-            leaning.add(record_id)
+        if record.size < _TINY:
+            stats.tiny += stored
+        elif record.length > _DENSE * record.size and record.policy_id < NAMED:
+            stats.dense += stored
+        else:
+            stats.by_policy[record.policy_id] += stored
+        stats.algorithms[name].add(Share(1, record.size, stored))
+        stats.duplicate_size += (count - 1) * record.size
+        stats.duplicate_saved += (count - 1) * record.length
+        if costs.context(position):
+            leaning.append(costs.ids[position])
             stats.context_size += record.size
+    return leaning
 
 
-def _count_files(
-    store: Store, stats: Stats, share_of: Callable[[Node], Share], advance: Callable[[int], None]
-) -> None:
-    least = max(1, stats.data * _SHOWN_SHARE)
-    trail = [stats.top]
-    kinds = _Kinds(store, stats.kinds)
+class _Files:
+    def __init__(self, store: Store, stats: Stats, costs: Costs, advance: Callable[[int], None]) -> None:
+        self.users = array("I", bytes(4 * len(costs.ids)))  # as in `Costs`, of the files counted so far
+        self.cost = Cost(0, 0, 0)
+        self.names = 0
+        self._store = store
+        self._stats = stats
+        self._costs = costs
+        self._advance = advance
+        self._kinds = _Kinds(store, stats.kinds)
+        self._names_left: dict[int, int] = {}
 
-    def attach(branch: Branch) -> None:
-        trail[-1].share.add(branch.share)
-        if branch.share.stored >= least and len(trail) <= _SHOWN_DEPTH:
-            trail[-1].entries.append(branch)
+    def count(self, top: Node) -> Branch:
+        above = Branch(b"", Share(), is_directory=True)
+        trail = [above]
+        start = _depth(top.path)
 
-    for node in without_repeated_data(store.tree.walk()):
-        advance(1)
-        while len(trail) > node.path.count(b"/") + 1:
-            attach(trail.pop())
-        if S_ISDIR(node.inode.mode):
-            stats.directories += 1
-            if node.path:
+        def attach(branch: Branch) -> None:
+            trail[-1].share.add(branch.share)
+            # The total only grows, so what is too small now stays so.
+            is_shown = branch.share.stored >= max(1, self.cost.data * _SHOWN_SHARE)
+            if len(trail) == 1 or (is_shown and len(trail) <= _SHOWN_DEPTH + 1):
+                trail[-1].entries.append(branch)
+
+        for node in without_repeated_data(self._store.tree.walk(top), self._names_left):
+            self._advance(1)
+            self.names += 1
+            while len(trail) > _depth(node.path) - start + 1:
+                attach(trail.pop())
+            if S_ISDIR(node.inode.mode):
+                self._stats.directories += 1
                 trail.append(Branch(node.path, Share(), is_directory=True))
-        elif S_ISREG(node.inode.mode) and node.inode.links:
-            share = share_of(node)
-            kinds.add(node, share)
-            attach(Branch(node.path, share, is_directory=False))
-    while len(trail) > 1:
-        attach(trail.pop())
-    for branch in stats.top.walk():
-        branch.entries.sort(key=lambda entry: -entry.share.stored)
+            elif S_ISREG(node.inode.mode) and node.inode.links:
+                attach(Branch(node.path, self._share_of(node), is_directory=False))
+        while len(trail) > 1:
+            attach(trail.pop())
+        return above.entries[0] if above.entries else Branch(top.path, Share(), is_directory=False)
+
+    def _share_of(self, node: Node) -> Share:
+        share = Share(1, node.inode.held)
+        for _, record_id in self._store.tree.chunks(node.number, node.inode):
+            if (position := self._costs.position(record_id)) is not None:
+                self.users[position] += 1
+                cost = self._costs.of(position)
+                share.stored += cost.data
+                self.cost = Cost(*map(add, self.cost, cost))
+        self._kinds.add(node, share)
+        return share
+
+
+def _depth(path: bytes) -> int:
+    return path.count(b"/") + bool(path)
+
+
+def _prune(top: Branch, least: float) -> None:
+    for branch in top.walk():
+        shown = [entry for entry in branch.entries if entry.share.stored >= least]
+        branch.entries = sorted(shown, key=lambda entry: -entry.share.stored)
 
 
 class _Kinds:
@@ -196,18 +208,7 @@ class _Kinds:
         return "other"
 
 
-def _count_packs(store: Store, stats: Stats) -> None:
-    for pack in pack_use(store):
-        if pack.live == STRAY:
-            stats.stray += pack.size
-        else:
-            stats.reclaimable += pack.dead if pack.live else pack.size
-    parts = stats.data + stats.dictionaries + stats.kept_bases + stats.stray + stats.reclaimable
-    stats.on_disk = max(parts, layout.size_on_disk(store.path))  # a mount may be changing it
-    stats.index = stats.on_disk - parts
-
-
-def _estimate_context(store: Store, stats: Stats, leaning: RecordSet) -> None:
+def _estimate_context(store: Store, stats: Stats, leaning: Iterable[int]) -> None:
     """Encode a sample alone. A record's chance follows its size, so the plain mean of the gains is unbiased."""
     chance = random.Random(0)
     step = stats.context_size / _SAMPLE_RECORDS
