@@ -10,6 +10,8 @@ from .registry import Codec, by_id
 if TYPE_CHECKING:  # most blocks have no filter, so the filters load on first use
     from .filters import Filter
 
+RECIPE = 17  # in place of a codec's id: the block is part of a container, and is rebuilt from its bases
+
 
 class Encoded(NamedTuple):
     codec: int

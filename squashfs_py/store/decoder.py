@@ -4,6 +4,7 @@ import threading
 from collections.abc import Callable
 
 from sqcodecs.context import NO_CONTEXT, Context, Dictionary
+from sqcodecs.encoded import RECIPE
 from sqcodecs.registry import by_name
 
 from ..errors import DamagedError, DamagedIndexError, LostRecordError
@@ -16,11 +17,12 @@ from .format.policy_ids import QUICK_CODECS
 # What one read may need. Writers stay well inside these.
 MAX_DEPTH = 8
 MAX_LOAD = 128 << 20
-MAX_RECORDS = 8192
+MAX_RECORDS = 32768
 
 _MAX_DICTIONARIES = 12
 _SHARED_DECODE = 1 << 17  # from this size on, a second thread waits for the first rather than decode too
 _SLOW_FACTOR = 16
+_REBUILDING_FACTOR = 128  # a container's bytes are compressed anew
 _CM = by_name("cm").id
 _WAIT_FOR_A_MODEL = (
     2 << 20
@@ -30,7 +32,7 @@ _WAIT_FOR_A_MODEL = (
 class Recipe:
     """All that is needed to decode a record, whatever happens to the store meanwhile."""
 
-    __slots__ = ("bases", "content", "dictionary", "effort", "header", "payload")
+    __slots__ = ("bases", "content", "depth", "dictionary", "effort", "header", "payload")
 
     def __init__(self, header: Header, payload: bytes) -> None:
         self.header = header
@@ -38,10 +40,34 @@ class Recipe:
         self.bases: list[bytes | Recipe] = []
         self.dictionary: Dictionary | list[Recipe] | None = None  # loaded, or its readable copies
         self.content: bytes | None = None
+        self.depth = 0  # of the longest chain of bases that has to be decoded first
         # A rough measure of decoding time, in bytes of zstd.
-        self.effort = header.size if header.codec in QUICK_CODECS else (header.size + 4096) * _SLOW_FACTOR
-        if header.codec == _CM:
-            self.effort += _WAIT_FOR_A_MODEL
+        self.effort = header.size if header.codec in QUICK_CODECS else _own_effort(header)
+
+
+class _Gathering:
+    """What has been read for one chunk so far."""
+
+    __slots__ = ("dictionaries", "load", "records")
+
+    def __init__(self) -> None:
+        self.records: dict[int, Recipe] = {}
+        self.dictionaries: dict[int, Dictionary | list[Recipe]] = {}
+        self.load = 0
+
+    def check(self, header: Header, depth: int) -> None:
+        if depth > MAX_DEPTH or self.load > MAX_LOAD or len(self.records) > MAX_RECORDS:
+            raise DamagedError(
+                f"record {header.id} lies past the limits on context: "
+                f"{MAX_DEPTH} deep, {MAX_RECORDS} records, {MAX_LOAD >> 20} MiB"
+            )
+
+
+def _own_effort(header: Header) -> int:
+    """Of a codec that is not quick, with the context at hand."""
+    if header.codec == RECIPE:
+        return (header.size + 4096) * _REBUILDING_FACTOR
+    return (header.size + 4096) * _SLOW_FACTOR + (_WAIT_FOR_A_MODEL if header.codec == _CM else 0)
 
 
 def effort_to_finish(source: object) -> int:
@@ -65,9 +91,22 @@ class Decoder:
         if content is not None:
             return content
         try:
-            return self._gather(record_id, 0, {}, [0])
+            return self._gather(self._recipe(record_id, DATA), 0, _Gathering())
         except LostRecordError:  # if it was healed just now, it has let go of its bases
-            return self._gather(record_id, 0, {}, [0])
+            return self._gather(self._recipe(record_id, DATA), 0, _Gathering())
+
+    def content_if_quick(self, record_id: int, most_effort: int) -> bytes | None:
+        """None if it would take more effort than that, or if it has changed just now."""
+        content = self.cache.get(record_id)
+        if content is not None:
+            return content
+        try:
+            recipe = self._recipe(record_id, DATA)
+            if recipe.effort <= most_effort:  # a container's thousands of bases are not even read
+                self._gather(recipe, 0, _Gathering())
+        except LostRecordError:
+            return None
+        return self.finish(recipe) if recipe.effort <= most_effort else None
 
     def content(self, record_id: int) -> bytes:
         return self.finish(self.fetch(record_id))
@@ -129,26 +168,31 @@ class Decoder:
             raise DamagedError(f"record {record_id} is of the wrong kind, or larger than any chunk")
         return Recipe(header, payload)
 
-    def _gather(self, record_id: int, depth: int, seen: dict[int, Recipe], load: list[int]) -> Recipe:
-        recipe = seen[record_id] = self._recipe(record_id, DATA)
-        header = recipe.header
-        load[0] += max(header.size, header.stored)
-        if header.dictionary:
+    def _gather(self, recipe: Recipe, depth: int, so_far: _Gathering) -> Recipe:
+        header, seen = recipe.header, so_far.records
+        seen[header.id] = recipe
+        so_far.load += max(header.size, header.stored)
+        if header.dictionary in so_far.dictionaries:
+            recipe.dictionary = so_far.dictionaries[header.dictionary]
+        elif header.dictionary:
             recipe.dictionary = self.fetch_dictionary(header.dictionary)
+            so_far.dictionaries[header.dictionary] = recipe.dictionary
             if isinstance(recipe.dictionary, list):
-                load[0] += sum(max(copy.header.size, copy.header.stored) for copy in recipe.dictionary)
+                so_far.load += sum(max(copy.header.size, copy.header.stored) for copy in recipe.dictionary)
                 recipe.effort += sum(copy.effort for copy in recipe.dictionary[:1])
-        if depth > MAX_DEPTH or load[0] > MAX_LOAD or len(seen) > MAX_RECORDS:
-            raise DamagedError(
-                f"record {record_id} lies past the limits on context: "
-                f"{MAX_DEPTH} deep, {MAX_RECORDS} records, {MAX_LOAD >> 20} MiB"
-            )
+        so_far.check(header, depth)
         for base_id in header.bases:
             base = seen.get(base_id) or self.cache.get(base_id)
             if base is None:
-                base = self._gather(base_id, depth + 1, seen, load)
+                base = self._gather(self._recipe(base_id, DATA), depth + 1, so_far)
                 recipe.effort += base.effort
+            elif header.codec == RECIPE:  # which may compress all of it again
+                so_far.load += len(base) if isinstance(base, bytes) else base.header.size
+            if isinstance(base, Recipe):
+                recipe.depth = max(recipe.depth, base.depth + 1)
             recipe.bases.append(base)
+        if header.bases:
+            so_far.check(header, depth + recipe.depth)
         return recipe
 
     def _decode(self, recipe: Recipe) -> bytes:

@@ -1,10 +1,14 @@
 """Decoded chunks for callers: small ones at once, the others from threads that all callers share."""
 
+from contextlib import suppress
 from functools import partial
 
+from sqcodecs.encoded import RECIPE
+
+from ..errors import StoreError
 from ..host.threads import thread_pool
 from ..index.rows import Record
-from ..store.format.policy_ids import is_slow
+from ..store.format.policy_ids import FAST, NAMED, is_slow
 from ..store.store import Store
 from .waiting import Patience, SharedJobs
 
@@ -18,6 +22,7 @@ class Contents:
 
     def __init__(self, store: Store, patience: Patience) -> None:
         self._decoder = store.decoder
+        self._records = store.records
         self._quick = SharedJobs[bytes](thread_pool("decode"), patience, are_long=False)
         self._slow = SharedJobs[bytes](thread_pool("decode-slowly"), patience)
 
@@ -25,23 +30,30 @@ class Contents:
         """Call without the store's lock."""
         decoder = self._decoder
         if record is None or record.size <= _LARGE:
-            source = decoder.fetch(record_id)
-            if isinstance(source, bytes) or source.effort <= _QUICK_EFFORT:
-                return decoder.finish(source)
-            del source
-        elif (content := decoder.cache.get(record_id)) is not None:
+            content = decoder.content_if_quick(record_id, _QUICK_EFFORT)
+        else:
+            content = decoder.cache.get(record_id)
+        if content is not None:
             return content
-        jobs = self._slow if record and is_slow(record.policy_id) else self._quick
+        jobs = self._slow if record and self._is_slow(record_id, record) else self._quick
         return jobs.result(record_id, partial(decoder.content, record_id))
 
     def prefetch(self, record_id: int, record: Record) -> None:
         """Unless the threads have enough to do. A failure shows when a reader gets there."""
-        jobs, most = (
-            (self._slow, _MAX_SLOW_AHEAD) if is_slow(record.policy_id) else (self._quick, _MAX_QUICK_AHEAD)
-        )
-        if len(jobs) < most and record_id not in self._decoder.cache:
+        if record_id in self._decoder.cache:
+            return
+        slow = self._is_slow(record_id, record)
+        jobs, most = (self._slow, _MAX_SLOW_AHEAD) if slow else (self._quick, _MAX_QUICK_AHEAD)
+        if len(jobs) < most:
             jobs.start(record_id, partial(self._decoder.content, record_id))
 
     def close(self) -> None:
         self._quick.close()
         self._slow.close()
+
+    def _is_slow(self, record_id: int, record: Record) -> bool:
+        if FAST < record.policy_id < NAMED and record.length < record.size // 2:  # as recipes are
+            with suppress(StoreError, OSError):  # which the job will meet too
+                if self._records.header_at(record_id, record).codec == RECIPE:
+                    return True
+        return is_slow(record.policy_id)

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from ...errors import DamagedError, UnsupportedError
 from ...host.backend import Source, pack_name
 from ...index.database import FORMAT_VERSION
-from .header import MARKER, MAX_HEADER, Header, unpack_header
+from .header import MARKER, MAX_HEADER, Header, has_long_list, unpack_header, with_long_list
 
 # A pack's lane says what is appended to it.
 JOURNAL = 1  # commits, and the drafts that they name, so that one sync covers both
@@ -93,10 +93,12 @@ class PackFile:
     def _check(self, data: bytes, offset: int) -> tuple[Header, int]:
         try:
             header, length, seed = unpack_header(data)
+            if seed != seed_for(self.number, offset, self.salt):
+                raise DamagedError("a header fails its checksum")
+            if has_long_list(data):
+                header = with_long_list(header, self.read(offset, length))
         except DamagedError as error:
             raise DamagedError(f"{self.name} is damaged at byte {offset}: {error}") from None
-        if seed != seed_for(self.number, offset, self.salt):
-            raise DamagedError(f"{self.name} is damaged at byte {offset}: a header fails its checksum")
         return header, length
 
     def _candidates(self, offset: int, salt: int | None) -> Iterator[tuple[int, Header, int, int]]:
@@ -117,10 +119,12 @@ class PackFile:
                     break
                 try:
                     header, length, seed = unpack_header(window, start)
+                    implied = seed ^ seed_for(self.number, offset + start, 0)
+                    if implied == salt and has_long_list(window, start):
+                        header = with_long_list(header, self.read(offset + start, length))
                 except DamagedError:
                     start += 1
                     continue
-                implied = seed ^ seed_for(self.number, offset + start, 0)
                 yield offset + start, header, length + header.stored, implied
                 start += length + header.stored if implied == salt else 1
             offset += start
