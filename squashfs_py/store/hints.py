@@ -1,7 +1,6 @@
 """Finds stored records that may equal or resemble a new chunk. Only hints: callers check what they get."""
 
 import threading
-from collections import Counter
 
 from sqcodecs.choose.similarity import FEATURE_SIZE
 
@@ -89,14 +88,19 @@ class Hints:
     def equals(self, digest: bytes) -> list[int]:
         return self._hashes.find(digest[:HASH_PREFIX], _NEWEST * 4)
 
-    def similar(self, signature: bytes, share: float = 0) -> list[int]:
-        """Those that have at least that share of the features, the likeliest first."""
+    def similar(self, signature: bytes, share: float = 0) -> list[tuple[int, int]]:
+        """Those that have at least that share of the features, each with a bit set for every one that it has.
+
+        The likeliest come first, and of equals the newest.
+        """
         if not self._features.count:
             return []
-        hits: list[int] = []
+        held: dict[int, int] = {}
         for at in range(0, len(signature), FEATURE_SIZE):
-            hits += self._features.find(signature[at : at + FEATURE_SIZE], _NEWEST)
-        if not hits:
-            return hits
+            for record_id in self._features.find(signature[at : at + FEATURE_SIZE], _NEWEST):
+                held[record_id] = held.get(record_id, 0) | 1 << at
         least = max(2 if self._features.count > _CROWDED else 1, share * len(signature) / FEATURE_SIZE)
-        return [record_id for record_id, count in Counter(hits).most_common() if count >= least]
+        ranked = sorted(
+            [(bits.bit_count(), record_id, bits) for record_id, bits in held.items()], reverse=True
+        )
+        return [(record_id, bits) for count, record_id, bits in ranked if count >= least]

@@ -3,6 +3,7 @@
 import random
 import shutil
 import sysconfig
+from functools import partial
 from pathlib import Path
 
 import pytest
@@ -37,6 +38,12 @@ def by_writing(store, files, policy):
     vfs.close(settle=True)
 
 
+def growth(store, files, policy=Policy(), way=by_writing):  # noqa: B008
+    before = store_size(store) if store.exists() else 0
+    way(store, files, policy)
+    return store_size(store) - before
+
+
 def remove(store, name):
     vfs = Vfs(WritableStore(str(store)))
     vfs.changes.namespace.remove(ROOT, name.encode(), is_directory=False)
@@ -67,13 +74,7 @@ def store(tmp_path):
 @pytest.fixture(params=[by_packing, by_writing])
 def add(request, store):
     """Adds files in a sitting of their own, and returns by how much the store grew."""
-
-    def add(files, policy=Policy()):  # noqa: B008
-        before = store_size(store) if store.exists() else 0
-        request.param(store, files, policy)
-        return store_size(store) - before
-
-    return add
+    return partial(growth, store, way=request.param)
 
 
 def test_equal_chunks_are_stored_once(add, store):
@@ -111,6 +112,36 @@ def test_shifted_content_of_a_large_file_is_found(add, store, profile):
     add({"old": old}, Policy(profile))
     assert add({"new": new}, Policy(profile)) < len(new) // 10
     assert content_of(store, "new") == new
+
+
+def test_a_window_that_slides_costs_what_is_new_long_after_chains_have_reached_their_limit(store):
+    step, size = 150_000, 2 * MIB + 160_000
+    stream = random.Random(5).randbytes(size + 14 * step)
+    costs = [growth(store, {f"day-{day}": stream[day * step :][:size]}) for day in range(14)]
+    assert sum(costs[7:]) < 1.3 * 7 * step
+    assert content_of(store, "day-13") == stream[13 * step :][:size]
+
+
+def test_a_long_history_starts_afresh_from_its_ancestors(store):
+    chance = random.Random(6)
+    content, costs = bytearray(chance.randbytes(100_000)), []
+    for day in range(30):
+        at = chance.randrange(len(content))
+        content[at : at + 500] = chance.randbytes(500)
+        costs.append(growth(store, {f"day-{day}": bytes(content)}))
+    assert sum(costs[1:]) < len(content)  # which one fresh start from nothing would take
+
+
+def test_a_batch_whose_bases_exceed_the_memory_is_encoded_in_parts(store):
+    old = random.Random(7).randbytes(6 * MIB)
+    for name, content in (b"old", old), (b"new", b"shifted" + old[:-7]):
+        before = store_size(store) if store.exists() else 0
+        vfs = Vfs(WritableStore(str(store), create=True, cache_limit=24 * MIB))
+        number, _ = vfs.changes.namespace.create(ROOT, name, 0o100644, Caller(0, 0))
+        for offset in range(0, len(content), MIB):
+            vfs.changes.writing.write(number, offset, content[offset : offset + MIB])
+        vfs.close(settle=True)
+    assert store_size(store) - before < 20_000
 
 
 def test_a_store_that_grows_a_little_at_a_time_gets_a_dictionary(add, store):

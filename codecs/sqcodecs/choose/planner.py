@@ -5,6 +5,10 @@ weak likenesses, and leave none for the next version of the same file. So a firs
 block's content first appeared, which tells what later blocks stand to lose if a block sits deep. The second
 pass picks the bases, and lets a block go deeper only for a gain above that loss.
 
+A long history runs out of depth all the same. Each further version then stores again what only its too deep
+forerunners hold. That is a rent, and a block that starts afresh from a shallower ancestor ends it, at a price.
+It does so once the rent paid so far has reached that price, so the cost of a version stays level for good.
+
 Time and memory are linear in the batch, since a feature leads only to its newest few holders.
 """
 
@@ -17,9 +21,11 @@ from .shortlists import QUICK_DECODERS, SMALL_BLOCK
 from .sketch import FEATURE_BYTES, Index, sketch
 
 _UNBOUNDED = 1 << 62
+_MOST_BASES = 8
 _REFERENCE_PRICE = 24  # shared bytes that pay for naming one more base
 _CAUTION = 3  # the first pass credits only first appearances, so it understates what is at stake
 _NEXT_VERSION = 0.2  # the weight given to a version of a block that has not arrived yet
+_HORIZON = 8  # versions that a rent is taken to have been paid for, at most
 _SLOW_WEIGHT = 4  # how much more a byte counts towards the load if its decoder is slow
 
 
@@ -34,6 +40,10 @@ class Bounds(NamedTuple):
     thrift: int  # a base must share one part in this many of its own bytes: it has to be read and indexed
     large_share: float  # the least part of a large block that its bases must cover
     quick_reads: bool = True  # bases keep to quick decoders
+
+    def most_bases(self, size: int) -> int:
+        """A large block is often made of what several smaller ones brought."""
+        return self.bases if size <= SMALL_BLOCK else min(2 * self.bases, _MOST_BASES)
 
 
 BOUNDS = {
@@ -57,7 +67,16 @@ class Known(NamedTuple):
     codec: int = 1  # the id of its algorithm
 
 
+class _Block(NamedTuple):
+    features: bytes
+    worth: int  # bytes that a feature stands for
+    size: int
+    novelty: int  # bytes that no earlier block holds
+    stake: list[float] | None  # the bytes that later blocks lose if it sits at depth 0, 1, and so on
+
+
 _ALONE = Plan()
+_Picks = list[tuple[int, int]]  # bases, each with the bytes that it adds
 
 
 def plan(
@@ -75,7 +94,7 @@ def plan(
     )
     prices = [_REFERENCE_PRICE + len(data) // bounds.thrift for data in contents]
     features = sum(map(len, sketches)) // FEATURE_BYTES
-    stakes = _stakes(sketches, rates, prices, features, bounds)
+    stakes, novelties = _look_ahead(sketches, rates, prices, features, bounds)
 
     index = Index(len(contents), features, bounds.reach)
     depths: list[int] = []
@@ -89,7 +108,8 @@ def plan(
             depth, load, chosen = 0, len(data), _ALONE
             if sketches[number]:
                 worth = 1 << rates[number]
-                picks = _pick(index, sketches[number], worth, len(data), stakes.get(number), depths, bounds)
+                block = _Block(sketches[number], worth, len(data), novelties[number], stakes.get(number))
+                picks = _pick(index, block, depths, bounds)
                 share = sum(gain for _, gain in picks) * FEATURE_BYTES / (len(sketches[number]) * worth)
                 if picks and (len(data) <= SMALL_BLOCK or share >= bounds.large_share):
                     chosen = Plan(tuple([base for base, _ in reversed(picks)]), share)
@@ -101,15 +121,15 @@ def plan(
         index.add(sketches[number] if depth < bounds.depth else b"", prices[number], depth, load)
 
 
-def _stakes(
+def _look_ahead(
     sketches: list[bytes], rates: list[int], prices: list[int], features: int, bounds: Bounds
-) -> dict[int, list[float]]:
-    """For each block that others want: the bytes that they lose if it sits at depth 0, 1, and so on."""
+) -> tuple[dict[int, list[float]], list[int]]:
+    """The stake of each block that others want, and the novelty of every block."""
     origins = Index(len(sketches), features, reach=1)
-    wants = []
+    wants, novelties = [], []
     for features_of, rate, price in zip(sketches, rates, prices, strict=True):
         wants.append(origins.cover(features_of, 1 << rate, 1, _UNBOUNDED, bounds.bases))
-        origins.add(features_of, price, 0, 0)
+        novelties.append(origins.add(features_of, price, 0, 0) << rate)
     stakes: dict[int, list[float]] = {}
     for number in reversed(range(len(sketches))):
         own = stakes.get(number)
@@ -119,38 +139,39 @@ def _stakes(
             if own:  # this block either gives up the base, or goes one deeper than it and passes the loss on
                 for depth in range(1, bounds.depth):
                     stake[depth] += min(gain, own[depth + 1])
-    return stakes
+    return stakes, novelties
 
 
-def _pick(
-    index: Index,
-    features: bytes,
-    worth: int,
-    size: int,
-    stake: list[float] | None,
-    depths: list[int],
-    bounds: Bounds,
-) -> list[tuple[int, int]]:
-    room = (bounds.small_load if size <= SMALL_BLOCK else bounds.large_load) - size
-    whole = worth * len(features) // FEATURE_BYTES
-    best: list[tuple[int, int]] = []
+def _pick(index: Index, block: _Block, depths: list[int], bounds: Bounds) -> _Picks:
+    is_small = block.size <= SMALL_BLOCK
+    # Some of the load stays free for the blocks that will lean on this one.
+    room = ((bounds.small_load if is_small else bounds.large_load) - block.size) * 3 // 4
+    whole = block.worth * len(block.features) // FEATURE_BYTES
+    best: _Picks = []
     best_profit = 0.0
     limit = bounds.depth
     while limit:
-        # Some of the load stays free for the blocks that will lean on this one.
-        picks = index.cover(features, worth, limit, room * 3 // 4, bounds.bases)
+        picks = index.cover(block.features, block.worth, limit, room, bounds.most_bases(block.size))
         gain = sum([gain for _, gain in picks])
-        if gain <= best_profit:
+        if not gain or (is_small and gain < best_profit):
             break
         depth = 1 + max([depths[base] for base, _ in picks])
         limit = depth - 1
-        loss = stake[depth] * _CAUTION if stake else 0
-        if (
-            depth == bounds.depth
-        ):  # a later batch may bring the next version, which would store the rest again
+        loss = block.stake[depth] * _CAUTION if block.stake else 0
+        if depth == bounds.depth:  # the next version, in a later batch, would store the rest again
             loss += _NEXT_VERSION * (whole - gain)
-        if gain - loss > best_profit:
+        loss += _rent(whole - gain - block.novelty, block, bounds.depth - depth)
+        if gain - loss > best_profit or (gain - loss == best_profit and not is_small):
             best, best_profit = picks, gain - loss
-        if not loss:
+        if is_small and not loss:
             break
     return best
+
+
+def _rent(repeated: int, block: _Block, levels_left: int) -> float:
+    """What the versions before this one have paid, if it stores `repeated` bytes again and each added as much."""
+    step = max(block.novelty, block.worth)
+    if repeated <= step:  # scraps that are not worth a base
+        return 0
+    versions: float = (repeated / step) ** (1 / (levels_left + 1))
+    return (repeated - step) * min(versions, _HORIZON) / 2

@@ -73,17 +73,22 @@ class Index:
         self._holders: dict[int, list[int]] = {}
         self._blocks: list[tuple[int, int, int]] = []
 
-    def add(self, features: bytes, price: int, depth: int, load: int) -> None:
-        """`price`, not negative, is how many bytes another block must share with this one to break even."""
+    def add(self, features: bytes, price: int, depth: int, load: int) -> int:
+        """Returns how many of the features are new.
+
+        `price`, not negative, is how many bytes another block must share with this one to break even.
+        """
         if _native:
-            _native.add(self._handle, features, price, depth, load)
-            return
+            fresh: int = _native.add(self._handle, features, price, depth, load)
+            return fresh
+        before = len(self._holders)
         for feature in array("I", features):
             holders = self._holders.setdefault(feature, [])
             if self._reach > 1 or not holders:
                 holders.append(len(self._blocks))
                 del holders[: -self._reach]
         self._blocks.append((price, depth, load))
+        return len(self._holders) - before
 
     def cover(self, features: bytes, worth: int, depth: int, load: int, most: int) -> list[tuple[int, int]]:
         """Greedily pick up to `most` (8 at most) blocks shallower than `depth`, with loads within `load`.

@@ -212,14 +212,16 @@ static PyObject *py_add(PyObject *Py_UNUSED(module), PyObject *args) {
     size_t count = (size_t)size / 4;
     if (index->block_count == index->block_room || count > index->holding_room - index->holding_count)
         return PyErr_Format(PyExc_ValueError, "the index is full");
+    size_t fresh = 0;
     for (size_t at = 0; at < count; at++) {
         Slot *slot = slot_of(index, sketch, at, count);
+        fresh += !slot->feature;
         if (slot->feature && index->reach == 1) continue;
         index->holdings[++index->holding_count] = (Holding){(uint32_t)index->block_count, slot->newest};
         *slot = (Slot){feature_at(sketch, at), (uint32_t)index->holding_count};
     }
     index->blocks[index->block_count++] = (Block){price, load, depth, 0};
-    Py_RETURN_NONE;
+    return PyLong_FromSize_t(fresh);
 }
 
 typedef struct { uint32_t block, feature; } Pair; /* the block holds the sketch's feature of that number */

@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 from sqcodecs.choose.batch import encode_batch
 from sqcodecs.choose.chooser import choose, is_verified, quick
+from sqcodecs.choose.planner import Known
 from sqcodecs.choose.shortlists import SMALL_BLOCK
 from sqcodecs.choose.similarity import signature
 from sqcodecs.choose.training import NewDictionary
@@ -155,7 +156,16 @@ class Ingest:
         signatures = list(
             ordered_map(signature, blocks, lambda block: len(block) // 16, self._pool, TASK_SIZE)
         )
-        known = self._reuse.bases(signatures, replaced)
+        while chunks:  # in parts, if their bases do not all fit the memory
+            known, count = self._reuse.bases(signatures, replaced)
+            self._encode_on(known, chunks[:count], signatures[:count])
+            chunks, signatures = chunks[count:], signatures[count:]
+            if chunks:
+                self._store.hints.refresh()
+
+    def _encode_on(self, known: dict[int, Known], chunks: list[_Chunk], signatures: list[bytes]) -> None:
+        blocks = [chunk.content for chunk in chunks]
+        sizes = list(map(len, blocks))
         offered = self._reuse.dictionaries() if min(sizes) <= SMALL_BLOCK else {}
         dictionaries = list(offered.items())
         ids = [*known, *[0] * len(blocks)]

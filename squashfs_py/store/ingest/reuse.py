@@ -11,16 +11,16 @@ from sqcodecs.context import Dictionary
 from sqcodecs.parallel import TASK_SIZE, ordered_map
 from sqcodecs.policy import Policy
 
-from ...errors import DamagedError, DamagedIndexError, StoreError
+from ...errors import DamagedIndexError, StoreError
 from ...host.backend import is_bad_medium
 from ...index.rows import Record
 from ..cache import ChunkCache
-from ..decoder import MAX_DEPTH, Decoder, Recipe, effort_to_finish
+from ..decoder import Decoder, Recipe, effort_to_finish
 from ..format.header import MAX_HEADER, shows_digest
 from ..format.policy_ids import DRAFT, MAX, policy_id_of
 from ..writable import WritableStore
+from .candidates import Candidates
 
-_BASES_FOR_EACH = 3
 _DICTIONARIES_OFFERED = 8
 _GROUP_BYTES = 8 << 20
 _WASTE = 2 << 20
@@ -82,29 +82,29 @@ class Reuse:
                 found[position] = Equal(record_id, verdict is True)
         return found
 
-    def bases(self, signatures: Sequence[bytes], avoid: Collection[int]) -> dict[int, Known]:
-        """Stored chunks that resemble some of the new ones, by id, within the memory allowed."""
+    def bases(self, signatures: Sequence[bytes], avoid: Collection[int]) -> tuple[dict[int, Known], int]:
+        """Stored chunks that resemble the new ones, by id; and for how many of those the memory sufficed."""
         if not may_be_base(0, 0, self._policy):
-            return {}
-        shapes: dict[int, tuple[int, int, int]] = {}
-        chosen: dict[int, None] = {}
-        room = self._memory
+            return {}, len(signatures)
         share = _NEAR_COPY if self._wary else 0
         self._wary = max(0, self._wary - 1)
-        similar = [self._store.hints.similar(signature, share) for signature in signatures]
-        candidates = [self._best(ids, avoid, shapes) for ids in similar if ids]
-        for rank in range(_BASES_FOR_EACH):  # every chunk's best comes before any chunk's second
-            for record_id, size in (ranked[rank] for ranked in candidates if rank < len(ranked)):
-                if record_id not in chosen and size <= room:
-                    chosen[record_id] = None
-                    room -= size
-        ids = sorted(chosen)
+        choice = Candidates(self._store, self._memory, lambda record_id: self._may_lean_on(record_id, avoid))
+        served = []
+        for signature in signatures:
+            similar = self._store.hints.similar(signature, share)
+            if not choice.take_families(similar):
+                break
+            served.append(similar)
+        for similar in served:
+            choice.take_spares(similar, self._policy)
+        ids = sorted(choice.taken)
         contents = self._decode_all(ids, lambda content: content)
-        return {
-            record_id: Known(content, *shapes[record_id])
+        known = {
+            record_id: Known(content, *choice.taken[record_id][:3])
             for record_id, content in zip(ids, contents, strict=True)
             if isinstance(content, bytes)
         }
+        return known, len(served)
 
     def note_unused(self, bases: dict[int, Known]) -> None:
         """None of these was taken. Logs and tables all look alike, and decoding them in vain halves our speed."""
@@ -146,38 +146,11 @@ class Reuse:
             return False
         return shows_digest(start, record_id, record, digest)
 
-    def _best(
-        self, ids: list[int], avoid: Collection[int], shapes: dict[int, tuple[int, int, int]]
-    ) -> list[tuple[int, int]]:
-        best = []
-        for record_id in ids:
-            record = self._record(record_id)
-            if record is None or record_id in avoid or not self._may_share(record_id, record):
-                continue
-            if record.policy_id > self._policy_id:
-                continue  # its slow decoder would slow our reads
-            try:
-                depth, load, _ = self._shape(record_id, shapes)
-            except _UNUSABLE:
-                continue
-            if may_be_base(depth, load, self._policy):
-                best.append((record_id, record.size))
-                if len(best) == _BASES_FOR_EACH:
-                    break
-        return best
-
-    def _shape(
-        self, record_id: int, shapes: dict[int, tuple[int, int, int]], level: int = 0
-    ) -> tuple[int, int, int]:
-        """A record's depth, load and codec."""
-        if record_id not in shapes:
-            if level > MAX_DEPTH:
-                raise DamagedError("a chain of bases is too long")
-            header = self._store.records.header(record_id)
-            below = [self._shape(base, shapes, level + 1) for base in header.bases]
-            depth = max([shape[0] + 1 for shape in below], default=0)
-            shapes[record_id] = depth, header.size + sum([shape[1] for shape in below]), header.codec
-        return shapes[record_id]
+    def _may_lean_on(self, record_id: int, avoid: Collection[int]) -> bool:
+        record = self._record(record_id)
+        if record is None or record_id in avoid or not self._may_share(record_id, record):
+            return False
+        return record.policy_id <= self._policy_id  # a slower decoder would slow our reads
 
     def _decode_all(self, ids: Sequence[int], keep: Callable[[bytes], object]) -> list[object]:
         """`keep` of each record's content; the error for those that do not decode."""

@@ -35,7 +35,7 @@ def encoded_batch(blocks, policy=DEFAULT, known=(), dictionaries=(), threads=2):
         depth = max((base.depth + 1 for base in bases), default=0)
         load = len(block) + sum(base.load for base in bases)
         assert depth <= bounds.depth <= 4
-        assert len(set(result.bases)) == len(bases) <= bounds.bases <= 8
+        assert len(set(result.bases)) == len(bases) <= bounds.most_bases(len(block)) <= 8
         assert load <= (bounds.small_load if len(block) <= SMALL_BLOCK else bounds.large_load) <= 32 << 20
         stored.append(Known(block, depth, load))
     assert len(stored) == len(known) + len(blocks)
