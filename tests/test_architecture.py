@@ -10,7 +10,8 @@ SOURCE = Path(__file__).parents[1] / "squashfs_py"
 EDITS = {"put", "delete", "restore", "apply", "take_changes", "restore_changes", "ledger", "tables"}
 EDITORS = {
     *("store/transaction.py", "store/ledger.py", "store/editor.py", "store/writable.py"),
-    *("store/format/replay.py", "store/layout.py", "store/rehearsal.py"),
+    *("store/format/replay.py", "store/layout.py", "store/rehearsal.py", "store/past/keeper.py"),
+    "store/past/view.py",  # which only swaps the tables of its own copy
 }
 BUILDERS = ("index/", "offline/repair/", "offline/check/")  # the last two only of indexes that are no store's
 NO_TABLES = {

@@ -19,7 +19,8 @@ from ..host.disk import Folder, hand_to_owner
 T = TypeVar("T")
 Parameters = ParamSpec("Parameters")
 
-FORMAT_VERSION = 1
+FIRST_VERSION = 1  # a store keeps it until it uses a feature
+FORMAT_VERSION = 2
 APPLICATION_ID = int.from_bytes(b"sqpy")
 MANIFEST = 0  # its number among the runs
 SYNCHRONOUS = "EXTRA"  # FULL, and the folder is synced once the journal is gone
@@ -49,6 +50,8 @@ def _tried_twice(call: Callable[Parameters, T]) -> Callable[Parameters, T]:
 class Database:
     """Safe to call from several threads."""
 
+    version = FIRST_VERSION
+
     def __init__(self, path: str) -> None:
         self._path = path
         self._folder = Folder(os.path.dirname(path))
@@ -65,7 +68,7 @@ class Database:
             raise
 
     @classmethod
-    def create(cls, path: str) -> "Database":
+    def create(cls, path: str, version: int = FIRST_VERSION) -> "Database":
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
         hand_to_owner(descriptor, os.path.dirname(path))
         os.close(descriptor)
@@ -77,7 +80,7 @@ class Database:
                     # holds a manifest, and writing that syncs it.
                     "PRAGMA page_size = 512; PRAGMA auto_vacuum = FULL;"
                     "PRAGMA journal_mode = MEMORY; PRAGMA synchronous = OFF;"
-                    f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {FORMAT_VERSION}; {_TABLE}"
+                    f"PRAGMA application_id = {APPLICATION_ID}; PRAGMA user_version = {version}; {_TABLE}"
                 )
             finally:
                 connection.close()
@@ -102,6 +105,12 @@ class Database:
         with suppress(DamagedError):  # it reads too; a failed write or sync is the caller's to hear of
             return self._write(rows, numbers)
         self._write(rows, numbers)
+
+    def upgrade(self) -> None:
+        """Durable on return. From then on, a release that knows only the first version refuses the store."""
+        with self._guarded():
+            self._connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
+            self.version = FORMAT_VERSION
 
     @_tried_twice
     def verify(self) -> None:
@@ -149,6 +158,7 @@ class Database:
         # A stranger's views and triggers would run with our queries.
         if version < 1 or execute("SELECT sql FROM sqlite_master LIMIT 2").fetchall() != [(_TABLE,)]:
             raise DamagedError("index.db does not have the tables of a store")
+        self.version = version
         execute(f"PRAGMA synchronous = {SYNCHRONOUS}")
         execute("PRAGMA secure_delete = ON")
         execute("PRAGMA cache_size = -512")

@@ -13,6 +13,7 @@ from .rows import MAX_NUMBER, State
 from .schemas import Schema
 from .sorted_map import Saved
 
+_FIRST_TABLES = 10  # those of format 1. Of the others, the last empty ones are left out.
 MAX_RUNS = 1 << 20  # for each table: half a billion rows
 _SAVED_LAYOUT = (Column(DELTA, MAX_NUMBER, 1), Column(PLAIN, (1 << 32) - 1), Column(PLAIN, MAX_NUMBER))
 
@@ -39,7 +40,9 @@ def pack(manifest: Manifest, schemas: list[Schema]) -> bytes:
             firsts, places = zip(*runs, strict=True)
             cells = [*schema.keys_to_columns(firsts), *zip(*places, strict=True)]
             blob = columns.pack(schema.key_layout + _SAVED_LAYOUT, cells, 3)
-        parts += varint.pack(len(blob)), blob
+        parts.append(varint.pack(len(blob)) + blob)
+    while len(parts) > 1 + _FIRST_TABLES and parts[-1] == b"\0":
+        parts.pop()
     body = b"".join(parts)
     return zlib.crc32(body).to_bytes(4, "little") + body
 
@@ -51,7 +54,9 @@ def unpack(data: bytes, schemas: list[Schema]) -> Manifest:
     try:
         numbers, offset = varint.unpack(data, 4, len(State._fields) + 3)
         for schema in schemas:
-            (length,), offset = varint.unpack(data, offset, 1)
+            length = 0
+            if schema.number < _FIRST_TABLES or offset != len(data):
+                (length,), offset = varint.unpack(data, offset, 1)
             tables.append(_unpack_runs(schema, data[offset : offset + length]) if length else [])
             offset += length
     except CorruptDataError:

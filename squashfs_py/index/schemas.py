@@ -83,7 +83,7 @@ class Schema(NamedTuple):
         keys = list(cells[0] if len(cells) == 1 else _tuples_from_columns(cells))
         if not all(map(lt, keys, keys[1:])):
             raise DamagedError("rows of the index are out of order")
-        if self.key_layout[-1] is _NAME and not rows.are_valid_names(cells[-1]):
+        if self.key_layout[1:2] == (_NAME,) and not rows.are_valid_names(cells[1]):
             raise DamagedError("the index holds a file name that is '.' or '..', or has '/' or NUL in it")
         return keys
 
@@ -178,5 +178,15 @@ DICTIONARIES = Schema(6, (_ID,), (_BYTE,), 80)
 ORPHANS = Schema(7, (_ID,), (_BYTE,), 80)
 UNSETTLED = Schema(8, (_ID,), (_BYTE, _BYTE), 140, _tuples_to_columns, _tuples_from_columns)
 LOOSE = Schema(9, (_ID,), (_BYTE,), 80)
+FEATURES = Schema(10, (Column(BYTES, 64, 1),), (_BYTE,), 100)
+SNAPSHOTS = Schema(
+    11, (_ID,), (_TIME, Column(BYTES, rows.MAX_NAME)), 220, _tuples_to_columns, _tuples_from_columns
+)
+PAST_INODES = INODES._replace(number=12, key_layout=(_ID, _ID), row_cost=580)
+PAST_ENTRIES = Schema(13, (_ID, _NAME, _ID), (_OPTIONAL_ID,), 260)
+PAST_CHUNKS = Schema(14, (_ID, _ID, _ID), (_OPTIONAL_ID,), 240)
 
-TREE_SCHEMAS = (INODES, ENTRIES, CHUNKS)  # the rest can be worked out from these and the records
+TREE_SCHEMAS = (INODES, ENTRIES, CHUNKS)
+PAST_SCHEMAS = (PAST_INODES, PAST_ENTRIES, PAST_CHUNKS)
+# The rest can be worked out from these and the records.
+IMAGE_SCHEMAS = (*TREE_SCHEMAS, FEATURES, SNAPSHOTS, *PAST_SCHEMAS)

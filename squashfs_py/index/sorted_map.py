@@ -180,8 +180,7 @@ class SortedMap(Generic[K, V]):
 
     def items(self, start: K | None = None, stop: K | None = None) -> Iterator[tuple[K, V]]:
         """Rows in order. The map may change between steps. Under the lock, all of the range is loaded first."""
-        if self._lock.is_held():
-            self._prefetch(self._positions(start, stop))
+        self.prefetch_range(start, stop)
         while True:
             page = self._lock.run(self.page, start, stop)
             yield from page
@@ -193,6 +192,10 @@ class SortedMap(Generic[K, V]):
         """Under the lock, ahead of many lookups."""
         if self._lock.is_held():
             self._prefetch({bisect_right(self._firsts, key) for key in keys})
+
+    def prefetch_range(self, start: K | None, stop: K | None) -> None:
+        if self._lock.is_held():
+            self._prefetch(self._positions(start, stop))
 
     def estimate_length(self) -> int:
         """Exact if every run is in memory; the others are taken to be full."""

@@ -6,18 +6,19 @@ from operator import attrgetter
 from typing import Any, NamedTuple
 
 from ..errors import DamagedError
-from . import manifest, schemas
+from . import features, manifest, schemas
 from .database import MANIFEST, Database
 from .lock import StoreLock
 from .manifest import Manifest, Position
 from .rows import Inode, Record, State
-from .schemas import RUN_ROWS, TREE_SCHEMAS
+from .schemas import IMAGE_SCHEMAS, RUN_ROWS, TREE_SCHEMAS
 from .sorted_map import FrozenRun, RunCache, Saved, SortedMap
 
 SCHEMAS = [
     *TREE_SCHEMAS,
     *(schemas.RECORDS, schemas.HINTS, schemas.PACKS, schemas.DICTIONARIES),
     *(schemas.ORPHANS, schemas.UNSETTLED, schemas.LOOSE),
+    *(schemas.FEATURES, schemas.SNAPSHOTS, *schemas.PAST_SCHEMAS),
 ]
 _CHANGES = attrgetter("changes")
 _COMMIT_LEVEL = 1
@@ -73,10 +74,15 @@ class Index:
         self.packs: SortedMap[int, int] = self.tables[5]  # pack: its live bytes if it has any, or STRAY
         self.dictionaries: SortedMap[int, int] = self.tables[6]  # record: policy id
         self.orphans: SortedMap[int, int] = self.tables[7]  # inodes without a name: 0
-        self.unsettled: SortedMap[int, tuple[int, int]] = self.tables[
-            8
-        ]  # inode: the policy id due, the effort
+        self.unsettled: SortedMap[int, tuple[int, int]] = self.tables[8]  # inode: policy id due, effort
         self.loose: SortedMap[int, int] = self.tables[9]  # small files that wait for a dictionary: policy id
+        self.features: SortedMap[bytes, int] = self.tables[10]  # name: 0
+        self.snapshots: SortedMap[int, tuple[int, bytes]] = self.tables[11]  # time, and name unless deleted
+        # See store.past. Keys are those of the tree and then a tag, or the start of that as a bound.
+        self.past_inodes: SortedMap[tuple[int, ...], Inode] = self.tables[12]
+        self.past_entries: SortedMap[tuple[Any, ...], int] = self.tables[13]
+        self.past_chunks: SortedMap[tuple[int, ...], int] = self.tables[14]
+        features.require_known(name for name, _ in self.features.items())
 
     @property
     def changed(self) -> bool:
@@ -106,7 +112,10 @@ class Index:
             for key in table.schema.unpack_keys(piece.blob):
                 table.delete(key)
         else:
-            for key, value in zip(*table.schema.unpack_rows(piece.blob), strict=True):
+            keys, values = table.schema.unpack_rows(piece.blob)
+            if table is self.features:
+                features.require_known(keys)
+            for key, value in zip(keys, values, strict=True):
                 table.put(key, value)
 
     def freeze(self) -> list[list[FrozenRun]]:
@@ -127,8 +136,8 @@ class Index:
         return checkpoint
 
     def tree_pieces(self, checkpoint: Checkpoint) -> Iterator[Piece]:
-        """A full copy of the names and attributes. Needs no lock."""
-        for schema in TREE_SCHEMAS:
+        """A full copy of the names and attributes, past ones too. Needs no lock."""
+        for schema in IMAGE_SCHEMAS:
             for place in checkpoint.saved[schema.number]:
                 yield Piece(
                     schema.number, False, checkpoint.new_runs.get(place.number) or self.read_run(place)
@@ -166,9 +175,9 @@ class Index:
 
 
 def changes_as_pieces(taken: Changes) -> Iterator[Piece]:
-    for schema, changes in zip(SCHEMAS, taken, strict=True):
-        if not changes:
-            continue
+    """Features go first, so that a release refuses one by name before it meets what that brings."""
+    changed = [(schema, changes) for schema, changes in zip(SCHEMAS, taken, strict=True) if changes]
+    for schema, changes in sorted(changed, key=lambda each: each[0] is not schemas.FEATURES):
         keys = sorted(changes)
         deleted, kept = [], keys
         if None in changes.values():

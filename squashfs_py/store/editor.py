@@ -10,6 +10,7 @@ from ..index.tables import Index
 from .cache import ChunkCache
 from .hints import Hints
 from .ledger import Ledger
+from .past.catalog import Catalog
 from .records import Records
 from .transaction import Transaction
 from .tree import Tree
@@ -26,6 +27,7 @@ class Editor:
         records: Records,
         cache: ChunkCache,
         on_change: Callable[[], None] = lambda: None,
+        snapshots: Catalog | None = None,
     ) -> None:
         """`on_change` is called after each transaction, outside the lock."""
         self.edits = 0  # transactions that changed something
@@ -34,7 +36,8 @@ class Editor:
         self.hints = Hints(index)
         self._undo: Undo = []
         self.ledger = Ledger(index, records, self.hints, cache, self._undo)
-        self._transaction = Transaction(index, tree, self.ledger, self._undo)
+        self._snapshots = Catalog(index) if snapshots is None else snapshots
+        self._transaction = Transaction(index, tree, self.ledger, self._snapshots, self._undo)
         self._run, self._is_held = index.lock.run, index.lock.is_held
         self._on_change = on_change
 
@@ -58,13 +61,17 @@ class Editor:
             pass
 
     def freeing_orphans(self, free: Callable[[Transaction, int], bool]) -> Iterator[None]:
-        """A transaction at a time. `free` says when it is done with one. Those that cannot be read stay for later."""
+        """A transaction at a time. `free` says when it is done with one. Those that cannot be read stay for later.
+
+        The rows of deleted snapshots go too.
+        """
 
         def step(transaction: Transaction, number: int) -> bool:
             return self.index.orphans.get(number) is None or free(transaction, number)
 
         while True:
             self._transaction.left_garbage, edits = False, self.edits
+            yield from self._sweeping_the_past()
             for number, _ in self.index.orphans.items():
                 with suppress(OSError):
                     while not self.change(step, number):
@@ -72,6 +79,14 @@ class Editor:
                 yield
             if not self.has_garbage or self.edits == edits:  # freeing one can make another
                 return
+
+    def _sweeping_the_past(self) -> Iterator[None]:
+        if deleted := self._snapshots.unswept():
+            for table in self.index.past_chunks, self.index.past_inodes, self.index.past_entries:
+                start = None
+                while start := self.change(Transaction.sweep_past, table, start):
+                    yield
+            self.change(Transaction.forget_snapshots, deleted)
 
     def _attempt(self, work: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
         transaction, undo, next_inode = self._transaction, self._undo, self.tree.next_inode

@@ -9,7 +9,7 @@ from ..errors import DamagedError, StoreError
 from ..host.backend import pack_name
 from ..host.disk import Disk, Folder
 from ..host.pack_folder import PACKS, PackFolder, list_packs
-from ..index.database import Database
+from ..index.database import FIRST_VERSION, Database
 from ..index.manifest import Position
 from ..index.rows import MAX_NUMBER, ROOT, Inode, State
 from ..index.tables import Index
@@ -119,12 +119,12 @@ def sync_name(path: str, disk: Disk) -> None:
             disk.sync_folder(path)
 
 
-def new_index(path: str, disk: Disk, cache_limit: int = 1 << 20) -> Index:
+def new_index(path: str, disk: Disk, cache_limit: int = 1 << 20, version: int = FIRST_VERSION) -> Index:
     """An empty index beside the store's own, for `publish_index` to put in its place."""
     for name in _NEW_INDEX, f"{_NEW_INDEX}-journal":
         if os.path.lexists(os.path.join(path, name)):
             disk.remove(os.path.join(path, name))
-    return Index(Database.create(os.path.join(path, _NEW_INDEX)), cache_limit, empty=True)
+    return Index(Database.create(os.path.join(path, _NEW_INDEX), version), cache_limit, empty=True)
 
 
 def publish_index(path: str, disk: Disk, index: Index, appender: Appender, state: State) -> None:

@@ -52,6 +52,13 @@ class Ledger:
             self._index.dictionaries.put(record_id, header.policy_id, self._undo)
             self.acquire(record_id + 1)
 
+    def share(self, ids: Sequence[int]) -> None:
+        """One more reference to each, from a row that copies another. Holes and lost records need none."""
+        self._rows.prefetch(filter(None, ids))
+        for record_id in filter(None, ids):
+            if self._rows.get(record_id):
+                self.acquire(record_id)
+
     def release(self, ids: Sequence[int]) -> list[int]:
         """Drop a reference for each. Returns those that must be kept until later, all of them chunks.
 

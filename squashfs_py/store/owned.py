@@ -9,6 +9,7 @@ from ..host.disk import Disk
 from ..host.locks import ReaderLock, WriterLock
 from ..host.pack_folder import PACKS
 from ..host.space import LEAST_AT_REST, Space
+from ..index.database import FORMAT_VERSION
 from ..index.rows import MAX_NUMBER
 from . import layout
 from .editor import Editor
@@ -45,6 +46,17 @@ class OwnedStore(Store):
         """Whether index.db holds the last commit."""
         return self.index.saved_state.sequence == self.state.sequence
 
+    def use_feature(self, feature: bytes) -> None:
+        """Before writing what format 1 lacks. Call without the store's lock."""
+        if self.has_feature(feature):
+            return
+        with self.appending:
+            self.appender.require_healthy()
+            if self.index.database.version < FORMAT_VERSION:
+                self._with_reserve(self.index.database.upgrade)
+            self.appender.upgrade()
+        self.change(Transaction.list_feature, feature)
+
     def _is_unsaved(self) -> bool:
         return self.editor.edits != self._durable_edits
 
@@ -70,7 +82,9 @@ class OwnedStore(Store):
     def _prepare(self) -> None:
         if self.flaw:
             raise DamagedError(self.flaw)
-        self.editor = Editor(self.index, self.tree, self.records, self.decoder.cache, self._note_change)
+        self.editor = Editor(
+            self.index, self.tree, self.records, self.decoder.cache, self._note_change, self.snapshots
+        )
         self.change, self.hints = self.editor.change, self.editor.hints
         numbers = self.packs.numbers()
         next_pack = max(self.state.next_pack, max(numbers, default=0) + 1)
@@ -90,7 +104,9 @@ class OwnedStore(Store):
         self.space = Space(self.folder, self.writer_lock)
         self._with_reserve = partial(self.space.with_reserve, commits=True)
         self._resources.callback(self._leave)
-        self.appender = Appender(self.backend, next_pack, self.space.pack_limit, self.packs.forget)
+        self.appender = Appender(
+            self.backend, next_pack, self.space.pack_limit, self.packs.forget, self.index.database.version
+        )
         self.appending = self.appender.appending
         for number in packs_to_keep(self.packs, numbers, self.state, self.position, is_noted):
             self.change(Transaction.set_aside, number)

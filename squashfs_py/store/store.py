@@ -20,6 +20,9 @@ from .cache import ChunkCache
 from .decoder import Decoder
 from .format.packs import Packs
 from .format.replay import replay
+from .past.catalog import Catalog, Snapshot
+from .past.versions import Past
+from .past.view import index_at
 from .records import Records
 from .tree import Tree
 
@@ -32,10 +35,17 @@ class Store:
     Threads may share it: they look at `index`, `tree` and `records` through `view`, which runs a function under
     the store's lock. Half of `cache_limit` is for decoded chunks and a quarter for the index; the rest is a writer's.
     A store that is opened for `checking` reads around bad sectors, and leaves its `flaw` to the caller.
+    `at` names a snapshot, to show in place of the live tree.
     """
 
     def __init__(
-        self, path: str, cache_limit: int = DEFAULT_CACHE, *, disk: Disk | None = None, checking: bool = False
+        self,
+        path: str,
+        cache_limit: int = DEFAULT_CACHE,
+        *,
+        disk: Disk | None = None,
+        checking: bool = False,
+        at: str | None = None,
     ) -> None:
         self._folder: Folder | None = None
         self._given_path = path
@@ -59,6 +69,12 @@ class Store:
             self.tree = Tree(self.index, self.records, self.state.next_inode)
             self.decoder = Decoder(self.records.read, ChunkCache(cache_limit // 2))
             self.content = self.decoder.content
+            self.snapshots = Catalog(self.index)
+            self.past = Past(self.index)
+            self.snapshot: Snapshot | None = None  # the one that it shows
+            self._live = self.index
+            if at is not None:
+                self._show(self.snapshots.get(at))
             self.tree.inode(ROOT)
             self._prepare()
             opened = self._resources.pop_all()
@@ -68,6 +84,16 @@ class Store:
     def path(self) -> str:
         """Where the store is now."""
         return self._folder.path if self._folder else self._given_path
+
+    def at(self, snapshot: Snapshot) -> "Store":
+        """A view for reading, which shares this store's lock, packs and caches, and lasts as long as it is open."""
+        view = Store.__new__(Store)
+        vars(view).update(vars(self), _resources=ExitStack())
+        view._show(snapshot)
+        return view
+
+    def has_feature(self, feature: bytes) -> bool:
+        return self.view(self.index.features.get, feature) is not None
 
     def extents(self, number: int, inode: Inode) -> Iterator[tuple[int, bytes]]:
         """A file's data as offsets and contents, in order, a chunk at a time. The rest of its size is holes."""
@@ -114,6 +140,11 @@ class Store:
 
     def __exit__(self, *_: object) -> None:
         self.close()
+
+    def _show(self, snapshot: Snapshot) -> None:
+        self.snapshot = snapshot
+        self.index = index_at(self._live, self.snapshots, snapshot.number)
+        self.tree = Tree(self.index, self.records, snapshot.number)
 
     def _claim(self) -> int:
         """Take the locks, before anything is read. Returns the newest commit that is known to have been synced."""

@@ -2,14 +2,18 @@
 
 import errno
 from collections.abc import Callable, Sequence
+from functools import partial
 from stat import S_IFREG, S_ISDIR
+from typing import Any
 
 from ..errors import DamagedError
 from ..index.rows import MAX_CHUNK_SHIFT, MAX_LINKS, STRAY, TAIL_MASK, Inode
-from ..index.sorted_map import Undo
+from ..index.sorted_map import SortedMap, Undo
 from ..index.tables import Index
 from .format.packs import Found
 from .ledger import STEP, Ledger
+from .past.catalog import Catalog, Snapshot
+from .past.keeper import Keeper
 from .tree import Name, Tree
 
 
@@ -19,7 +23,7 @@ class Transaction:
     `now`, where it is given, becomes the time of change of what a verb touches.
     """
 
-    def __init__(self, index: Index, tree: Tree, ledger: Ledger, undo: Undo) -> None:
+    def __init__(self, index: Index, tree: Tree, ledger: Ledger, snapshots: Catalog, undo: Undo) -> None:
         self.effects: list[Callable[[], object]] = []
         # For changes to the caller's own memory. They run under the lock once all rows are in place, and must not fail.
         self.afterwards = self.effects.append
@@ -29,6 +33,8 @@ class Transaction:
         self._tree = tree
         self._inodes = index.inodes
         self._ledger = ledger
+        self._snapshots = snapshots
+        self._keeper = Keeper(index, snapshots, ledger, undo)
         self._undo = undo
 
     def create(self, number: int, inode: Inode, names: Sequence[Name], now: int | None = None) -> Inode:
@@ -39,7 +45,7 @@ class Transaction:
             inode = inode._replace(links=links, parent=parent, tail_sum=0)
         if inode.head:
             self._ledger.acquire(inode.head)
-        self._inodes.put(number, inode, self._undo)
+        self._put(number, inode)
         for name in names:
             self._bind(name, number, is_directory, now)
         if not names:
@@ -52,7 +58,7 @@ class Transaction:
         if not inode.links:
             self._index.orphans.delete(number, self._undo)
         inode = inode._replace(links=inode.links + 1, ctime=inode.ctime if now is None else now)
-        self._inodes.put(number, inode, self._undo)
+        self._put(number, inode)
         self._bind(name, number, 0, now)
         return inode
 
@@ -62,9 +68,7 @@ class Transaction:
         is_directory = S_ISDIR(inode.mode)
         self._bind(name, 0, -is_directory, now)
         links = 0 if is_directory else max(0, inode.links - 1)
-        self._inodes.put(
-            number, inode._replace(links=links, ctime=inode.ctime if now is None else now), self._undo
-        )
+        self._put(number, inode._replace(links=links, ctime=inode.ctime if now is None else now))
         if links:
             return 0
         self._index.orphans.put(number, 0, self._undo)
@@ -78,9 +82,7 @@ class Transaction:
         for _, target, number, inode in moves:
             is_directory = S_ISDIR(inode.mode)
             self._bind(target, number, is_directory, now)
-            self._inodes.put(
-                number, inode._replace(ctime=now, parent=target[0] if is_directory else 0), self._undo
-            )
+            self._put(number, inode._replace(ctime=now, parent=target[0] if is_directory else 0))
 
     def set_attributes(self, number: int, inode: Inode) -> Inode:
         """All but the links, parent and chunks, which stay as they are."""
@@ -92,7 +94,7 @@ class Transaction:
             or inode.parent != old.parent
         ):
             inode = inode._replace(links=old.links, head=old.head, tail_sum=old.tail_sum, parent=old.parent)
-        self._inodes.put(number, inode, self._undo)
+        self._put(number, inode)
         return inode
 
     def set_chunk(self, number: int, position: int, record_id: int) -> None:
@@ -101,6 +103,19 @@ class Transaction:
             self._ledger.acquire(record_id)
         if old := self._replace_chunks(number, [(position, record_id)]):
             self._park(self._ledger.release(old))
+
+    def replace_record(self, number: int, position: int, old: int, new: int) -> None:
+        """Give a chunk another record of the same content, in each version of the file that has the old one."""
+        holders = (
+            self._keeper.replace_record(number, position, old, new) if number < self._keeper.newest else 0
+        )
+        inode = self._tree.find(number)
+        if inode and self._tree.chunk(number, inode, position) == old:
+            holders += 1
+            self._inodes.put(number, self._with_chunks(number, [(position, new)])[0], self._undo)
+        for _ in range(holders):
+            self._ledger.acquire(new)
+        self._park(self._ledger.release([old] * holders))
 
     def drop_chunks(self, number: int, positions: Sequence[int]) -> None:
         if old := self._replace_chunks(number, [(position, 0) for position in positions]):
@@ -118,18 +133,22 @@ class Transaction:
         has_more = len(chunks) > STEP
         if ids := [record_id for _, record_id in chunks[:STEP]]:
             held = max(0, inode.held - self._size_of(ids)) if has_more else 0
-            kept = self._ledger.release(ids)  # first, as it is the likeliest to step out
+            if number < self._keeper.newest:
+                self._keeper.keep_chunks(number, [position for position, _ in chunks[:STEP]])
+            kept = self._ledger.release(ids)  # early, as it is the likeliest to step out
             if insist and sorted(kept) == sorted(ids):
                 raise OSError(errno.EIO, "a deleted file's records cannot be read")
             self._park(kept)
             if chunks[-1][0]:
-                self._inodes.put(number, inode._replace(held=held), self._undo)
+                self._put(number, inode._replace(held=held))
                 self._replace_chunks(number, [(position, 0) for position, _ in chunks[:STEP]])
         if has_more:
             self.left_garbage = True
             return False
-        for table in index.inodes, index.orphans, index.unsettled, index.loose:
+        for table in index.inodes, index.orphans, index.loose:
             table.delete(number, self._undo)
+        if number >= self._keeper.newest or not self._keeper.past.latest(number):  # its past may have drafts
+            index.unsettled.delete(number, self._undo)
         return True
 
     def move_record(self, found: Found, *, healed: bool = False) -> None:
@@ -158,12 +177,53 @@ class Transaction:
         """Let go of a pack that was set aside, and in which nothing is alive."""
         self._index.packs.delete(pack, self._undo)
 
+    def list_feature(self, feature: bytes) -> None:
+        """For `use_feature`."""
+        self._index.features.put(feature, 0, self._undo)
+
+    def add_snapshot(self, name: str, time: int) -> Snapshot:
+        """This and the next must be all that their transaction does. See `store.snapshots`."""
+        self._snapshots.require_free(name)
+        snapshot = Snapshot(self.new_number(), name, time)
+        self._keeper.add_snapshot(snapshot)
+        self.afterwards(partial(self._keeper.follow, snapshot))
+        return snapshot
+
+    def delete_snapshots(self, names: Sequence[str]) -> list[Snapshot]:
+        deleted = [self._snapshots.get(name) for name in names]
+        self._index.snapshots.prefetch(snapshot.number for snapshot in deleted)
+        for snapshot in deleted:
+            self._keeper.delete_snapshot(snapshot)
+            self.afterwards(partial(self._keeper.follow, snapshot))
+        self.left_garbage = True
+        return deleted
+
+    def sweep_past(self, table: SortedMap[Any, Any], start: tuple[Any, ...] | None) -> tuple[Any, ...] | None:
+        """Drop some past rows that no snapshot sees. Returns where to go on, if there are more."""
+        start, ids = self._keeper.sweep(table, start)
+        self._park(self._ledger.release(ids))
+        return start
+
+    def forget_snapshots(self, numbers: Sequence[int]) -> None:
+        """Those that were deleted before a sweep that has now ended."""
+        self._index.snapshots.prefetch(numbers)
+        for number in numbers:
+            self._keeper.forget_snapshot(number)
+            self.afterwards(partial(self._snapshots.note_swept, number))
+
+    def _put(self, number: int, inode: Inode) -> None:
+        if number < self._keeper.newest:
+            self._keeper.keep_inode(number, inode)
+        self._inodes.put(number, inode, self._undo)
+
     def _named(self, name: Name) -> tuple[int, Inode]:
         number = self._index.entries.get(name)
         assert number is not None
         return number, self._tree.child(name[0], number)
 
     def _bind(self, name: Name, number: int, subdirectories: int, now: int | None) -> None:
+        if name[0] < self._keeper.newest:
+            self._keeper.keep_entry(name, number)
         if number:
             self._index.entries.put(name, number, self._undo)
         else:
@@ -175,12 +235,19 @@ class Transaction:
                 links = max(2, min(MAX_LINKS, links + subdirectories))
             if now is not None:
                 mtime = ctime = now
-            self._inodes.put(
-                name[0], Inode(mode, uid, gid, links, size, atime, mtime, ctime, *inode[8:]), self._undo
-            )
+            self._put(name[0], Inode(mode, uid, gid, links, size, atime, mtime, ctime, *inode[8:]))
 
     def _replace_chunks(self, number: int, chunks: Sequence[tuple[int, int]]) -> list[int]:
-        """Returns the records that were there. Counts no reference."""
+        """Returns the records that were there. Counts no reference of the live file."""
+        if number < self._keeper.newest:
+            self._keeper.keep_chunks(number, [position for position, _ in chunks])
+            self._keeper.keep_inode(number)
+        inode, replaced = self._with_chunks(number, chunks)
+        self._inodes.put(number, inode, self._undo)
+        return replaced
+
+    def _with_chunks(self, number: int, chunks: Sequence[tuple[int, int]]) -> tuple[Inode, list[int]]:
+        """Sets their rows. Returns the inode that goes with them, and the records that were there."""
         inode, rows = self._tree.inode(number), self._index.chunks
         head, tail_sum = inode.head, inode.tail_sum
         replaced = []
@@ -194,8 +261,7 @@ class Transaction:
                 old, head = head, record_id
             if old:
                 replaced.append(old)
-        self._inodes.put(number, Inode(*inode[:9], head, tail_sum & TAIL_MASK, *inode[11:]), self._undo)
-        return replaced
+        return Inode(*inode[:9], head, tail_sum & TAIL_MASK, *inode[11:]), replaced
 
     def _park(self, ids: Sequence[int]) -> None:
         """Hand references that cannot be dropped now to a new orphan. So the counts stay true, also after a crash.

@@ -137,6 +137,13 @@ class WritableStore(OwnedStore):
         with self.appending:
             yield self.space.with_reserve(append) if urgent else append()
 
+    @contextmanager
+    def at_rest(self) -> Iterator[None]:
+        """Inside this, every write so far is in the index, and no new one is taken."""
+        self.require_healthy()
+        with self.committing, self.barrier():
+            yield
+
     def commit(self, *, checkpoint: bool = False, image: bool = False, acquire: Acquire = _acquire) -> None:
         """Make every change so far durable, or raise and keep them for the next try.
 

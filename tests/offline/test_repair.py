@@ -318,13 +318,12 @@ def test_ids_of_lost_records_are_never_given_again(store):
 
 
 @pytest.mark.parametrize("where", ["index", "pack"])
-def test_a_format_from_the_future_is_refused_without_a_write(store, where, monkeypatch):
+def test_a_format_from_the_future_is_refused_without_a_write(store, where):
     if where == "index":
         with closing(sqlite3.connect(store / "index.db")) as database:
             database.execute("PRAGMA user_version = 99")
     else:
-        monkeypatch.setattr(packs, "FORMAT_VERSION", 99)
-        pack_path(store, 50).write_bytes(packs.pack_file_header(packs.DATA_LANE, 0))
+        pack_path(store, 50).write_bytes(packs.pack_file_header(packs.DATA_LANE, 0, 99))
     (store / "lock").unlink()
     before = files_of(store)
     assert_one_line(run("sqstore", "repair", store, status=1), "99", "upgrade")

@@ -1,5 +1,6 @@
 """Checking names, inodes and the lists of chunks."""
 
+from itertools import chain
 from stat import S_ISDIR, S_ISLNK, S_ISREG
 
 from ...errors import DamagedError
@@ -41,6 +42,12 @@ class TreeCheck:
         self._check_names()
         self._check_links()
         self._check_lists()
+        self._count_the_past()
+
+    def _count_the_past(self) -> None:
+        heads = (inode.head for _, inode in self._index.past_inodes.items())
+        for record_id in filter(None, chain(heads, (each for _, each in self._index.past_chunks.items()))):
+            self._records.references.add(record_id)
 
     def _check_contents(self) -> None:
         rows = 0
@@ -136,6 +143,8 @@ class TreeCheck:
             (index.loose, "grouping"),
         ):
             for number, _ in table.items():
-                inode = index.inodes.get(number)
+                inode = (
+                    self._store.past.latest(number) if table is index.unsettled else index.inodes.get(number)
+                )
                 if inode is None or (table is index.orphans and inode.links):
                     self._report.problem(f"inode {number} is wrongly listed for {what}")

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from ...errors import DamagedError
 from ...host.backend import Backend
+from ...index.database import FIRST_VERSION, FORMAT_VERSION
 from .header import Header, pack_header
 from .packs import JOURNAL, PACK_HEADER_SIZE, Found, pack_file_header, seed_for
 
@@ -38,10 +39,12 @@ class Appender:
         next_pack: int,
         pack_limit: int,
         forget: Callable[[int], None] = lambda number: None,
+        version: int = FIRST_VERSION,
     ) -> None:
         """`forget` hears of each pack that is removed."""
         self.next_pack = next_pack
         self.pack_limit = pack_limit
+        self.version = version
         self.appending = threading.RLock()
         self.failed = False  # a sync failed: nothing is written, or acknowledged, until the store is reopened
         self._backend = backend
@@ -89,6 +92,13 @@ class Appender:
         if lane in self._lanes:
             self._full.append(self._lanes.pop(lane))
             self._seal_synced()
+
+    def upgrade(self) -> None:
+        """Later records go to packs of the newest version."""
+        if self.version < FORMAT_VERSION:
+            for lane in list(self._lanes):
+                self.end_lane(lane)
+            self.version = FORMAT_VERSION
 
     def end_pack(self, number: int) -> None:
         for lane, pack in list(self._lanes.items()):
@@ -153,7 +163,7 @@ class Appender:
         pack = OpenPack(self.next_pack, salt)
         self.next_pack += 1
         try:
-            self._backend.create(pack.number, pack_file_header(lane, salt))
+            self._backend.create(pack.number, pack_file_header(lane, salt, self.version))
         except OSError:
             self._take_back_number()
             raise

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from ...errors import DamagedError, UnsupportedError
 from ...host.backend import Source, pack_name
-from ...index.database import FORMAT_VERSION
+from ...index.database import FIRST_VERSION, FORMAT_VERSION
 from .header import MARKER, MAX_HEADER, Header, has_long_list, unpack_header, with_long_list
 
 # A pack's lane says what is appended to it.
@@ -31,8 +31,8 @@ class Found(NamedTuple):
     header: Header
 
 
-def pack_file_header(lane: int, salt: int) -> bytes:
-    body = _PACK_HEADER.pack(MAGIC, FORMAT_VERSION, lane, salt)
+def pack_file_header(lane: int, salt: int, version: int = FIRST_VERSION) -> bytes:
+    body = _PACK_HEADER.pack(MAGIC, version, lane, salt)
     return body + zlib.crc32(body).to_bytes(4, "little")
 
 

@@ -26,6 +26,7 @@ _PAGE = 512
 # Given a file, and one of its records with its id: the policy to encode it under, or None to leave it.
 Judge = Callable[[int, Inode, int, Record], Policy | None]
 Advance = Callable[[int], None]
+_Due = tuple[Inode, int, int, Record, Policy]  # with a chunk's position, and its record's id
 
 
 class _Job(NamedTuple):
@@ -126,7 +127,29 @@ class Reencoder:
         """In stored bytes of what is replaced. The new records may turn out larger."""
         return max(1, self.store.space.room_for_rewriting() // 2)
 
-    def _due_chunks(self, number: int, judge: Judge) -> Iterator[tuple[Inode, int, int, Record, Policy]]:
+    def _due_chunks(self, number: int, judge: Judge) -> Iterator[_Due]:
+        """What only snapshots hold is judged as a part of the file's latest version."""
+        try:
+            yield from self._due_live_chunks(number, judge)
+            if self.store.snapshots:
+                yield from self._due_past_chunks(number, judge)
+        except StoreError as error:
+            self._note_damage(number, error)
+
+    def _due_past_chunks(self, number: int, judge: Judge) -> Iterator[_Due]:
+        store = self.store
+
+        def look(inode: Inode, position: int, record_id: int) -> _Due | None:
+            record, live = store.records.get(record_id), store.tree.find(number)
+            if not record or (live and store.tree.chunk(number, live, position) == record_id):
+                return None
+            policy = judge(number, inode, record_id, record)
+            return policy and (inode, position, record_id, record, policy)
+
+        if inode := store.view(store.past.latest, number):
+            yield from filter(None, (store.view(look, inode, *chunk) for chunk in store.past.chunks(number)))
+
+    def _due_live_chunks(self, number: int, judge: Judge) -> Iterator[_Due]:
         store = self.store
 
         def look(first: int) -> tuple[Inode | None, list[tuple[int, int, Record | None, Policy | None]]]:
@@ -144,11 +167,7 @@ class Reencoder:
 
         first = 0
         while True:
-            try:
-                inode, page = store.view(look, first)
-            except StoreError as error:
-                self._note_damage(number, error)
-                return
+            inode, page = store.view(look, first)
             if inode is None or not page:
                 return
             yield from (
@@ -202,8 +221,6 @@ class Reencoder:
     def _swap_if_unchanged(
         self, transaction: Transaction, number: int, position: int, old: int, new: int
     ) -> None:
-        tree = self.store.tree
-        inode = tree.find(number)
         # A commit would have to decode the new record of a dirty chunk, which can take seconds.
-        if inode and tree.chunk(number, inode, position) == old and (number, position) not in self._dirty:
-            transaction.set_chunk(number, position, new)
+        if (number, position) not in self._dirty:
+            transaction.replace_record(number, position, old, new)

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator
 from contextlib import suppress
 from functools import partial
+from itertools import chain
 
 from sqcodecs.choose.shortlists import SMALL_BLOCK
 from sqcodecs.choose.training import DICTIONARY_MIN_BYTES
@@ -34,11 +35,11 @@ def settle(reencoder: Reencoder, files: Iterable[int]) -> None:
 
     def mark(transaction: Transaction, number: int, is_clear: Inode | None) -> Inode | None:
         """Returns a file that is too large to look through under the lock."""
-        due, inode = store.index.unsettled.get(number), store.tree.find(number)
+        due, inode = store.index.unsettled.get(number), store.past.latest(number)
         if not due or not inode:
             return None
         if inode != is_clear and number not in reencoder.damaged:
-            if inode.size >> inode.chunk_shift > _FEW_CHUNKS:
+            if inode.size >> inode.chunk_shift > _FEW_CHUNKS or store.past.has_versions(number):
                 return inode
             if any(_due_records(store, number, inode)):
                 return None
@@ -95,8 +96,10 @@ def note_loose(store: WritableStore, files: Iterable[tuple[int, int]], small_byt
 
 def unsettled_bytes(store: Store) -> int:
     """For a store that no other thread changes."""
-    files = [(number, store.tree.inode(number)) for number, _ in store.index.unsettled.items()]
-    return sum(record.size for file in files for record in _due_records(store, *file))
+    files = [(number, store.past.latest(number)) for number, _ in store.index.unsettled.items()]
+    return sum(
+        record.size for number, inode in files if inode for record in _due_records(store, number, inode)
+    )
 
 
 def _due_policy(store: Store, number: int, inode: Inode, record_id: int, record: Record) -> Policy | None:
@@ -108,7 +111,8 @@ def _due_policy(store: Store, number: int, inode: Inode, record_id: int, record:
 
 
 def _due_records(store: Store, number: int, inode: Inode) -> Iterator[Record]:
-    for _, record_id in store.tree.chunks(number, inode):
+    past = store.past.chunks(number) if store.snapshots else ()
+    for _, record_id in chain(store.tree.chunks(number, inode), past):
         record = store.view(store.records.get, record_id)
         if record and store.view(_due_policy, store, number, inode, record_id, record):
             yield record

@@ -1,0 +1,15 @@
+"""What format 2 adds comes as named features. A store lists those that it uses."""
+
+from collections.abc import Iterable
+
+from ..errors import UnsupportedError
+
+SNAPSHOTS = b"snapshots"
+KNOWN = frozenset({SNAPSHOTS})
+
+
+def require_known(names: Iterable[bytes]) -> None:
+    for name in names:
+        if name not in KNOWN:
+            shown = ascii(name.decode("latin-1"))
+            raise UnsupportedError(f"the feature {shown} is from a later release; upgrade squashfs-py")
