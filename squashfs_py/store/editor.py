@@ -9,6 +9,7 @@ from ..index.sorted_map import Undo
 from ..index.tables import Index
 from .cache import ChunkCache
 from .hints import Hints
+from .inheritance import Inheritance
 from .ledger import Ledger
 from .past.catalog import Catalog
 from .records import Records
@@ -34,6 +35,7 @@ class Editor:
         self.index = index
         self.tree = tree
         self.hints = Hints(index)
+        self.inheritance = Inheritance(index, tree)
         self._undo: Undo = []
         self.ledger = Ledger(index, records, self.hints, cache, self._undo)
         self._snapshots = Catalog(index) if snapshots is None else snapshots

@@ -11,6 +11,7 @@ from ..index.rows import MAX_CHUNK_SHIFT, MAX_LINKS, STRAY, TAIL_MASK, Inode
 from ..index.sorted_map import SortedMap, Undo
 from ..index.tables import Index
 from .format.packs import Found
+from .format.policy_ids import EVERY_CHUNK, all_due_under
 from .ledger import STEP, Ledger
 from .past.catalog import Catalog, Snapshot
 from .past.keeper import Keeper
@@ -159,7 +160,9 @@ class Transaction:
         """The policy id and the effort under which a file is due to be encoded again, if it is."""
         if due is None:
             self._index.unsettled.delete(number, self._undo)
-        elif self._index.unsettled.get(number) != due:
+        elif (old := self._index.unsettled.get(number)) != due:
+            if old and old[1] == EVERY_CHUNK:  # a write must not call that off
+                due = all_due_under(*due)
             self._index.unsettled.put(number, due, self._undo)
 
     def set_loose(self, number: int, policy_id: int | None) -> None:

@@ -11,8 +11,7 @@ from sqcodecs.policy import Policy, parse_policy
 
 from ..index import xattrs
 from ..index.rows import MAX_NAME, Inode
-from ..store.format.policy_ids import EXPLICIT, chunk_shift_for, policy_id_of
-from ..store.ingest.settling import due_under
+from ..store.format.policy_ids import EXPLICIT
 from ..store.linux_xattrs import MAX_LIST, NAMESPACES, shown_xattrs, stored_names
 from ..store.own_xattrs import ALGORITHM, COMPUTED, POLICY, STORED_SIZE, policy_name
 from ..store.store import Store
@@ -20,20 +19,33 @@ from ..store.transaction import Transaction
 from ..store.writable import WritableStore
 from . import acl
 from .admission import Admission
-from .base import Caller, policy_for, refusal
+from .base import Caller, refusal
+from .policies import Policies
 
 _LISTS = (acl.ACCESS, acl.DEFAULT)
 
 
 class ExtendedReading:
-    def __init__(self, store: Store, describe: Callable[[int], tuple[str, int]], list_info: bool) -> None:
+    """`pass_down` returns once every inode holds the policy that it is under."""
+
+    def __init__(
+        self,
+        store: Store,
+        describe: Callable[[int], tuple[str, int]],
+        pass_down: Callable[[], None],
+        list_info: bool,
+    ) -> None:
         self._store = store
+        self._pass_down = pass_down
         self._describe = describe
         self._list_info = list_info
 
     def get(self, number: int, name: bytes) -> bytes | None:
         inode = self._store.view(self._store.tree.inode, number)
         if name == POLICY:
+            if not inode.policy & EXPLICIT:
+                self._pass_down()
+                inode = self._store.view(self._store.tree.inode, number)
             return policy_name(inode) if inode.policy else None
         if name not in COMPUTED:
             _require_known(name)
@@ -52,9 +64,9 @@ class ExtendedReading:
 
 
 class ExtendedWriting:
-    def __init__(self, store: WritableStore, policy: Policy, admission: Admission) -> None:
+    def __init__(self, store: WritableStore, policies: Policies, admission: Admission) -> None:
         self._store = store
-        self._policy = policy
+        self._policies = policies
         self._admission = admission
 
     def set(
@@ -66,12 +78,16 @@ class ExtendedWriting:
         self._admission.charge(len(name) + len(value))
         policy = _parse_policy(value) if name == POLICY else None
         self._store.change(self._set, number, name, value, flags, policy, drop_setgid)
+        if policy:
+            self._policies.begin_passing_down()
 
     def remove(self, number: int, name: bytes) -> None:
         if name not in COMPUTED:
             _require_known(name)
             self._store.require_healthy()
             self._store.change(self._remove, number, name)
+            if name == POLICY:
+                self._policies.begin_passing_down()
 
     def _set(
         self,
@@ -91,11 +107,8 @@ class ExtendedWriting:
             if not exists and flags & os.XATTR_REPLACE:
                 raise refusal(errno.ENODATA)
         if policy:
-            inode = inode._replace(policy=policy_id_of(policy) | EXPLICIT)
-            if S_ISREG(inode.mode) and inode.size:
-                transaction.set_due(number, due_under(policy_for(inode, self._policy)))
-            elif S_ISREG(inode.mode):
-                inode = inode._replace(chunk_shift=chunk_shift_for(policy_id_of(policy)))
+            self._policies.set_own(transaction, number, policy)
+            inode = self._store.tree.inode(number)
         elif name in _LISTS:
             inode = _with_acl(inode, name, value, drop_setgid)
         else:
@@ -105,7 +118,8 @@ class ExtendedWriting:
     def _remove(self, transaction: Transaction, number: int, name: bytes) -> None:
         inode = self._store.tree.inode(number)
         if name == POLICY and inode.policy:
-            inode = inode._replace(policy=0)
+            self._policies.remove_own(transaction, number)
+            inode = self._store.tree.inode(number)
         elif name in shown_xattrs(inode):
             inode = _with(inode, name, None)
         elif name in _LISTS:

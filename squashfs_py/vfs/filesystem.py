@@ -24,6 +24,7 @@ from .lifetimes import Lifetimes
 from .listings import Listings
 from .namespace import Namespace
 from .owner import AS_STORED, Owner
+from .policies import Policies
 from .reading import Reading
 from .upkeep import Upkeep
 from .waiting import Patience
@@ -56,6 +57,7 @@ class Changes(NamedTuple):
     extended: ExtendedWriting
     upkeep: Upkeep
     lifetimes: Lifetimes
+    policies: Policies
 
 
 class Vfs:
@@ -77,7 +79,7 @@ class Vfs:
         self.view = store.view
         self.patience = Patience()
         self.listings = Listings(store.index)
-        self.extended = ExtendedReading(store, self._describe, list_info)
+        self.extended = ExtendedReading(store, self._describe, self._pass_down, list_info)
         self.holds: dict[int, int] = {}  # under the store's lock
         self.writers = Writers()
         self._contents = contents = Contents(store, self.patience)
@@ -92,11 +94,12 @@ class Vfs:
         writing = Writing(store, policy, writeback, self.reading, contents, admission, self.writers)
         lifetimes = Lifetimes(store, self.holds, writing)
         upkeep = Upkeep(store, writeback, self.writers, lifetimes, self.patience)
-        namespace = Namespace(store, policy, self.listings, admission, lifetimes, owner)
-        extended = ExtendedWriting(store, policy, admission)
+        policies = Policies(store, policy, self.patience)
+        namespace = Namespace(store, policy, self.listings, admission, lifetimes, policies, owner)
+        extended = ExtendedWriting(store, policies, admission)
         attributes = Attributes(store, writing, owner)
         self._changes = Changes(
-            store, writeback, admission, writing, namespace, attributes, extended, upkeep, lifetimes
+            store, writeback, admission, writing, namespace, attributes, extended, upkeep, lifetimes, policies
         )
         lifetimes.sweep()
 
@@ -213,8 +216,13 @@ class Vfs:
             self.holds[number] = self.holds.get(number, 0) + 1
         return number, inode
 
+    def _pass_down(self) -> None:
+        if self._changes:
+            self._changes.policies.finish_passing_down()
+
     def _describe(self, number: int) -> tuple[str, int]:
         """How the file is stored, once that is final."""
+        self._pass_down()
         if self.inode(number).held > _QUICK_TO_DESCRIBE:
             self.patience.before_waiting()
         changes = self._changes

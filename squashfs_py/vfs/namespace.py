@@ -21,6 +21,7 @@ from .base import Caller, refusal
 from .lifetimes import Lifetimes
 from .listings import Listings
 from .owner import Owner
+from .policies import Policies
 
 NOREPLACE, EXCHANGE, WHITEOUT = 1, 2, 4  # renameat2's flags
 _RENAME_FLAGS = (0, NOREPLACE, EXCHANGE, WHITEOUT, WHITEOUT | NOREPLACE)
@@ -37,6 +38,7 @@ class Namespace:
         listings: Listings,
         admission: Admission,
         lifetimes: Lifetimes,
+        policies: Policies,
         owner: Owner,
     ) -> None:
         self._store = store
@@ -46,6 +48,7 @@ class Namespace:
         self._listings = listings
         self._admission = admission
         self._lifetimes = lifetimes
+        self._policies = policies
         self._owner = owner
 
     def create(
@@ -90,7 +93,10 @@ class Namespace:
         if flags & WHITEOUT:
             self._admission.charge(_ENTRY_COST)
         self._store.require_healthy()
-        return self._store.change(self._rename, (directory, name), (new_directory, new_name), flags, caller)
+        moved = self._store.change(self._rename, (directory, name), (new_directory, new_name), flags, caller)
+        if moved:
+            self._policies.begin_passing_down()
+        return moved
 
     def _create(
         self,
@@ -129,25 +135,29 @@ class Namespace:
         return number, inode
 
     def _link(self, transaction: Transaction, number: int, directory: int, name: bytes) -> Inode:
-        self._require_free(directory, name)
+        parent = self._require_free(directory, name)
         inode = self._tree.inode(number)
         if S_ISDIR(inode.mode):
             raise refusal(errno.EPERM)
         if inode.links >= MAX_LINKS:
             raise refusal(errno.EMLINK)
         transaction.afterwards(partial(self._listings.note, directory, name, True))
-        return transaction.link((directory, name), number, time_ns())
+        inode = transaction.link((directory, name), number, time_ns())
+        if inode.policy != parent.policy & ~EXPLICIT:
+            self._policies.linked(transaction, number, (directory, name))
+        return inode
 
     def _remove(self, transaction: Transaction, directory: int, name: bytes, is_directory: bool) -> None:
-        self._require_removable(*self._require(directory, name), is_directory)
-        self._unlink(transaction, (directory, name), time_ns())
+        number, inode = self._require(directory, name)
+        self._require_removable(number, inode, is_directory)
+        self._unlink(transaction, (directory, name), number, time_ns())
         transaction.afterwards(partial(self._listings.note, directory, name, False))
 
     def _rename(
         self, transaction: Transaction, old: Name, new: Name, flags: int, caller: Caller
     ) -> list[int]:
         number, inode = self._require(*old)
-        self._require_directory(*new)
+        parent = self._require_directory(*new)
         other = self._entries.get(new)
         if other is None and flags == EXCHANGE:
             raise refusal(errno.ENOENT)
@@ -167,10 +177,14 @@ class Namespace:
                 raise refusal(errno.EINVAL if flags == EXCHANGE else errno.ENOTEMPTY)
             if flags != EXCHANGE:
                 self._require_removable(other, replaced, bool(moved))
-                self._unlink(transaction, new, now)
+                self._unlink(transaction, new, other, now)
             elif S_ISDIR(replaced.mode):
                 moved.append(other)
         transaction.rename(old, new, now, exchange=flags == EXCHANGE)
+        if inode.policy != parent.policy & ~EXPLICIT:
+            self._policies.moved(transaction, number, old[0], new[0])
+        if other and flags == EXCHANGE:
+            self._policies.moved(transaction, other, new[0], old[0])
         if flags & WHITEOUT:
             self._leave_whiteout(transaction, old, caller, now)
         elif flags != EXCHANGE:
@@ -185,9 +199,11 @@ class Namespace:
         whiteout = Inode(mode, caller.uid, gid, 1, 0, now, now, now, xattrs=attributes)
         transaction.create(transaction.new_number(), whiteout, [name], now)
 
-    def _unlink(self, transaction: Transaction, name: Name, now: int) -> None:
-        if orphan := transaction.unlink(name, now):
-            self._lifetimes.unnamed(transaction, orphan)
+    def _unlink(self, transaction: Transaction, name: Name, number: int, now: int) -> None:
+        if transaction.unlink(name, now):
+            self._lifetimes.unnamed(transaction, number)
+        else:
+            self._policies.unlinked(transaction, number)
 
     def _require_directory(self, directory: int, name: bytes) -> Inode:
         if len(name) > MAX_NAME:

@@ -18,7 +18,7 @@ from ..errors import DamagedIndexError, StoreError
 from ..host.backend import is_bad_medium
 from ..store.format.header import DATA, Header, digest_of
 from ..store.format.packs import JOURNAL
-from ..store.format.policy_ids import DRAFT
+from ..store.format.policy_ids import DRAFT, all_due_under, effort_of, policy_id_of
 from ..store.ingest.ingest import Ingest
 from ..store.ingest.settling import due_under
 from ..store.transaction import Transaction
@@ -279,25 +279,25 @@ class Writeback:
             )
             for record_id, (job, built, draft) in zip(store.records.new_ids(len(drafts)), drafts, strict=True)
         ]
-        due = {policy: due_under(policy) for policy in {job.policy for job, _, _ in drafts}}
         with store.adding(JOURNAL, records, urgent=True) as places:
             for (job, built, _), found in zip(drafts, places, strict=True):
                 # A chunk that was changed once is likely to be changed again.
-                if store.change(self._install, job, due[job.policy], found.header.id) and job.replaces:
+                if store.change(self._install, job, found.header.id) and job.replaces:
                     store.decoder.cache.put(found.header.id, built.content)
 
     def _install_final(self, job: _Job, record_id: int) -> None:
-        self._store.change(self._install, job, None, record_id)
+        self._store.change(self._install, job, record_id)
 
-    def _install(
-        self, transaction: Transaction, job: _Job, due: tuple[int, int] | None, record_id: int
-    ) -> bool:
+    def _install(self, transaction: Transaction, job: _Job, record_id: int) -> bool:
         chunk = job.chunk
         if self.chunks.get(job.key) is not chunk:
             return False  # deleted or truncated meanwhile
         transaction.set_chunk(*job.key, record_id)
-        if due:
-            transaction.set_due(job.key[0], due)
+        policy = policy_for(self._store.tree.inode(job.key[0]), self._policy)
+        if policy != job.policy:  # changed meanwhile
+            transaction.set_due(job.key[0], all_due_under(policy_id_of(policy), effort_of(policy)))
+        elif not job.final:
+            transaction.set_due(job.key[0], due_under(policy))
         self.memory -= job.layer.memory + len(chunk.below)
         chunk.frozen, chunk.below = None, b""
         if not chunk.active.touched:

@@ -69,14 +69,16 @@ def test_a_policy_re_encodes_a_file_and_holds_for_later_writes(here):
         os.getxattr("file", POLICY)
 
 
-def test_new_files_inherit_the_policy_of_their_directory(here):
+def test_files_are_under_the_policy_of_their_directory(here):
     Path("older").write_bytes(text(5))
     os.setxattr(".", POLICY, b"lzw")
     os.makedirs("a/b")
     Path("a/b/newer").write_bytes(text(5))
-    assert algorithm("older") != "lzw" == algorithm("a/b/newer")
+    assert algorithm("older") == "lzw" == algorithm("a/b/newer")
     assert os.getxattr("a/b/newer", POLICY) == b"lzw"
     assert (os.listxattr("."), os.listxattr("a/b/newer")) == ([POLICY], [])
+    os.removexattr(".", POLICY)
+    assert algorithm("older") == algorithm("a/b/newer") != "lzw"
 
 
 def test_the_codec_option_holds_for_new_files_without_a_policy(new_mount):

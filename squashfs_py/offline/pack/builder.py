@@ -49,10 +49,9 @@ class Builder(Names):
         may_delete: bool = False,
         epoch: int | None = None,
     ) -> None:
-        super().__init__(store.editor, may_delete=may_delete, epoch=epoch)
+        super().__init__(store.editor, policy, may_delete=may_delete, epoch=epoch)
         self.ingests: dict[int, Ingest] = {}  # by policy id
         self._store = store
-        self._policy = policy
         self._policy_id = policy_id_of(policy)
         self._pool = pool
         self._advance = advance
@@ -114,6 +113,8 @@ class Builder(Names):
 
     def link(self, directory: int, name: bytes, number: int) -> None:
         self._require_replaceable(directory, name)
+        if (file := self._unfinished.get(number)) and self._governs_otherwise(directory, file.inode):
+            self._flush()
         if file := self._unfinished.get(number):
             self._promise((directory, name), file)
             self._count_entry()

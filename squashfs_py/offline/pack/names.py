@@ -8,15 +8,19 @@ from stat import S_IFDIR, S_ISDIR
 from time import time_ns
 from typing import TypeVarTuple
 
+from sqcodecs.policy import Policy
+
 from ...index.rows import ROOT, Inode
 from ...store.editor import Editor
 from ...store.format.policy_ids import EXPLICIT
+from ...store.inheritance import STEP, handed_down, inherits
 from ...store.transaction import Transaction
 from ...store.tree import Name
 from .reproducible import dated
 
 Arguments = TypeVarTuple("Arguments")
 
+_DEFAULT = Policy()
 _MAX_UNCOMMITTED = 65536  # entries; large attributes count for more
 
 # Given the chunk size, yields a file's chunks that hold data: position and content. May raise SourceError.
@@ -30,9 +34,14 @@ class SourceError(Exception):
 class Names(ABC):
     """For one thread, on a store that no other thread uses. The `inode` arguments carry attributes only."""
 
-    def __init__(self, editor: Editor, *, may_delete: bool, epoch: int | None = None) -> None:
+    def __init__(
+        self, editor: Editor, policy: Policy = _DEFAULT, *, may_delete: bool, epoch: int | None = None
+    ) -> None:
         self.tree = editor.tree
         self.first_own = editor.tree.next_inode  # inodes from here on were made by this run
+        self.has_changed_policies = False  # of what the store held, which is then due to be encoded again
+        self._policy = policy
+        self._inheritance = editor.inheritance
         self._change = editor.change
         self._entries = editor.index.entries
         self._may_delete = may_delete
@@ -45,6 +54,11 @@ class Names(ABC):
 
     @abstractmethod
     def commit(self) -> None: ...
+
+    def pass_down(self) -> None:
+        """Bring each folder's policy to all below it, so that what comes next inherits the right one."""
+        while self._change(self._inheritance.step):
+            self._count_entry(entries=STEP)
 
     def existing(self, directory: int, name: bytes) -> tuple[int, Inode] | None:
         number = self._entries.get((directory, name))
@@ -70,7 +84,7 @@ class Names(ABC):
             self.update_directory(found[0], inode)
             return found[0]
         inode = dated(inode, self._epoch)
-        policy = inode.policy or self.tree.inode(parent).policy & ~EXPLICIT
+        policy = inode.policy or handed_down(self.tree.inode(parent))
         number = self._create(
             (parent, name), Inode._make((*inode[:3], 2, 0, *inode[5:12], policy, parent, *inode[14:]))
         )
@@ -80,14 +94,18 @@ class Names(ABC):
     def update_directory(self, number: int, inode: Inode) -> None:
         old, inode = self.tree.inode(number), dated(inode, self._epoch)
         # Not the access time: a mere look at the source is no change.
-        if (
-            inode[:3] != old[:3]
-            or (inode.mtime, inode.ctime, inode.xattrs) != (old.mtime, old.ctime, old.xattrs)
-            or inode.policy not in (0, old.policy)
+        if inode[:3] != old[:3] or (inode.mtime, inode.ctime, inode.xattrs) != (
+            old.mtime,
+            old.ctime,
+            old.xattrs,
         ):
-            policy = inode.policy or old.policy
-            self._change(Transaction.set_attributes, number, inode._replace(size=0, policy=policy))
+            self._change(Transaction.set_attributes, number, inode._replace(size=0, policy=old.policy))
             self._count_entry(inode)
+        if inode.policy not in (0, old.policy):
+            self._flush()
+            self.has_changed_policies |= not self.tree.is_empty(number)
+            self._change(self._inheritance.assign, number, inode.policy, self._policy)
+            self.pass_down()
 
     def special(self, directory: int, name: bytes, inode: Inode) -> int:
         """Anything that has no chunks: a link, a device, a FIFO, a socket."""
@@ -107,6 +125,9 @@ class Names(ABC):
         if self._entries.get((directory, name)) != number:
             self._empty((directory, name), keep=number)  # whose only name may lie in there
             self._under([(directory, name)], Transaction.link, (directory, name), number)
+            if self._governs_otherwise(directory, self.tree.inode(number)):
+                self._change(self._inheritance.adopt, number, directory, self._policy)
+                self.has_changed_policies = True
         self._count_entry()
 
     def remove(self, name: Name) -> None:
@@ -147,10 +168,18 @@ class Names(ABC):
                 self._change(Transaction.unlink, name) if found[0] == keep else self.remove(name)
 
     def _policy_for(self, directory: int, inode: Inode, old: tuple[int, Inode] | None) -> int:
-        return inode.policy or (old[1].policy if old else 0) or self.tree.inode(directory).policy & ~EXPLICIT
+        own = old[1].policy if old and old[1].policy & EXPLICIT else 0
+        return inode.policy or own or handed_down(self.tree.inode(directory))
 
-    def _count_entry(self, inode: Inode | None = None) -> None:
-        self._uncommitted += 1 + (len(inode.xattrs) >> 8 if inode else 0)
+    def _governs_otherwise(self, directory: int, inode: Inode) -> bool:
+        """Whether a further name in this folder gives the file another policy."""
+        return inherits(inode) and handed_down(self.tree.inode(directory)) not in (0, inode.policy)
+
+    def _flush(self) -> None:  # noqa: B027
+        """Give files that are on their way their names."""
+
+    def _count_entry(self, inode: Inode | None = None, entries: int = 1) -> None:
+        self._uncommitted += entries + (len(inode.xattrs) >> 8 if inode else 0)
         if self._uncommitted >= _MAX_UNCOMMITTED:
             self.commit()
 

@@ -15,7 +15,7 @@ from ...host.disk import Disk
 from ...host.threads import thread_pool
 from ...store import layout
 from ...store.ingest.reencode import Reencoder
-from ...store.ingest.settling import regroup
+from ...store.ingest.settling import regroup, settle
 from ...store.reclaim import compaction
 from ...store.reclaim.plan import CLOSING, URGENT
 from ...store.writable import WritableStore
@@ -42,6 +42,7 @@ class PackOptions(NamedTuple):
 
     def job(self, names: Names, report: PackReport, advance: Callable[[int], None]) -> Job:
         reread = self.reread or self.epoch is not None  # such a store's times say nothing of changes
+        names.pass_down()
         return Job(names, names.descend(self.into), self.excludes, report, advance, self.delete, reread)
 
 
@@ -104,7 +105,10 @@ def pack(
                 store.finish()
                 raise
             builder.finish()
-            regroup(Reencoder(store, pool, lambda size: advance(0)))
+            reencoder = Reencoder(store, pool, lambda size: advance(0))
+            if builder.has_changed_policies:
+                settle(reencoder, (number for number, _ in store.index.unsettled.items()))
+            regroup(reencoder)
         compaction.finish(store, CLOSING if options.epoch is None else WITHOUT_COMMITS)
         if options.epoch is not None and has_salt(store):
             warn(f"{path}: is sound, but not reproducible; pack into a new store that nothing else has open")

@@ -1,7 +1,7 @@
 """Filling the new index: the tree as repaired, and all that follows from it."""
 
 from collections import Counter
-from stat import S_ISREG
+from stat import S_ISDIR, S_ISREG
 
 from ...index.rows import STRAY, Inode
 from ...index.schemas import TREE_SCHEMAS
@@ -23,6 +23,8 @@ def fill(index: Index, tree: Index, survey: Survey, records: RecordRepair, appen
     for number, inode in tree.inodes.items():
         if not inode.links:
             index.orphans.put(number, 0)
+        if S_ISDIR(inode.mode) and (due := tree.unsettled.get(number)):
+            index.unsettled.put(number, due)
         if not S_ISREG(inode.mode):
             continue
         if due := tree.unsettled.get(number) or _due(index, number, inode):

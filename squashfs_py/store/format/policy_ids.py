@@ -14,6 +14,10 @@ QUICK_CODECS = frozenset({0, 1, 2})  # raw, zstd, lz4
 # `Inode.policy` is a policy id, or 0 for none, with this bit if it was set on that inode rather than inherited.
 EXPLICIT = 256
 
+# In the effort of an unsettled inode.
+EVERY_CHUNK = 0  # the file's policy has changed, so not only its drafts are due
+FOLDER = 128  # added for a folder, whose policy is yet to be passed down
+
 
 def policy_id_of(policy: Policy) -> int:
     return NAMED + policy.codec.id if policy.codec else effort_of(policy)
@@ -31,6 +35,11 @@ def policy_of(policy_id: int, effort: int = DEFAULT) -> Policy:
         return Policy(PROFILES[policy_id - FAST])
     except (IndexError, UnknownCodecError):
         raise UnsupportedError(f"policy {policy_id} is from a later release; upgrade squashfs-py") from None
+
+
+def all_due_under(policy_id: int, effort: int) -> tuple[int, int]:
+    """For `Transaction.set_due`. A named algorithm always takes every chunk."""
+    return policy_id, effort if policy_id >= NAMED else EVERY_CHUNK
 
 
 def is_slow(policy_id: int) -> bool:

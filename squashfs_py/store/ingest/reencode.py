@@ -13,6 +13,7 @@ from ...host.backend import is_bad_medium
 from ...index.rows import Inode, Record
 from ..cache import ChunkCache
 from ..decoder import Decoder, Recipe, effort_to_finish
+from ..format.policy_ids import EVERY_CHUNK
 from ..reclaim.compaction import compact
 from ..reclaim.plan import while_busy
 from ..transaction import Transaction
@@ -103,7 +104,7 @@ class Reencoder:
                     queued, room = 0, self._room_for_a_step()
                 if (source := self._fetch(decoder, number, record_id)) is None:
                     continue
-                key = policy, strict or bool(inode.policy)
+                key = policy, strict or bool(inode.policy) or store.view(self._has_lost_its_policy, number)
                 if key not in ingests:
                     ingests[key] = Ingest(
                         *(store, policy, self._pool),
@@ -122,6 +123,14 @@ class Reencoder:
             finished.append(number)
         flush()
         return sum(ingest.small_bytes for ingest in ingests.values())
+
+    def check(self) -> None:
+        """Raises if the work should stop."""
+        self._advance(0)
+
+    def _has_lost_its_policy(self, number: int) -> bool:
+        due = self.store.index.unsettled.get(number)
+        return due is not None and due[1] == EVERY_CHUNK
 
     def _room_for_a_step(self) -> int:
         """In stored bytes of what is replaced. The new records may turn out larger."""

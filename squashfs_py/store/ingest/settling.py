@@ -1,7 +1,8 @@
 """Which files are due to be encoded again: drafts from the mount, a change of policy, and small files that gather."""
 
+import time
 from collections import Counter
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
 from functools import partial
 from itertools import chain
@@ -12,7 +13,7 @@ from sqcodecs.policy import Policy
 
 from ...errors import StoreError
 from ...index.rows import Inode, Record
-from ..format.policy_ids import DRAFT, MAX, NAMED, effort_of, policy_id_of, policy_of
+from ..format.policy_ids import DRAFT, EVERY_CHUNK, FOLDER, MAX, NAMED, effort_of, policy_id_of, policy_of
 from ..store import Store
 from ..transaction import Transaction
 from ..writable import WritableStore
@@ -28,6 +29,16 @@ def due_under(policy: Policy) -> tuple[int, int]:
     return policy_id_of(policy), effort_of(policy)
 
 
+def pass_down(store: WritableStore, check: Callable[[], object] = lambda: None) -> None:
+    """Bring each folder's policy to all below it, unless the disk is full. `check` may raise to stop."""
+    inheritance = store.editor.inheritance
+    while inheritance.is_owed and store.space.room_for_rewriting() > 0 and store.change(inheritance.step):
+        check()
+        if store.wants_checkpoint:
+            store.commit()
+        time.sleep(0)  # or another thread might never get the lock
+
+
 def settle(reencoder: Reencoder, files: Iterable[int]) -> None:
     """Give files that are listed as unsettled their final records."""
     store = reencoder.store
@@ -36,7 +47,7 @@ def settle(reencoder: Reencoder, files: Iterable[int]) -> None:
     def mark(transaction: Transaction, number: int, is_clear: Inode | None) -> Inode | None:
         """Returns a file that is too large to look through under the lock."""
         due, inode = store.index.unsettled.get(number), store.past.latest(number)
-        if not due or not inode:
+        if not due or not inode or due[1] & FOLDER:
             return None
         if inode != is_clear and number not in reencoder.damaged:
             if inode.size >> inode.chunk_shift > _FEW_CHUNKS or store.past.has_versions(number):
@@ -52,6 +63,7 @@ def settle(reencoder: Reencoder, files: Iterable[int]) -> None:
         if (large := store.change(mark, number, None)) and not any(_due_records(store, number, large)):
             store.change(mark, number, large)
 
+    pass_down(store, reencoder.check)
     small_bytes = reencoder.run(files, partial(_due_policy, store), done, strict=False)
     note_loose(store, small.items(), small_bytes)
 
@@ -104,9 +116,9 @@ def unsettled_bytes(store: Store) -> int:
 
 def _due_policy(store: Store, number: int, inode: Inode, record_id: int, record: Record) -> Policy | None:
     due = store.index.unsettled.get(number)
-    if due is None:
+    if due is None or due[1] & FOLDER:
         return None
-    insists = inode.policy or due[0] >= NAMED
+    insists = inode.policy or due[0] >= NAMED or due[1] == EVERY_CHUNK
     return policy_of(*due) if record.policy_id == DRAFT or (insists and record.policy_id != due[0]) else None
 
 
