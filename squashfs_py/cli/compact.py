@@ -1,29 +1,21 @@
 """`sqstore compact`."""
 
 import argparse
-import sys
 
-from sqcodecs import console
-
-from ..host.tuning import tune_process
-from ..offline.rewrite.purge import finish_purge, plan_purge
-from ..offline.rewrite.settle import settle
-from ..store import layout
-from ..store.ingest.settling import unsettled_bytes
-from ..store.reclaim import compaction
-from ..store.reclaim.plan import COMPLETE
-from ..store.writable import WritableStore
 from . import rewriting
-from .sqstore import INCOMPLETE, warn
+from .slow_path import warn_if_slow
+from .sqstore import PROG
 
 EXAMPLES = """
-    sqstore compact store/
+    sqstore compact store/             also while it is mounted
     sqstore compact store/ --purge     before you hand the store to someone else
 """
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument(
+    add = parser.add_argument
+    add("paths", metavar="PATH", nargs="*", help="settle only the drafts of these files and folders")
+    add(
         "--purge",
         action="store_true",
         help="also remove what remains of deleted files in bases, dictionaries, old commits and stray packs",
@@ -32,25 +24,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
-    tune_process()
-    with WritableStore(args.store, program="sqstore compact") as store:
-        before = layout.size_on_disk(args.store)
-        with console.progress(
-            "compressing", unsettled_bytes(store) if sys.stderr.isatty() else None
-        ) as advance:
-            settle(store, advance)
-        if not args.purge:
-            with console.progress("compacting", None) as advance:
-                compaction.compact(store, COMPLETE, advance)
-            store.finish()
-            rewriting.print_summary(store, before, args.json)
-            return 0
-    # Opened anew, since settling has marked the store as closed.
-    with WritableStore(args.store, program="sqstore compact") as store:
-        rewrite = plan_purge(store)
-        damaged = rewriting.run_rewrite(store, rewrite, "purging", args.jobs)
-        obstacles = finish_purge(store, rewrite)
-        for obstacle in obstacles:
-            warn(f"{args.store}: not fully purged: {obstacle}")
-        rewriting.print_summary(store, before, args.json, damaged=damaged, obstacles=obstacles)
-    return INCOMPLETE if obstacles or damaged else 0
+    if args.purge and args.paths:
+        args.parser.error("--purge works on the whole store; name the store or its mount point, and no PATH")
+    if args.purge:
+        warn_if_slow(PROG)
+    return rewriting.run("compact", args, purge=args.purge)

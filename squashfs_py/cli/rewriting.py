@@ -1,16 +1,14 @@
 """What `sqstore compact` and `sqstore recompress` share."""
 
 import argparse
-import os
 import sys
+from typing import Any
 
 from sqcodecs import console
 
-from ..offline.rewrite.recompress import Rewrite
-from ..store import layout
-from ..store.writable import WritableStore
-from .slow_path import warn_if_slow
-from .sqstore import PROG, warn
+from ..host.tuning import tune_process
+from ..offline.jobs import run_job
+from .sqstore import INCOMPLETE, warn
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -19,26 +17,22 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print the summary as JSON")
 
 
-def run_rewrite(store: WritableStore, rewrite: Rewrite, description: str, jobs: int | None) -> list[bytes]:
-    """Returns the paths of the files that are damaged."""
-    warn_if_slow(PROG)
-    with console.progress(description, rewrite.total_bytes() if sys.stderr.isatty() else None) as advance:
-        unreadable = rewrite.run(jobs, advance)
-    damaged = [node.path for node in store.tree.walk() if node.number in unreadable] if unreadable else []
+def run(name: str, args: argparse.Namespace, **arguments: Any) -> int:
+    tune_process()
+    bars = console.progress if sys.stderr and sys.stderr.isatty() else None
+    report = run_job(args.store, name, {"paths": args.paths, "threads": args.jobs, **arguments}, bars)
+    damaged, obstacles = report.get("damaged", []), report.get("obstacles", [])
     for path in damaged:
+        warn(f"{path}: cannot be read, so it was left as it is; see `sqstore check {args.store}`")
+    for obstacle in obstacles:
+        warn(f"{args.store}: not fully purged: {obstacle}")
+    if report.pop("has_readers") and not obstacles:
         warn(
-            f"{os.fsdecode(path)}: cannot be read, so it was left as it is; see `sqstore check {store.path}`"
+            f"{args.store}: another process is reading it, so old packs stay; run `sqstore compact` afterwards"
         )
-    return damaged
-
-
-def print_summary(store: WritableStore, before: int, as_json: bool, **details: object) -> None:
-    after = layout.size_on_disk(store.path)
-    if store.has_readers and not details.get("obstacles"):
-        warn(
-            f"{store.path}: another process is reading it, so old packs stay; run `sqstore compact` afterwards"
-        )
-    if as_json:
-        console.print_json({"bytes_before": before, "bytes_after": after, **details})
+    if args.json:
+        console.print_json(report)
     else:
-        print(f"{console.format_size(before)} before, {console.format_size(after)} after")
+        before, after = (console.format_size(report[key]) for key in ("bytes_before", "bytes_after"))
+        print(f"{before} before, {after} after")
+    return INCOMPLETE if damaged or obstacles else 0

@@ -184,13 +184,20 @@ def wait_for_recent_writes(store: str) -> None:
             if holder is None:
                 return
             if not holder.is_worth_waiting_for(time.monotonic() - started):
-                if holder.mount_point and not holder.is_detached:
-                    with suppress(OSError):  # we then read its last commit
-                        sync_mount(holder.mount_point, ask_after_losses=False)
+                if holder.mount_point:
+                    _ask_to_save(store, holder)
                 return
             time.sleep(_POLL_SECONDS)
     finally:
         os.close(descriptor)
+
+
+def _ask_to_save(store: str, daemon: Holder) -> None:
+    from .channel import have_saved
+
+    if not have_saved(store) and not daemon.is_detached:
+        with suppress(OSError):  # we then read its last commit
+            sync_mount(daemon.mount_point, ask_after_losses=False)
 
 
 def sync_mount(mount_point: str, *, ask_after_losses: bool = True) -> None:

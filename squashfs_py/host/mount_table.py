@@ -12,6 +12,8 @@ class Mount(NamedTuple):
     source: str  # for ours, the store
     device: str  # "major:minor"
     read_only: bool
+    root: str  # the folder of the filesystem that shows at `point`; not "/" for a bind mount of a part
+    user: int  # who made it, if it is FUSE's
 
 
 def mounts(process: int | str = "self") -> list[Mount]:
@@ -20,11 +22,12 @@ def mounts(process: int | str = "self") -> list[Mount]:
         lines = [line.rstrip(b"\n").split(b" ") for line in table]
     found = []
     for fields in lines:
-        kind, source = fields[fields.index(b"-", 6) + 1 :][:2]
+        kind, source, options = fields[fields.index(b"-", 6) + 1 :][:3]
         read_only = b"ro" in fields[5].split(b",")
-        found.append(
-            Mount(_unescape(fields[4]), _unescape(kind), _unescape(source), fields[2].decode(), read_only)
-        )
+        user = next((word[8:] for word in options.split(b",") if word.startswith(b"user_id=")), b"")
+        point, root = _unescape(fields[4]), _unescape(fields[3])
+        device, maker = fields[2].decode(), int(user) if user.isdigit() else 0
+        found.append(Mount(point, _unescape(kind), _unescape(source), device, read_only, root, maker))
     return found
 
 

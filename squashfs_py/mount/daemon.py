@@ -10,11 +10,13 @@ from sqcodecs.console import printable
 from sqcodecs.errors import CodecError
 
 from ..errors import StoreError
+from ..host.mount_table import mount_at
 from ..host.tuning import tune_process
 from ..store.store import Store
 from ..store.writable import WritableStore
 from ..vfs.filesystem import Vfs
 from . import attaching, kernel, mount_point
+from .control import Control
 from .errors import MountError
 from .failures import Failures
 from .log import Log, default_log_path
@@ -120,23 +122,30 @@ def _serve(path: str, point: str, options: MountOptions, log: Log, on_ready: Cal
         store.close()
         raise
 
+    control = Control(vfs, point, log)
+
     def ready() -> None:
+        if mounted := mount_at(point):
+            control.start(mounted.device)
         if vfs.writable:
             vfs.changes.store.writer_lock.announce(point)
-            vfs.changes.upkeep.log = log
+            vfs.changes.upkeep.log = log.error
             vfs.changes.upkeep.start()
         if options.log:
             log(f"mounted {printable(path)}")
         on_ready()
 
     try:
-        serve(vfs, path, point, options, Failures(log), ready)
+        serve(vfs, path, point, options, Failures(log.error), ready)
     finally:
         for number in kernel.STOP_SIGNALS:
             signal.signal(number, signal.SIG_IGN)  # a second Ctrl-C must not cut the save short
         if vfs.writable:
             vfs.changes.store.writer_lock.announce_saving()
-        vfs.close()
+        try:
+            control.stop()
+        finally:
+            vfs.close()
     if options.log:
         log("saved and unmounted")
 

@@ -22,6 +22,11 @@ class Log:
     def __init__(self, path: str, point: str) -> None:
         self._path = path
         self._point = point
+        self.last_error: tuple[int, str] | None = None  # when, in nanoseconds, and what
+
+    def error(self, message: str) -> None:
+        self.last_error = time.time_ns(), message
+        self(message)
 
     def __call__(self, message: str) -> None:
         text = "\n".join(map(printable, f"{printable(self._point)}: {message}".splitlines()))

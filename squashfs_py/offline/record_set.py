@@ -33,11 +33,3 @@ class RecordSet:
         """In `all_ids`."""
         position = bisect_left(self.all_ids, record_id)
         return position if position < len(self.all_ids) and self.all_ids[position] == record_id else None
-
-
-def file_chunks(store: Store) -> Iterator[tuple[int, int]]:
-    """The inode number and the record of every chunk of every file."""
-    for number, inode in store.index.inodes.items():
-        if inode.held:
-            for _, record_id in store.tree.chunks(number, inode):
-                yield number, record_id

@@ -62,6 +62,8 @@ class Upkeep:
         self._stopping = threading.Event()
         self._settling = threading.Lock()  # of all files
         self._needs_room = False
+        self._stands_back = False
+        self.doing = ""  # in the background, for those who ask
         self._hopeless_at = -1  # the commit at which making room last achieved all that it could
         self._settling_one = SharedJobs[None](thread_pool("describe", 2), patience)
         self._making_room = SharedJobs[None](thread_pool("room", 1), patience)
@@ -89,6 +91,24 @@ class Upkeep:
                 thread.join()
             self._settling_one.close()
             self._making_room.close()
+
+    @contextmanager
+    def standing_back(self) -> Iterator[None]:
+        """For a job that rewrites the store. Drafts wait meanwhile, unless the disk fills."""
+        self._stands_back = True
+        try:
+            yield
+        finally:
+            self._stands_back = False
+
+    @contextmanager
+    def lend_reencoder(self, advance: Callable[[int], None], threads: int | None) -> Iterator[Reencoder]:
+        """While `standing_back`. It gets the memory that settling would."""
+        while not self._settling.acquire(timeout=_TICK):
+            advance(0)
+        self._settling.release()
+        with frugal_heap(), self._reencoder(self._memory, advance, threads=threads) as reencoder:
+            yield reencoder
 
     def settle_file(self, number: int) -> None:
         """Give one file its final records now. On a full disk it keeps its drafts."""
@@ -153,11 +173,15 @@ class Upkeep:
 
     @contextmanager
     def _reencoder(
-        self, memory: int, advance: Callable[[int], None], after_step: Callable[[], None] = lambda: None
+        self,
+        memory: int,
+        advance: Callable[[int], None],
+        after_step: Callable[[], None] = lambda: None,
+        threads: int | None = None,
     ) -> Iterator[Reencoder]:
         # It holds a batch, and half as much each of its sources and of their bases.
         with self._store.decoder.cache.lending(2 * memory), ExitStack() as stack:
-            pool = thread_pool("settle")
+            pool = thread_pool("settle", threads)
             stack.callback(pool.shutdown, wait=False, cancel_futures=True)  # a slow block touches no store
             yield Reencoder(
                 self._store, pool, advance, memory, dirty=self._writeback.chunks, after_step=after_step
@@ -166,7 +190,7 @@ class Upkeep:
     def _resting_files(self) -> Iterator[int]:
         store = self._store
         for number, _ in store.index.unsettled.items():
-            inode = store.view(store.tree.find, number)
+            inode = store.view(store.past.latest, number)
             if inode and (number not in self._writers or time.time_ns() - inode.ctime > _QUIET_NANOSECONDS):
                 yield number
 
@@ -203,13 +227,15 @@ class Upkeep:
         while not self._stopping.wait(2 * _TICK) and not store.failed:
             now = time.monotonic()
             idle = now - self._last_change >= _IDLE_AFTER
-            if now >= not_before and (now >= tidy_at or (idle and tidied != store.state.sequence)):
+            is_due = now >= tidy_at or (idle and tidied != store.state.sequence)
+            if now >= not_before and is_due and not self._stands_back:
                 failures = 0 if self._tidy(idle) else min(failures + 1, _MOST_DOUBLINGS)
-                tidied = looked = store.state.sequence
+                looked = store.state.sequence
+                tidied = -1 if self._stands_back else looked
                 now = time.monotonic()
                 tidy_at, not_before = now + _TIDY_AFTER * 2**failures, now + _RETRY_AFTER * bool(failures)
             elif looked != store.state.sequence:
-                with self._logged("compacting"):
+                with self._in_background("compacting"):
                     compact(store, while_busy(store), self._check_stop)
                 looked = store.state.sequence
 
@@ -218,15 +244,15 @@ class Upkeep:
         store, steps = self._store, 0
 
         def give_way(size: int) -> None:
-            if self._needs_room or self._stopping.is_set():
+            if self._needs_room or self._stands_back or self._stopping.is_set():
                 raise _Stopped
 
-        with self._logged("re-encoding"):
+        with self._in_background("re-encoding"):
             if next(self._resting_files(), None):
                 with suppress(_Stopped):
                     self.settle_all(give_way)
             steps += 1
-        with self._logged("compacting"):
+        with self._in_background("compacting"):
             self._check_stop(0)
             compact(store, IDLE if idle else while_busy(store), self._check_stop)
             if not store.has_checkpoint:
@@ -237,6 +263,13 @@ class Upkeep:
     def _check_stop(self, size: int) -> None:
         if self._stopping.is_set():
             raise _Stopped
+
+    @contextmanager
+    def _in_background(self, doing: str) -> Iterator[None]:
+        self.doing = doing
+        with self._logged(doing):
+            yield
+        self.doing = ""
 
     @contextmanager
     def _logged(self, doing: str, pause: float = 0) -> Iterator[None]:

@@ -21,6 +21,9 @@ class Writers:
     def __contains__(self, number: int) -> bool:
         return number in self._handles
 
+    def __len__(self) -> int:
+        return len(self._handles)
+
     def open(self, number: int) -> int:
         with self._mutex:
             handle = next(self._numbers)

@@ -5,22 +5,20 @@ import random
 import shutil
 import signal
 import sqlite3
-from contextlib import closing, suppress
+from contextlib import closing, contextmanager, suppress
 
 import pytest
 
-from sqcodecs.policy import Policy
 from squashfs_py import DamagedError, open_store
 from squashfs_py.index.database import MANIFEST
 from squashfs_py.index.rows import STRAY
 from squashfs_py.index.tables import SCHEMAS
-from squashfs_py.offline.rewrite import recompress
+from squashfs_py.offline.jobs import run_job
 from squashfs_py.store.format.commits import find_entries, read_entry
 from squashfs_py.store.format.content import decode_record
 from squashfs_py.store.format.header import DATA, DICTIONARY, PART, TWIN
 from squashfs_py.store.ingest import reencode
 from squashfs_py.store.store import Store
-from squashfs_py.store.writable import WritableStore
 from tests.cli.stores import damage, listing, packed, prose
 from tests.support import assert_one_line, run, store_size
 
@@ -74,9 +72,10 @@ def test_an_interrupted_run_goes_on_where_it_stopped(tmp_path, monkeypatch, prof
     original = heads(store)
     monkeypatch.setattr(reencode, "_MAX_FILES", 50)
     monkeypatch.setattr(reencode, "_GROUP_BYTES", 100_000)
-    with WritableStore(str(store)) as opened:
-        rewrite = recompress.plan_recompression(opened, Policy(profile), force=force)
-        total = left = rewrite.total_bytes()
+
+    @contextmanager
+    def bars(description, total, unit):
+        left = total
 
         def advance(size):
             nonlocal left
@@ -84,8 +83,10 @@ def test_an_interrupted_run_goes_on_where_it_stopped(tmp_path, monkeypatch, prof
                 signal.raise_signal(signal.SIGINT)
             left -= size
 
-        with pytest.raises(KeyboardInterrupt):
-            rewrite.run(1, advance)
+        yield advance
+
+    with pytest.raises(KeyboardInterrupt):
+        run_job(str(store), "recompress", {"profile": profile, "force": force, "threads": 1}, bars)
     assert_holds(store, FILES)
     done = dict(heads(store).items() - original.items())
     assert 0 < len(done) < len(FILES)

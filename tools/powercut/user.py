@@ -10,8 +10,9 @@ from sqcodecs.policy import Policy
 from squashfs_py.host.disk import Disk
 from squashfs_py.index.rows import ROOT
 from squashfs_py.offline.pack import run as pack
-from squashfs_py.offline.rewrite import recompress
+from squashfs_py.offline.rewrite.recompress import recompress
 from squashfs_py.offline.rewrite.settle import settle
+from squashfs_py.offline.site import Site
 from squashfs_py.store.reclaim import compaction
 from squashfs_py.store.reclaim.plan import COMPLETE
 from squashfs_py.store.writable import WritableStore
@@ -153,8 +154,8 @@ class User:
 
     def recompress(self, policy: Policy) -> None:
         with self._step(), WritableStore(self.path, create=True, disk=self._disk) as store:
-            recompress.plan_recompression(store, policy).run(jobs=1)
-            recompress.finish_recompression(store)
+            arguments = {"profile": policy.profile, "codec": policy.codec and policy.codec.name, "threads": 1}
+            recompress(store, arguments, Site(store))
 
     def _try_to_mount(self) -> None:
         with self._step(), ExitStack() as on_failure:

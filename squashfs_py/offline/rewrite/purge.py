@@ -2,6 +2,9 @@
 
 import os
 import re
+from collections.abc import Callable
+from shlex import quote
+from typing import Any
 
 from sqcodecs.policy import Policy
 
@@ -9,64 +12,121 @@ from ...host.pack_folder import PACKS
 from ...index.rows import STRAY, Inode, Record
 from ...store import layout
 from ...store.format.policy_ids import DRAFT, policy_of
+from ...store.past.versions import versions
 from ...store.reclaim import compaction
-from ...store.reclaim.plan import COMPLETE, PackUse, pack_use
+from ...store.reclaim.plan import COMPLETE, pack_use
+from ...store.store import Store
 from ...store.transaction import Transaction
 from ...store.writable import WritableStore
-from ..record_set import RecordSet, file_chunks
-from .recompress import BOOKMARK, Rewrite, stale_records
+from ..record_set import RecordSet
+from ..site import Site
+from .files import paths_of
+from .recompress import BOOKMARK
+from .rewrite import Rewrite, files_with_data, records_of, stale_records
 
-_OLD_INDEX = re.compile(r"index\.(old\d*|new)(-journal)?")  # what a repair leaves
+OLD_INDEX = re.compile(r"index\.(old\d*|new)(-journal)?")  # what a repair leaves
 _OWN_FILES = {layout.INDEX, PACKS, "lock", "lost+found", BOOKMARK}
+_PASSES = 3  # a mount's writers can build on old data while a pass is under way
+_MOST_NAMES = 20
 
 
-def plan_purge(store: WritableStore) -> Rewrite:
-    """Every record must go that is not a chunk of a living file.
-
-    That includes each dictionary, since nothing says which files it was trained on. Call on a settled store.
-    """
-    living = RecordSet(store)
-    for number, record_id in file_chunks(store):
-        if store.tree.inode(number).links:
-            living.add(record_id)
-    stale = stale_records(store, lambda record_id, record: record_id not in living, mixed=False)
-
-    def judge(number: int, inode: Inode, record_id: int, record: Record) -> Policy | None:
-        return (
-            policy_of(record.policy_id)
-            if inode.links and record_id in stale and record.policy_id != DRAFT
-            else None
-        )
-
-    return Rewrite(store, stale, judge)
-
-
-def finish_purge(store: WritableStore, rewrite: Rewrite) -> list[str]:
-    """Drop all history and dead space. Returns why something of a deleted file may remain, if so."""
-    store.editor.free_orphans()
-    is_damaged = any(map(store.records.get, rewrite.stale))
-    if not is_damaged:  # or else a repair may still need them
+def purge(site: Site, threads: int | None) -> dict[str, Any]:
+    """Call on a settled store. `obstacles` says why something of a deleted file may remain, if so."""
+    store = site.store
+    snapshots = _holding_snapshots(store, site.check)
+    orphans = [number for number, _ in store.index.orphans.items()]
+    unreadable, has_remains = _replace_stale_records(site, threads)
+    damaged = paths_of(store, unreadable, site.check) if unreadable else []
+    is_open = any(map(site.is_open, orphans))
+    if not has_remains:  # or else a repair may still need them
         _release_stray_packs(store)
-        for name in filter(_OLD_INDEX.fullmatch, os.listdir(store.path)):
+        for name in filter(OLD_INDEX.fullmatch, os.listdir(store.path)):
             store.disk.remove(os.path.join(store.path, name))
-    store.closing = True
-    compaction.compact(store, COMPLETE)
-    store.commit(image=True)  # the last one still has the names
-    compaction.remove_dead_packs(store)
-    store.finish()
+    kept_packs = _drop_history(site)
     obstacles = [
         f"{os.path.join(store.path, name)} is no part of the store and may hold deleted data; remove it yourself"
         for name in sorted(set(os.listdir(store.path)) - _OWN_FILES)
-        if not _OLD_INDEX.fullmatch(name)
+        if not OLD_INDEX.fullmatch(name)
     ]
+    if snapshots:
+        more = f" and {len(snapshots) - _MOST_NAMES:,} more" if len(snapshots) > _MOST_NAMES else ""
+        names = ", ".join(map(quote, snapshots[:_MOST_NAMES])) + more
+        obstacles.append(
+            f"snapshots hold deleted or overwritten files: {names}; delete them, and purge again"
+        )
+    if is_open:
+        obstacles.append("a deleted file is still open; purge again when it has been closed")
     repair = f"run `sqstore repair {store.path}`, then purge again"
-    if is_damaged:
+    if has_remains and (damaged or not site.is_mount):
         obstacles.append(f"damage keeps old data in place; {repair}")
-    elif store.index.has_old_runs() or any(_holds_history(store, pack) for pack in pack_use(store)):
+    elif has_remains and not is_open:
+        obstacles.append("files that are being changed keep old data in place; unmount, and purge again")
+    elif kept_packs or store.index.has_old_runs():
         reader = "another process is reading the store, so old data stays; purge again when it has finished"
         stuck = f"a pack could not be emptied; free some room if the disk is full, or else {repair}"
-        obstacles.append(reader if store.has_readers or not _has_stuck_packs(store) else stuck)
-    return obstacles
+        is_stuck = any(pack.live for pack in pack_use(store) if pack.number in kept_packs)
+        obstacles.append(stuck if is_stuck and not store.has_readers else reader)
+    return {"damaged": damaged, "obstacles": obstacles, "snapshots": snapshots}
+
+
+def living_records(store: Store, check: Callable[[], None]) -> RecordSet:
+    """The chunks of the files that have a name, now or in a snapshot."""
+    living = RecordSet(store)
+    for number in files_with_data(store):
+        if store.view(_is_living, store, number):
+            for _, record_id, _ in records_of(store, number):
+                check()
+                living.add(record_id)
+    return living
+
+
+def _is_living(store: Store, number: int) -> bool:
+    inode = store.tree.find(number)
+    return bool(inode and inode.links) or any(version.value.links for version in store.past.inodes(number))
+
+
+def _replace_stale_records(site: Site, threads: int | None) -> tuple[set[int], bool]:
+    """Every record must go that is not living, with each dictionary: nothing says which files it was trained on.
+
+    Returns the files that could not be read, and whether any such record is left.
+    """
+    store = site.store
+    living = living_records(store, site.check)
+
+    def is_dead(record_id: int, record: Record) -> bool:
+        return record_id not in living and living.position(record_id) is not None
+
+    def judge(number: int, inode: Inode, record_id: int, record: Record) -> Policy | None:
+        is_due = record_id in stale and record.policy_id != DRAFT and _is_living(store, number)
+        return policy_of(record.policy_id) if is_due else None
+
+    for _ in range(_PASSES if site.is_mount else 1):
+        stale = stale_records(site, is_dead, mixed=False)
+        unreadable = Rewrite(site, stale, judge).run("purging", threads)
+        store.commit()
+        site.sweep()
+        has_remains = any(store.view(store.records.get, record_id) for record_id in stale)
+        if unreadable or not has_remains:
+            break
+    return unreadable, has_remains
+
+
+def _holding_snapshots(store: Store, check: Callable[[], None]) -> list[str]:
+    """Those that have a file that is gone, or that has other content now."""
+    spans = set()
+    for (number,), after, tag, old in versions(store.index.past_inodes):
+        check()
+        now = store.view(store.tree.find, number)
+        is_gone = not (now and now.links)
+        if old.links and (
+            is_gone or (old.held and now and (old.head, old.tail_sum) != (now.head, now.tail_sum))
+        ):
+            spans.add((after, tag))
+    found, reached = [], 0
+    for after, tag in sorted(spans):
+        found += store.snapshots.between(max(after, reached), tag)
+        reached = max(reached, tag)
+    return [snapshot.name for snapshot in found]
 
 
 def _release_stray_packs(store: WritableStore) -> None:
@@ -77,12 +137,16 @@ def _release_stray_packs(store: WritableStore) -> None:
         store.change(Transaction.give_up, number)
 
 
-def _holds_history(store: WritableStore, pack: PackUse) -> bool:
-    if pack.number > store.index.saved_state.image_pack:
-        return False  # only the closing commit
-    return pack.live <= 0 or pack.dead > 0
-
-
-def _has_stuck_packs(store: WritableStore) -> bool:
-    """Compaction empties every pack with dead space in it, unless it cannot move what is alive there."""
-    return any(pack.live and _holds_history(store, pack) for pack in pack_use(store))
+def _drop_history(site: Site) -> set[int]:
+    """Remove the packs that hold old commits or dead space by now. Returns those that could not go."""
+    store = site.store
+    site.finish()
+    with store.reclaiming, site.progress("compacting") as advance:
+        with store.appending:  # or a record that is just being added would pass for dead
+            doomed = {pack.number for pack in pack_use(store) if pack.live <= 0 or pack.dead}
+        doomed.add(store.index.saved_state.image_pack)
+        compaction.compact(store, COMPLETE, advance)
+        store.commit(image=True)  # the last one still has the names
+        compaction.remove_dead_packs(store)
+    site.finish()
+    return doomed.intersection(store.packs.numbers())

@@ -1,0 +1,213 @@
+"""The daemon's end of the control channel. Each request has a thread of its own, so none waits behind a job."""
+
+import errno
+import os
+import select
+import socket
+import threading
+import time
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+
+from ..errors import StoreError
+from ..host import channel
+from ..host.channel import Line, Message
+from ..offline import jobs
+from ..store.ingest.reencode import Advance
+from ..vfs.filesystem import Vfs
+from . import mapped_pages
+from .job_site import MountSite
+from .log import Log
+
+_MAX_CLIENTS = 64
+_POLL_SECONDS = 0.1
+
+
+class _Request:
+    """Never waits for its client: progress that the client is not reading is left out."""
+
+    def __init__(self, line: Line, stopping: threading.Event) -> None:
+        self.line = line
+        self.stage: tuple[str, int | None, str] | None = None
+        self.done = 0
+        self._stopping = stopping
+        self._is_cancelled = False
+        self._looked_at = 0.0
+        self._mutex = threading.Lock()
+
+    @contextmanager
+    def bar(self, description: str, total: int | None, unit: str) -> Iterator[Advance]:
+        def advance(amount: int) -> None:
+            with self._mutex:
+                self.done += amount
+
+        self.stage, self.done = (description, total, unit), 0
+        try:
+            yield advance
+        finally:
+            self.stage = None
+
+    def check(self) -> None:
+        """A client stops its job by closing its end, which also happens if it is killed."""
+        with self._mutex:
+            if time.monotonic() - self._looked_at > _POLL_SECONDS and not self._is_cancelled:
+                self._looked_at = time.monotonic()
+                poller = select.poll()
+                poller.register(self.line.socket, select.POLLIN | select.POLLOUT)
+                events = sum(events for _, events in poller.poll(0))
+                self._is_cancelled = bool(events & ~select.POLLOUT)
+                if events == select.POLLOUT and self.stage:
+                    with suppress(OSError):
+                        self.line.send({"stage": self.stage, "done": self.done})
+        if self._is_cancelled or self._stopping.is_set():
+            raise KeyboardInterrupt
+
+
+class Control:
+    def __init__(self, vfs: Vfs, point: str, log: Log) -> None:
+        self._vfs = vfs
+        self._point = point
+        self._log = log
+        self._device = ""
+        self._stopping = threading.Event()
+        self._listening: tuple[socket.socket, threading.Thread] | None = None
+        self._requests: dict[_Request, threading.Thread] = {}
+        self._running: dict[_Request, str] = {}  # the names of their jobs
+        self._long_job = threading.Lock()
+        self._short_job = threading.Lock()
+
+    def start(self, device: str) -> None:
+        self._device = device
+        try:
+            listener = channel.listen(self._folder(), device, writes=self._vfs.writable)
+        except OSError as error:
+            self._log.error(f"sqstore will not be able to reach this mount: {error.strerror}")
+            return
+        thread = threading.Thread(target=self._listen, args=(listener,), name="control", daemon=True)
+        thread.start()
+        self._listening = listener, thread
+
+    def stop(self) -> None:
+        """End the jobs, each where the store is fit to commit."""
+        self._stopping.set()
+        if self._listening:
+            listener, thread = self._listening
+            listener.shutdown(socket.SHUT_RDWR)
+            thread.join()
+            listener.close()
+        if self._requests and self._vfs.writable:
+            with suppress(OSError, StoreError):  # a job can take a moment to notice, and saving must not wait
+                self._vfs.changes.store.commit()
+        for request, thread in self._requests.copy().items():
+            with suppress(OSError):
+                request.line.socket.shutdown(socket.SHUT_RD)  # for one that has not spoken yet
+            thread.join()
+
+    @contextmanager
+    def short_job(self, check: Callable[[], None]) -> Iterator[MountSite]:
+        """For a job of the daemon's own."""
+        with self._turn(check):
+            yield MountSite(self._vfs.changes, check)
+
+    def _folder(self) -> os.stat_result:
+        return os.stat(self._vfs.store.folder.link)
+
+    def _listen(self, listener: socket.socket) -> None:
+        while not self._stopping.is_set():
+            try:
+                self._admit(Line(listener.accept()[0]))
+            except (OSError, MemoryError):  # such as too many open files
+                self._stopping.wait(_POLL_SECONDS)
+
+    def _admit(self, line: Line) -> None:
+        refusal = OSError(errno.EAGAIN, "its daemon has too many requests; try again")
+        if line.user not in channel.users_of(self._folder()):
+            refusal = OSError(
+                errno.EACCES, "it is mounted, and only the store's owner and root may ask its daemon"
+            )
+        elif len(self._requests) < _MAX_CLIENTS:
+            request = _Request(line, self._stopping)
+            self._requests[request] = threading.Thread(
+                target=self._serve, args=(request,), name="job", daemon=True
+            )
+            try:
+                return self._requests[request].start()
+            except RuntimeError:
+                del self._requests[request]
+        with line, suppress(OSError):
+            line.send(self._failure(refusal))
+
+    def _serve(self, request: _Request) -> None:
+        try:
+            with request.line as line, suppress(OSError):
+                asked = line.receive(channel.PATIENCE_SECONDS)
+                try:
+                    line.send(
+                        {"report": self._answer(request, str(asked.get("job")), asked.get("arguments", {}))}
+                    )
+                except (Exception, KeyboardInterrupt) as error:
+                    line.send(self._failure(error))
+        finally:
+            del self._requests[request]
+
+    def _failure(self, error: BaseException) -> Message:
+        if isinstance(error, KeyboardInterrupt) and self._stopping.is_set():
+            error = OSError(
+                errno.ESHUTDOWN, "it was unmounted; what was done is kept, so run this again to go on"
+            )
+        if message := jobs.error_as_message(error):
+            return message
+        import traceback
+
+        self._log.error(f"a job failed on a fault of ours:\n{''.join(traceback.format_exception(error))}")
+        return self._failure(OSError(errno.EIO, f"its daemon failed on {error!r}; its log says more"))
+
+    def _answer(self, request: _Request, name: str, arguments: Message) -> Message:
+        if name == "where":
+            return {"store": self._vfs.store.path}
+        if name == "status":
+            return self._status()
+        if name == "save":
+            self._save(request.check)
+            return {}
+        if (job := jobs.JOBS.get(name)) is None:
+            raise OSError(errno.ENOTSUP, f"its daemon does not know the job {name[:80]!r}; unmount it first")
+        with self._alone() if job.is_long else self._turn(request.check):
+            self._running[request] = name
+            try:
+                with suppress(OSError):  # on a full disk, this job may be what makes room
+                    self._save(request.check)
+                return job.run(arguments, MountSite(self._vfs.changes, request.check, request.bar))
+            finally:
+                del self._running[request]
+
+    def _save(self, check: Callable[[], None]) -> None:
+        try:
+            if self._vfs.writers:
+                mapped_pages.collect(self._point, self._device, check)
+        finally:
+            self._vfs.changes.store.commit()
+
+    @contextmanager
+    def _alone(self) -> Iterator[None]:
+        if not self._long_job.acquire(
+            timeout=5 * _POLL_SECONDS
+        ):  # one whose client has gone ends in a moment
+            raise OSError(errno.EBUSY, "its daemon is compacting or recompressing; wait for that to finish")
+        try:
+            with self._vfs.changes.upkeep.standing_back():
+                yield
+        finally:
+            self._long_job.release()
+
+    @contextmanager
+    def _turn(self, check: Callable[[], None]) -> Iterator[None]:
+        while not self._short_job.acquire(timeout=_POLL_SECONDS):
+            check()
+        try:
+            yield
+        finally:
+            self._short_job.release()
+
+    def _status(self) -> Message:
+        return {}
