@@ -34,6 +34,7 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
 
     Each change takes the store's one writer lock, waiting its turn, and is saved when the call returns or the
     file is closed. The store is made at the first write. Folders are made as files need them.
+    With `at`, it shows that snapshot, and refuses every change.
     """
 
     protocol = "sq"
@@ -46,6 +47,7 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
         *,
         profile: str = "default",
         codec: str | None = None,
+        at: str | None = None,
         fo: str | None = None,
         target_protocol: str | None = None,
         target_options: dict[str, Any] | None = None,
@@ -56,18 +58,19 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
         store = store or fo
         if not store or target_protocol not in (None, "file", "local"):
             raise ValueError("name a store on a local disk: sq://PATH::STORE, or the option store=STORE")
-        self._settings = store_path(os.fsdecode(store).removeprefix("file://")), profile, codec
+        self._settings = store_path(os.fsdecode(store).removeprefix("file://")), profile, codec, at
         self._batch = threading.local()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, (type(self), *self._settings)
 
-    def __dask_tokenize__(self) -> tuple[str, str, str | None]:
+    def __dask_tokenize__(self) -> tuple[str, str, str | None, str | None]:
         return self._settings
 
     @property
     def fsid(self) -> str:
-        return f"sq_{tokenize(self._settings[0])}"
+        store, _, _, at = self._settings
+        return f"sq_{tokenize(store) if at is None else tokenize(store, at)}"
 
     @property
     def _fs_token(self) -> str:
@@ -371,8 +374,10 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
                     self._batch.process = None
 
 
-def _restore(kind: type[SqFileSystem], store: str, profile: str, codec: str | None) -> SqFileSystem:
-    return kind(store, profile=profile, codec=codec)
+def _restore(
+    kind: type[SqFileSystem], store: str, profile: str, codec: str | None, at: str | None = None
+) -> SqFileSystem:
+    return kind(store, profile=profile, codec=codec, at=at)
 
 
 def _maxdepth(args: tuple[Any, ...], options: dict[str, Any]) -> int | None:

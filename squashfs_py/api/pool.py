@@ -16,21 +16,22 @@ _WRITER_PATIENCE = 120.0  # seconds
 _IDLE_SECONDS = 3.0  # an open reader keeps writers from returning dead space
 _CLOCK_TICK = 20_000_000  # in nanoseconds; a file's time may miss a change made this soon after the last
 
-_pools: dict[tuple[str, str, str | None], "StorePool"] = {}
+_pools: dict[tuple[str, str, str | None, str | None], "StorePool"] = {}
 os.register_at_fork(after_in_child=_pools.clear)
 
 
-def pool_for(path: str, profile: str, codec: str | None) -> "StorePool":
+def pool_for(path: str, profile: str, codec: str | None, at: str | None) -> "StorePool":
     """The threads of a process share one, and so share its cache and its turn at writing."""
-    key = path, profile, codec
+    key = path, profile, codec, at
     return _pools.get(key) or _pools.setdefault(key, StorePool(*key))
 
 
 class StorePool:
-    def __init__(self, path: str, profile: str, codec: str | None) -> None:
+    def __init__(self, path: str, profile: str, codec: str | None, at: str | None) -> None:
         self._path = path
         self._profile = profile
         self._codec = codec
+        self._at = at
         self._process = os.getpid()
         self._mutex = threading.RLock()
         self._writer: OpenStore | None = None
@@ -56,6 +57,8 @@ class StorePool:
     @contextmanager
     def writing(self, *, sync: bool = True) -> Iterator[OpenStore]:
         """Waits for other processes' turns. The last borrower closes the store, and so saves it."""
+        if self._at is not None:
+            raise OSError(errno.EROFS, f"the snapshot {self._at!r} cannot be written to", self._path)
         with self._mutex:
             if self._writer is None:
                 self._reader = None
@@ -97,7 +100,7 @@ class StorePool:
             if layout.is_vacant(self._path):
                 raise FileNotFoundError(errno.ENOENT, "no such store", self._path)
             is_settled = abs(time.time_ns() - max(version, default=0)) > _CLOCK_TICK
-            self._reader, self._version = open_store(self._path), version if is_settled else None
+            self._reader, self._version = open_store(self._path, at=self._at), version if is_settled else None
         self._last_read = time.monotonic()
         if not self._watched:
             self._watched = True

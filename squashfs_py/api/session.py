@@ -23,8 +23,8 @@ _held_for_fork = ExitStack()
 class Session:
     """Writable if it has a policy. A reader that nobody refers to any more closes by itself."""
 
-    def __init__(self, path: str, policy: Policy | None) -> None:
-        store = WritableStore(path, create=True) if policy else Store(path)
+    def __init__(self, path: str, policy: Policy | None, at: str | None = None) -> None:
+        store = WritableStore(path, create=True) if policy else Store(path, at=at)
         try:
             self._vfs = Vfs(store, policy or Policy())
         except BaseException:

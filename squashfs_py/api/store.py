@@ -7,6 +7,7 @@ import stat
 import weakref
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from datetime import datetime
 from typing import BinaryIO, Literal, Self, cast
 
 from sqcodecs.errors import UnknownCodecError
@@ -16,6 +17,8 @@ from sqcodecs.suggest import unknown
 
 from ..index.rows import ROOT
 from ..offline.paths import children, find, locate
+from ..offline.snapshots.keep import local_time
+from ..store import snapshots
 from ..store.tree import Node
 from ..vfs.base import Caller, read_only, refusal
 from ..vfs.filesystem import Vfs
@@ -30,16 +33,23 @@ _BUFFER_SIZE = 1 << 17
 
 
 def open_store(
-    path: AnyPath, mode: Literal["r", "w"] = "r", *, profile: str = "default", codec: str | None = None
+    path: AnyPath,
+    mode: Literal["r", "w"] = "r",
+    *,
+    profile: str = "default",
+    codec: str | None = None,
+    at: str | None = None,
 ) -> "OpenStore":
     """Open the store in the folder `path`.
 
     "r" shows it as it is now, whatever a writer does later. "w" also writes: it makes the store if that is
     missing, never empties it, and raises BusyError if there is another writer. New data is encoded under
-    `profile`, or with the algorithm that `codec` names.
+    `profile`, or with the algorithm that `codec` names. `at` names a snapshot to read in place of the live tree.
     """
     if mode not in ("r", "w"):
         raise ValueError(f"{mode!r} is not a mode for a store; use 'r' or 'w'")
+    if mode == "w" and at is not None:
+        raise ValueError("a snapshot cannot be written to; open it with the mode 'r'")
     if profile.lower() not in PROFILES:
         raise ValueError(unknown("profile", profile, PROFILES))
     try:
@@ -48,7 +58,7 @@ def open_store(
         raise ValueError(str(error)) from None
     if mode == "w" and policy.codec:
         policy.codec.require_available()
-    return OpenStore(store_path(path), policy if mode == "w" else None)
+    return OpenStore(store_path(path), policy if mode == "w" else None, at)
 
 
 def store_path(path: AnyPath) -> str:
@@ -64,9 +74,10 @@ class OpenStore:
     `os` would raise; damage is DamagedError. Modes and owners are kept but not enforced.
     """
 
-    def __init__(self, path: str, policy: Policy | None) -> None:
+    def __init__(self, path: str, policy: Policy | None, at: str | None = None) -> None:
         self._path = path
-        self._session = Session(path, policy)
+        self._at = at
+        self._session = Session(path, policy, at)
         self._files: weakref.WeakSet[BinaryIO] = weakref.WeakSet()
 
     def read_bytes(self, path: AnyPath) -> bytes:
@@ -177,6 +188,19 @@ class OpenStore:
         with uninterrupted():
             self._vfs.sync(ROOT)
 
+    def list_snapshots(self) -> dict[str, datetime]:
+        """The name of each and when it was taken, the oldest first."""
+        return {each.name: local_time(each.time) for each in self._vfs.store.snapshots.all()}
+
+    def create_snapshot(self, name: str | None = None) -> str:
+        """Save, and keep the tree as it is now. Flush open files first. Returns the name, by default the time."""
+        with uninterrupted():
+            return snapshots.take(self._vfs.changes.store, name).name
+
+    def delete_snapshot(self, name: str) -> None:
+        with uninterrupted():
+            snapshots.remove(self._vfs.changes.store, [name])
+
     def close(self) -> None:
         """Close the open files, save, and finish compressing. Raises if the changes could not be saved."""
         self._close(settle=True)
@@ -188,7 +212,8 @@ class OpenStore:
         self._close(settle=error_type is None)
 
     def __repr__(self) -> str:
-        return f"<OpenStore {self._path!r}, mode {'w' if self._session.writable else 'r'!r}>"
+        at = "" if self._at is None else f", at {self._at!r}"
+        return f"<OpenStore {self._path!r}, mode {'w' if self._session.writable else 'r'!r}{at}>"
 
     def _real_path(self, path: AnyPath) -> str:
         with self._using(path) as (vfs, name):
@@ -219,7 +244,7 @@ class OpenStore:
     def _vfs(self) -> Vfs:
         session = self._session
         if session.forked and not session.writable and not session.closed:
-            session = self._session = Session(self._path, None)
+            session = self._session = Session(self._path, None, self._at)
             self._files = weakref.WeakSet()
         return session.vfs
 
