@@ -11,6 +11,7 @@ from ..offline.extract.contents import read_ahead, with_zeros
 from ..offline.paths import find
 from ..store.store import Store
 from ..store.tree import Node
+from .listing import add_at
 from .sqstore import FAILED, INCOMPLETE, warn
 
 EXAMPLES = """
@@ -21,6 +22,7 @@ EXAMPLES = """
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("paths", metavar="PATH", nargs="+", help="files; links are followed inside the store")
+    add_at(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -44,7 +46,7 @@ def run(args: argparse.Namespace) -> int:
             warn(f"{path}: {cause}")
             statuses.add(FAILED)
 
-    with Store(args.store) as store:
+    with Store(args.store, at=args.at) as store:
         for node, extents in read_ahead(store, files(store)):
             try:
                 sys.stdout.buffer.writelines(with_zeros(extents, node.inode.size))

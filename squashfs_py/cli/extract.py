@@ -13,6 +13,7 @@ from ..host.tuning import tune_process
 from ..offline.extract.folder import extract, without_repeated_data
 from ..offline.paths import find, select
 from ..store.store import Store
+from .listing import add_at
 from .output import output_file
 from .sqstore import INCOMPLETE, warn
 
@@ -40,6 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--tar", action="store_true", help="write a tar stream")
     add("-f", "--force", action="store_true", help="replace files that exist")
     add("-j", "--jobs", type=console.jobs_argument, metavar="N", help="threads (default: all cores)")
+    add_at(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -58,7 +60,7 @@ def run(args: argparse.Namespace) -> int:
     tune_process()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it too leaves no partial file
     paths = list(map(os.fsencode, args.paths))
-    with Store(args.store) as store:
+    with Store(args.store, at=args.at) as store:
         if args.tar and not to_stdout:
             _check_tar_name(args, store)
         nodes = select(store, paths)

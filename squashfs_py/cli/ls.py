@@ -6,7 +6,7 @@ import stat
 import sys
 import time
 from collections.abc import Iterable, Iterator
-from itertools import islice
+from itertools import islice, starmap
 
 from sqcodecs import console
 
@@ -15,22 +15,15 @@ from ..offline.paths import children, find
 from ..offline.stats.storage import Storage, storage_of
 from ..store.store import Store
 from ..store.tree import Node
+from .listing import add_at, json_array, type_name
 from .sqstore import INCOMPLETE, warn
 
 EXAMPLES = """
     sqstore ls store/
     sqstore ls -l store/ docs          with each file's algorithm and ratio
+    sqstore ls store/ --at monday      in a snapshot
     sqstore ls -R --json store/
 """
-_TYPES = {
-    "-": "file",
-    "d": "directory",
-    "l": "symlink",
-    "p": "fifo",
-    "s": "socket",
-    "c": "character device",
-    "b": "block device",
-}
 
 _Entry = tuple[Node, Storage | None]
 
@@ -41,6 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("-l", "--long", action="store_true", help="show mode, owner, size, ratio, algorithm and time")
     add("-R", "--recursive", action="store_true", help="list all that is below PATH")
     add("--json", action="store_true", help="print an array with all that is known of each entry")
+    add_at(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -56,7 +50,7 @@ def run(args: argparse.Namespace) -> int:
                 status = INCOMPLETE
                 yield node, None
 
-    with Store(args.store) as store:
+    with Store(args.store, at=args.at) as store:
         top = find(store, os.fsencode(args.path), follow=args.path.endswith("/"))
         nodes: Iterable[Node] = [top]
         start = 0  # of the part of a path that is shown
@@ -64,7 +58,7 @@ def run(args: argparse.Namespace) -> int:
             nodes = islice(store.tree.walk(top), 1, None) if args.recursive else children(store, top)
             start = len(top.path) + 1 if top.path and not args.recursive else 0
         if args.json:
-            text = _json_array(described(store, nodes))
+            text = json_array(starmap(_as_json, described(store, nodes)))
         elif args.long:
             text = (_long_line(node, storage, start) for node, storage in described(store, nodes))
         else:
@@ -89,24 +83,19 @@ def _long_line(node: Node, storage: Storage | None, start: int) -> str:
     return f"{stat.filemode(inode.mode)} {owner:>9} {size:>11} {ratio:>8} {algorithm:<12} {when} {name}\n"
 
 
-def _json_array(entries: Iterable[_Entry]) -> Iterator[str]:
-    """An entry on each line, so that neither we nor the reader need hold them all."""
-    import json
-
-    yield "["
-    for count, ((path, number, inode), storage) in enumerate(entries):
-        entry: dict[str, object] = {
-            "path": path.decode("utf-8", "surrogateescape"),
-            "type": _TYPES.get(stat.filemode(inode.mode)[0]),
-            "mode": stat.S_IMODE(inode.mode),
-            "uid": inode.uid,
-            "gid": inode.gid,
-            "inode": number,
-            "links": inode.links,
-            "size": inode.size,
-            "mtime_ns": inode.mtime,
-        }
-        if inode.target:
-            entry["target"] = inode.target.decode("utf-8", "surrogateescape")
-        yield (",\n" if count else "\n") + json.dumps(entry | storage._asdict() if storage else entry)
-    yield "\n]\n"
+def _as_json(node: Node, storage: Storage | None) -> dict[str, object]:
+    path, number, inode = node
+    entry: dict[str, object] = {
+        "path": path.decode("utf-8", "surrogateescape"),
+        "type": type_name(inode),
+        "mode": stat.S_IMODE(inode.mode),
+        "uid": inode.uid,
+        "gid": inode.gid,
+        "inode": number,
+        "links": inode.links,
+        "size": inode.size,
+        "mtime_ns": inode.mtime,
+    }
+    if inode.target:
+        entry["target"] = inode.target.decode("utf-8", "surrogateescape")
+    return entry | storage._asdict() if storage else entry

@@ -24,6 +24,7 @@ _EXAMPLES = """
     sqpack tree/ store/                          pack; a second run reads only what changed
     sqpack tree/ store/ --profile max            the smallest, and the slowest
     sqpack tree/ store/ --delete --exclude '*.pyc' --exclude-from tree/.gitignore
+    sqpack tree/ store/ --delete --snapshot "$(date +%F)"      keep each day's tree
     sqpack logs/ store/ --into logs/2026
     sqpack tree/ store/ --delete --dry-run       what would go, and about how large it would be
     sqpack release.tar.xz store/                 an archive, without unpacking it
@@ -60,6 +61,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     add("--exclude-from", action="append", default=[], metavar="FILE", help="read such patterns from a file")
     add("--delete", action="store_true", help="remove from the store what SOURCE no longer has")
     add("--into", default="", metavar="PATH", help="pack under this folder of the store")
+    add("--snapshot", metavar="NAME", help="take a snapshot of this name at the end")
     add(
         "--reread", action="store_true", help="read unchanged files too, which heals any damage to their data"
     )
@@ -86,6 +88,7 @@ def _pack(parser: console.Parser, args: argparse.Namespace) -> int:
     from ..offline.pack.excludes import Excludes
     from ..offline.pack.reproducible import epoch_from_environment
     from ..offline.pack.run import PackOptions, open_source, pack
+    from ..store.past.catalog import require_valid
 
     try:
         is_folder = args.source != "-" and os.path.isdir(args.source)
@@ -95,10 +98,12 @@ def _pack(parser: console.Parser, args: argparse.Namespace) -> int:
     policy = Policy(args.profile or "default", args.codec)
     if policy.codec:
         policy.codec.require_available()
+    if args.snapshot is not None:
+        require_valid(args.snapshot)
     warn_if_slow(PROG)
     tune_process()
     into, epoch = os.fsencode(args.into), epoch_from_environment()
-    options = PackOptions(policy, excludes, into, args.delete, args.reread, args.jobs, epoch)
+    options = PackOptions(policy, excludes, into, args.delete, args.reread, args.jobs, epoch, args.snapshot)
     run: Callable[..., PackReport] = pack
     if args.dry_run:
         from ..offline.pack.dry_run import dry_run as run
@@ -109,7 +114,8 @@ def _pack(parser: console.Parser, args: argparse.Namespace) -> int:
                 report = run(source, args.store, options, partial(console.warn, PROG), advance)
         except KeyboardInterrupt:
             if not args.dry_run:
-                console.warn(PROG, "interrupted; what was packed is kept, and the same command resumes")
+                but = " but no snapshot was taken," * (args.snapshot is not None)
+                console.warn(PROG, f"interrupted; what was packed is kept,{but} and the same command resumes")
             raise
         except OSError as error:
             if error.errno != errno.EROFS:
@@ -119,6 +125,10 @@ def _pack(parser: console.Parser, args: argparse.Namespace) -> int:
             ) from None
     for warning in _doubts(excludes):
         console.warn(PROG, warning)
+    if report.snapshot and report.skipped:
+        console.warn(
+            PROG, f"for what was skipped, the snapshot {report.snapshot!r} has what the store had before"
+        )
     if args.json:
         console.print_json(_as_json(report) | {"unmatched_excludes": excludes.unmatched})
     else:
@@ -147,6 +157,7 @@ def _as_json(report: "PackReport") -> dict[str, object]:
             name: {"bytes_in": before, "bytes_out": after}
             for name, (before, after) in sorted(report.algorithms.items())
         },
+        "snapshot": report.snapshot,
         "would_delete": report.would_delete,
         "skipped": [{"path": path, "reason": reason} for path, reason in report.skipped],
     }
@@ -164,6 +175,8 @@ def _print_summary(report: "PackReport") -> None:
     ratio = f" ({report.bytes_in / report.bytes_out:.1f}x)" if report.bytes_in > report.bytes_out else ""
     about, note = ("about ", "; nothing was written") if report.dry_run else ("", "")
     print(f"{size(report.bytes_in)} in, {about}{size(report.bytes_out)} out{ratio}{note}")
+    if report.snapshot:
+        print(f"took the snapshot {console.printable(report.snapshot)}")
     shares = sorted(report.algorithms.items(), key=lambda item: -item[1][0])
     if report.bytes_shared:
         shares.append(("(duplicates)", (report.bytes_shared, 0)))

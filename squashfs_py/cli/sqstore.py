@@ -1,8 +1,13 @@
-"""`sqstore`. Each subcommand is a module with `add_arguments(parser)` and `run(args) -> int`."""
+"""`sqstore`. Each subcommand is a module with `add_arguments(parser)` and `run(args) -> int`.
 
+A package with `COMMANDS` is a group of further subcommands.
+"""
+
+import argparse
 import sys
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from importlib import import_module
+from typing import Any
 
 from sqcodecs import console
 
@@ -17,6 +22,8 @@ _COMMANDS = {
     "ls": "list files",
     "cat": "print files",
     "extract": "copy files out, into a folder or a tar stream",
+    "snapshot": "create, list, delete, prune and restore snapshots",
+    "diff": "list what has changed since a snapshot, or between two",
     "check": "verify every name and every byte",
     "repair": "rebuild a damaged store from what is sound",
     "compact": "return the space of deleted data",
@@ -27,6 +34,7 @@ _EXAMPLES = """
     sqstore ls -l store/ docs
     sqstore cat store/ docs/index.md
     sqstore extract store/ copy/
+    sqstore snapshot create store/ monday
     sqstore recompress store/ --profile max
 """
 
@@ -44,26 +52,12 @@ def _dispatch(words: list[str]) -> int:
     parser = console.Parser(
         prog=PROG, description="Read and look after a store without mounting it.", examples=_EXAMPLES
     )
-    commands = parser.add_subparsers(dest="command", metavar="COMMAND", required=True, prog=PROG)
-    named = [name for name in words[:1] if name in _COMMANDS]
     wants_completion = any(word.startswith("--completion") for word in words)
-    for name in named or _COMMANDS:
-        summary = _COMMANDS[name]
-        if not (named or wants_completion):  # loading them all would slow each start
-            commands.add_parser(name, help=summary)
-            continue
-        module = import_module(f"{__package__}.{name}")
-        description = f"{summary[0].upper()}{summary[1:]}."
-        command = commands.add_parser(
-            name, help=summary, description=description, examples=getattr(module, "EXAMPLES", "")
-        )
-        command.add_argument("store", metavar="STORE", help="the store's folder")
-        command.set_defaults(run=module.run, parser=command)
-        module.add_arguments(command)
+    command, rest = _add_commands(parser, f"{__package__}", _COMMANDS, words, wants_completion)
     args = unknown = None
-    if named and "--" not in words and any(word.startswith("-") for word in words):
+    if command and "--" not in rest and any(word.startswith("-") for word in rest):
         # Plain argparse loses an optional path that follows a flag.
-        args, unknown = command.parse_known_intermixed_args(words[1:])
+        args, unknown = command.parse_known_intermixed_args(rest)
     if args is None or unknown:
         args = parser.parse_args(words)
     try:
@@ -73,3 +67,36 @@ def _dispatch(words: list[str]) -> int:
             raise
         raise DamagedError(f"{args.store}: {error}; run `sqstore repair {args.store}`") from None
     return status
+
+
+def _add_commands(
+    parser: argparse.ArgumentParser,
+    package: str,
+    summaries: Mapping[str, str],
+    words: list[str],
+    load_all: bool,
+) -> tuple[argparse.ArgumentParser | None, list[str]]:
+    """Returns the parser of the command that `words` name, if they do, and the words that are left for it."""
+    commands = parser.add_subparsers(metavar="COMMAND", required=True, prog=parser.prog)
+    named = [name for name in words[:1] if name in summaries]
+    found: tuple[argparse.ArgumentParser | None, list[str]] = None, []
+    for name in named or summaries:
+        summary = summaries[name]
+        if not (named or load_all):  # loading them all would slow each start
+            commands.add_parser(name, help=summary)
+            continue
+        module = import_module(f"{package}.{name}")
+        details: dict[str, Any] = {
+            "description": f"{summary[0].upper()}{summary[1:]}.",
+            "examples": getattr(module, "EXAMPLES", ""),
+        }
+        command = commands.add_parser(name, help=summary, **details)
+        rest = words[1:] if named else []
+        if group := getattr(module, "COMMANDS", None):
+            found = _add_commands(command, module.__name__, group, rest, load_all)
+            continue
+        command.add_argument("store", metavar="STORE", help="the store's folder")
+        command.set_defaults(run=module.run, parser=command)
+        module.add_arguments(command)
+        found = command, rest
+    return found if named else (None, [])

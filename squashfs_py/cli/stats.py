@@ -11,6 +11,7 @@ from ..host.tuning import tune_process
 from ..offline.stats.advice import advice
 from ..offline.stats.gather import gather_stats
 from ..store.store import Store
+from .listing import add_at
 from .output import output_file
 from .sqstore import INCOMPLETE, warn
 from .stats_page import as_html
@@ -28,6 +29,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the figures as JSON")
     parser.add_argument("--html", metavar="FILE", help="also write them as a page; - for standard output")
     parser.add_argument("-f", "--force", action="store_true", help="overwrite an existing page")
+    add_at(parser)
 
 
 def run(args: argparse.Namespace) -> int:
@@ -35,7 +37,7 @@ def run(args: argparse.Namespace) -> int:
         args.parser.error("--json needs standard output for itself; name a file with --html")
     tune_process()
     with (
-        Store(args.store) as store,
+        Store(args.store, at=args.at) as store,
         # Opened first, so that a bad name fails before the long work.
         output_file(args.html, args.store, args.force) if args.html else nullcontext() as page,
     ):

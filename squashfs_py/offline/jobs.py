@@ -47,6 +47,8 @@ class Job(NamedTuple):
 JOBS = {
     "compact": Job("rewrite.compact", "compact", is_long=True),
     "recompress": Job("rewrite.recompress", "recompress", is_long=True),
+    "snapshot create": Job("snapshots.lifecycle", "create"),
+    "snapshot delete": Job("snapshots.lifecycle", "delete"),
 }
 
 

@@ -137,7 +137,7 @@ class _Placer:
         while stack:
             directory, prefix = stack.pop()
             for name, number in names.tree.entries(directory):
-                if number >= names.first_own:
+                if names.is_own(number):
                     continue
                 if (directory, name) not in self._mentioned:
                     self._job.delete_entry(directory, prefix, name)
@@ -177,7 +177,7 @@ class _Placer:
         for name in self._without_links(parts):
             found = self._names.existing(number, name)
             if found and not S_ISDIR(found[1].mode):
-                if found[0] >= self._names.first_own:
+                if self._names.is_own(found[0]):
                     raise SourceError(f"lies below {os.fsdecode(name)!r}, which is a link or a file")
                 found = None
             number = self._make_directory(number, name, found[1] if found else plain_directory(time))
@@ -192,7 +192,7 @@ class _Placer:
             if S_ISDIR(found[1].mode):
                 number = found[0]
                 done.append(rest.pop())
-            elif found[0] < self._names.first_own or target[:1] in b"/" or b".." in target.split(b"/"):
+            elif not self._names.is_own(found[0]) or target[:1] in b"/" or b".." in target.split(b"/"):
                 break
             elif (followed := followed + 1) > _MAX_LINKS_FOLLOWED:
                 raise SourceError("lies below a loop of links")
@@ -212,7 +212,7 @@ class _Placer:
         for name in self._without_links(parts[:-1]) + parts[-1:]:
             found = self._names.existing(number, name) if is_directory else None
             number, is_directory = (found[0], S_ISDIR(found[1].mode)) if found else (0, False)
-        if is_directory or number < self._names.first_own:
+        if is_directory or not self._names.is_own(number):
             raise SourceError(f"is a hard link to {os.fsdecode(path)!r}, which is no file packed before it")
         return number
 

@@ -36,6 +36,8 @@ def dry_run(
     report = PackReport(warn, dry_run=True)
     with ExitStack() as stack:
         store = None if layout.is_vacant(path) else stack.enter_context(Store(path))
+        if store and options.snapshot is not None:
+            store.snapshots.require_free(options.snapshot)
         rehearsal = Rehearsal(store, plain_directory(0))
         size = (layout.size_on_disk(path) if store else _EMPTY_STORE) - rehearsal.live_bytes
         names = _Counter(rehearsal, options, report, on_progress)

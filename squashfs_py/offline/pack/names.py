@@ -60,6 +60,10 @@ class Names(ABC):
         while self._change(self._inheritance.step):
             self._count_entry(entries=STEP)
 
+    def is_own(self, number: int) -> bool:
+        """Whether this run has packed it."""
+        return number >= self.first_own
+
     def existing(self, directory: int, name: bytes) -> tuple[int, Inode] | None:
         number = self._entries.get((directory, name))
         return None if number is None else (number, self.tree.child(directory, number))

@@ -17,6 +17,7 @@ class PackReport:
         self.bytes_out = 0  # the whole store, afterwards
         self.algorithms: dict[str, tuple[int, int]] = {}  # the new chunks' bytes, before and after
         self.skipped: list[tuple[str, str]] = []  # path and reason
+        self.snapshot: str | None = None  # the name of the one that was taken
         self.warn = warn
 
     def skip(self, path: str, reason: str) -> None:

@@ -13,7 +13,7 @@ from sqcodecs.policy import Policy
 from ...errors import StoreError
 from ...host.disk import Disk
 from ...host.threads import thread_pool
-from ...store import layout
+from ...store import layout, snapshots
 from ...store.ingest.reencode import Reencoder
 from ...store.ingest.settling import regroup, settle
 from ...store.reclaim import compaction
@@ -39,6 +39,7 @@ class PackOptions(NamedTuple):
     reread: bool = False
     jobs: int | None = None
     epoch: int | None = None  # no time in the store is later, and its bytes depend on the tree alone
+    snapshot: str | None = None  # the name of one to take at the end
 
     def job(self, names: Names, report: PackReport, advance: Callable[[int], None]) -> Job:
         reread = self.reread or self.epoch is not None  # such a store's times say nothing of changes
@@ -93,6 +94,8 @@ def pack(
         thread_pool("pack", options.jobs) as pool,
         interruptible(on_progress) as advance,
     ):
+        if options.snapshot is not None:
+            store.snapshots.require_free(options.snapshot)
         builder = Builder(
             store, options.policy, pool, advance, may_delete=options.delete, epoch=options.epoch
         )
@@ -109,6 +112,9 @@ def pack(
             if builder.has_changed_policies:
                 settle(reencoder, (number for number, _ in store.index.unsettled.items()))
             regroup(reencoder)
+            if options.snapshot is not None:
+                advance(0)
+                report.snapshot = snapshots.take(store, options.snapshot, options.epoch).name
         compaction.finish(store, CLOSING if options.epoch is None else WITHOUT_COMMITS)
         if options.epoch is not None and has_salt(store):
             warn(f"{path}: is sound, but not reproducible; pack into a new store that nothing else has open")

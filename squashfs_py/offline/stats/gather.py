@@ -38,12 +38,10 @@ def gather_stats(
     store: Store,
     paths: Sequence[bytes] = (),
     advance: Callable[[int], None] = lambda count: None,
-    *,
-    is_snapshot: bool = False,
 ) -> Stats:
     """`advance` hears of records and names as they are counted."""
     tops = outermost(store, paths)
-    stats = Stats(is_whole=not is_snapshot and not tops[0].path)
+    stats = Stats(is_whole=not store.snapshot and not tops[0].path)
     costs = Costs(store, advance)
     _count_store(store, stats, costs)
     files = _Files(store, stats, costs, advance)
@@ -60,7 +58,10 @@ def gather_stats(
 def _count_store(store: Store, stats: Stats, costs: Costs) -> None:
     stats.unreadable = costs.unreadable
     stats.data, stats.dictionaries, stats.kept_bases = map(round, costs.total)
-    stats.kept_bases += costs.unneeded
+    if store.snapshots or store.snapshots.unswept():
+        stats.snapshots = costs.unneeded
+    else:  # a damaged header hides what leans on them
+        stats.kept_bases += costs.unneeded
     for pack in pack_use(store):
         if pack.live == STRAY:
             stats.stray += pack.size

@@ -1,0 +1,41 @@
+"""The jobs that take and delete snapshots, and how snapshots are reported."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from ...store import layout, snapshots
+from ...store.past.catalog import Snapshot
+from ...store.reclaim.plan import CLOSING, URGENT
+from ...store.store import Store
+from ...store.writable import WritableStore
+from ..site import Site
+from .keep import local_time, reasons_to_keep
+
+
+def create(store: WritableStore, arguments: dict[str, Any], site: Site) -> dict[str, Any]:
+    """Takes `name`, which may be None."""
+    return described(snapshots.take(store, arguments["name"]))
+
+
+def delete(store: WritableStore, arguments: dict[str, Any], site: Site) -> dict[str, Any]:
+    """Takes `names`."""
+    before = layout.size_on_disk(store.path)
+    deleted = [snapshot.name for snapshot in snapshots.remove(store, arguments["names"])]
+    site.sweep()
+    site.finish(URGENT if store.space.room() < store.space.reserve_size else CLOSING)
+    sizes = {"bytes_before": before, "bytes_after": layout.size_on_disk(store.path)}
+    return {"deleted": deleted, **sizes, "has_readers": store.has_readers}
+
+
+def judged(store: Store, policy: Mapping[str, int]) -> list[dict[str, Any]]:
+    """Each snapshot, whether the policy keeps it, and why."""
+    found = store.snapshots.all()
+    reasons = reasons_to_keep([snapshot.time for snapshot in found], policy)
+    return [
+        described(each) | {"keep": bool(why), "reasons": why}
+        for each, why in zip(found, reasons, strict=True)
+    ]
+
+
+def described(snapshot: Snapshot) -> dict[str, Any]:
+    return {"name": snapshot.name, "time": local_time(snapshot.time).isoformat(), "time_ns": snapshot.time}
