@@ -1,49 +1,85 @@
 """Makes a folder of frozen samples: stores, .sq files, and what each must hold.
 
-    python -m tools.make_samples tests/frozen/NAME
+    python -m tools.make_samples tests/frozen/NAME     every sample, in a new folder
+    python -m tools.make_samples --unreleased          those that no release has yet, again
 
-Samples prove that today's code reads what an earlier release wrote, so a folder is never made twice.
+Samples prove that today's code reads what an earlier release wrote, so a release's folder is never made twice.
 """
 
 import argparse
 import os
+import re
+import shutil
 import sys
 import tempfile
+from collections.abc import Callable, Iterable
 from pathlib import Path
 
 from .samples import expected, frames, stores
 
-STORES = stores.methods, stores.tree, stores.crashed, stores.limits
+RELEASED = stores.methods, stores.tree, stores.crashed, stores.limits
+# At a release, these join the others, and the folder below gets a new name.
+UNRELEASED = stores.snapshots, stores.snapshots_crashed
+
+_TESTS = Path(__file__).parents[1] / "tests"
+_UNRELEASED_FOLDER = _TESTS / "frozen/v2"
 
 
-def make(folder: Path) -> None:
-    for name in "stores", "sq", "expected":
+def make_all(folder: Path) -> None:
+    _make_stores(folder, RELEASED + UNRELEASED)
+    (folder / "sq").mkdir()
+    expected.save(folder / "expected" / "sq.jsonl", frames.files(folder / "sq"))
+    expected.save(folder / "expected" / "archive.jsonl", frames.archive(folder / "sq" / "archive.sq"))
+
+
+def make_unreleased(folder: Path) -> None:
+    _make_stores(folder, UNRELEASED)
+
+
+def _make_stores(folder: Path, makers: Iterable[Callable[[Path], list[expected.Line]]]) -> None:
+    for name in "stores", "expected":
         (folder / name).mkdir(parents=True)
-    for store in STORES:
+    for store in makers:
         expected.save(
             folder / "expected" / f"{store.__name__}.jsonl", store(folder / "stores" / store.__name__)
         )
-    expected.save(folder / "expected" / "sq.jsonl", frames.files(folder / "sq"))
-    expected.save(folder / "expected" / "archive.jsonl", frames.archive(folder / "sq" / "archive.sq"))
-    files = sorted(path for path in folder.rglob("*") if path.is_file())
-    sums = [f"{expected.digest(path.read_bytes())}  {path.relative_to(folder)}\n" for path in files]
-    (folder / "SHA256SUMS").write_text("".join(sums))
+
+
+def _freeze(folder: Path, make: Callable[[Path], None]) -> None:
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
+        make(made := Path(scratch, "samples"))
+        files = sorted(path for path in made.rglob("*") if path.is_file())
+        sums = [f"{expected.digest(path.read_bytes())}  {path.relative_to(made)}\n" for path in files]
+        (made / "SHA256SUMS").write_text("".join(sums))
+        if folder.exists():
+            shutil.rmtree(folder)
+        made.rename(folder)
+
+
+def _record(sums: Path) -> None:
+    records = _TESTS / "released/test_records.py"
+    key, digest = f'"{sums.relative_to(_TESTS)}": "', expected.digest(sums.read_bytes())
+    records.write_text(re.sub(f"(?<={re.escape(key)})[0-9a-f]*", digest, records.read_text(), count=1))
 
 
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description="Make a folder of frozen samples.")
-    parser.add_argument("folder", type=Path, help="one that does not exist yet")
+    which = parser.add_mutually_exclusive_group(required=True)
+    which.add_argument("folder", type=Path, nargs="?", help="one that does not exist yet")
+    which.add_argument("--unreleased", action="store_true", help="replace them, and their recorded hash")
     folder = parser.parse_args(arguments).folder
-    if os.path.lexists(folder):
+    if folder is None:
+        _freeze(_UNRELEASED_FOLDER, make_unreleased)
+        _record(_UNRELEASED_FOLDER / "SHA256SUMS")
+    elif os.path.lexists(folder):
         print(
             f"make_samples: {folder}: exists, and samples are never made again; name a new folder",
             file=sys.stderr,
         )
         return 1
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(dir=folder.parent) as scratch:
-        make(Path(scratch, "samples"))
-        Path(scratch, "samples").rename(folder)
+    else:
+        _freeze(folder, make_all)
     return 0
 
 

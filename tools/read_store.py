@@ -1,6 +1,6 @@
 """Extracts a store by docs/format/store.md alone, to prove that the page is enough. It never writes to the store.
 
-    python tools/read_store.py STORE DEST [--from-packs] [--privileged]
+    python tools/read_store.py STORE DEST [--at SNAPSHOT] [--from-packs] [--privileged]
 
 It shares no code with squashfs_py, and takes only the decoding of payloads from sqcodecs. It is written to be
 read beside that page: the whole index is held in memory, and nothing is tuned.
@@ -33,10 +33,13 @@ from sqcodecs.errors import CodecError
 
 DATA, DICTIONARY, TWIN, PART, COMMIT, IMAGE = range(1, 7)
 INODES, ENTRIES, CHUNKS, RECORDS, HINTS = range(5)
+FEATURES, SNAPSHOTS, PAST_INODES, PAST_ENTRIES, PAST_CHUNKS = range(10, 15)
+KNOWN_FEATURES = {b"snapshots"}
 # Each table's key columns and value columns, by the first letter of their coding.
 TABLES = [
     *(("d", "pppppdddpspppspbb"), ("db", "d"), ("dd", "d"), ("d", "ddpppp"), ("d", "b")),
     *(("d", "p"), ("d", "p"), ("d", "p"), ("d", "pp"), ("d", "p")),
+    *(("b", "p"), ("d", "db"), ("dd", "pppppdddpspppspbb"), ("dbd", "s"), ("ddd", "s")),
 ]
 CODECS = "raw zstd lz4 brotli lzma bzip2 deflate ppmd fibonacci golomb rice huffman sequitur lzw arith cm"
 POLICIES = dict(enumerate(["fast", "default", "max"], 1)) | dict(enumerate(CODECS.split(), 16))
@@ -146,7 +149,7 @@ class Pack:
         head = self.data[:20]
         if head.startswith(b"sqpypack") and head[16:] == zlib.crc32(head[:16]).to_bytes(4, "little"):
             version, self.lane, self.salt = map(Cursor(head[8:]).fixed, (2, 2, 4))
-            require(version == 1, f"{path.name} has format version {version}")
+            require(version in (1, 2), f"{path.name} has format version {version}")
         else:
             with suppress(Unreadable):
                 self.salt = self._parse(20).salt
@@ -238,7 +241,7 @@ def read_runs(path: Path) -> dict[int, bytes]:
             ask = database.execute
             require(ask("PRAGMA application_id").fetchone() == (0x73717079,), "index.db is not a store's")
             (version,) = ask("PRAGMA user_version").fetchone()
-            require(version == 1, f"index.db has format version {version}")
+            require(version in (1, 2), f"index.db has format version {version}")
             schema = "CREATE TABLE runs (number INTEGER PRIMARY KEY, data BLOB NOT NULL)"
             require(
                 ask("SELECT sql FROM sqlite_master").fetchall() == [(schema,)], "index.db has other tables"
@@ -257,7 +260,7 @@ def read_runs(path: Path) -> dict[int, bytes]:
 class Store:
     """Hold a shared `flock` on its folder `packs`, if a writer may be about."""
 
-    def __init__(self, path: Path, from_packs: bool = False) -> None:
+    def __init__(self, path: Path, from_packs: bool = False, at: bytes | None = None) -> None:
         files = [file for file in (path / "packs").iterdir() if file.is_file() and not file.is_symlink()]
         packs = [Pack(file) for file in files if re.fullmatch(r"([0-9]{6}|[1-9][0-9]{6,})\.pack", file.name)]
         self.packs = {pack.number: pack for pack in sorted(packs, key=lambda pack: pack.number)}
@@ -267,6 +270,10 @@ class Store:
         if from_packs:
             found = (record for pack in self.packs.values() for record in pack.scan() if record.kind <= TWIN)
             self.tables[RECORDS] = {(record.id,): (record.pack.number, record.offset) for record in found}
+        self.snapshots = {name: key[0] for key, (_, name) in sorted(self.tables[SNAPSHOTS].items()) if name}
+        if at is not None:
+            require(at in self.snapshots, "it has no such snapshot")
+            self._go_back(self.snapshots[at])
         self._entries, self._chunks = self._by_first_key(ENTRIES), self._by_first_key(CHUNKS)
         self._dictionary = lru_cache(4)(self._load_dictionary)
 
@@ -307,6 +314,8 @@ class Store:
         require(manifest.fixed(4) == zlib.crc32(runs[0][4:]), "the manifest fails its checksum")
         sequence, *_, resume_pack, resume_offset, _next_run = manifest.numbers(9)
         for table, (key_codings, _) in enumerate(TABLES):
+            if table > 9 and manifest.tell() == len(runs[0]):
+                break
             block = manifest.take(manifest.number())
             for *_, number, checksum, _ in read_block(block, key_codings + "dpp", 1 << 20) if block else ():
                 require(number in runs and zlib.crc32(runs[number]) == checksum, f"run {number} is damaged")
@@ -345,6 +354,20 @@ class Store:
                 table.pop(row, None)
             else:
                 table[row[: len(key)]] = row[len(key) :]
+        for (name,) in self.tables[FEATURES]:
+            require(name in KNOWN_FEATURES, f"it uses the unknown feature {name!r}")
+
+    def _go_back(self, snapshot: int) -> None:
+        for live, past in (INODES, PAST_INODES), (ENTRIES, PAST_ENTRIES), (CHUNKS, PAST_CHUNKS):
+            rows = self.tables[live]
+            for key, value in sorted(self.tables[past].items(), reverse=True):
+                if key[-1] >= snapshot:
+                    rows[key[:-1]] = value
+            self.tables[live] = {
+                key: value
+                for key, value in rows.items()
+                if key[0] < snapshot and (Inode(*value).links if live == INODES else value[0])
+            }
 
     def _by_first_key(self, table: int) -> dict[int, list[Row]]:
         groups: dict[int, list[Row]] = {}
@@ -372,7 +395,7 @@ class Store:
         if record_id not in decoded:
             record = self._record(record_id, DATA)
             loads.append(loads[-1] + max(record.size, record.stored))
-            require(depth <= 8 and len(loads) <= 8193 and loads[-1] <= 1 << 27, "its context is too large")
+            require(depth <= 8 and len(loads) <= 32769 and loads[-1] <= 1 << 27, "its context is too large")
             dictionary = self._dictionary(record.dictionary) if record.dictionary else None
             bases = tuple(self._content(base, depth + 1, decoded, loads) for base in record.bases)
             decoded[record_id] = record.content(Context(dictionary, bases))
@@ -460,6 +483,7 @@ def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description="Extract a store. Exits with 3 if anything was left out.")
     parser.add_argument("store", type=Path)
     parser.add_argument("destination", type=os.fsencode, help="a folder that does not exist yet")
+    parser.add_argument("--at", type=os.fsencode, metavar="SNAPSHOT", help="in place of the live tree")
     parser.add_argument("--from-packs", action="store_true", help="do without index.db")
     parser.add_argument(
         "--privileged",
@@ -471,7 +495,7 @@ def main(arguments: list[str] | None = None) -> int:
         lock = os.open(args.store / "packs", os.O_RDONLY | os.O_DIRECTORY)
         try:
             fcntl.flock(lock, fcntl.LOCK_SH)
-            failures = extract(Store(args.store, args.from_packs), args.destination, args.privileged)
+            failures = extract(Store(args.store, args.from_packs, args.at), args.destination, args.privileged)
         finally:
             os.close(lock)
     except (OSError, Unreadable, CodecError, sqlite3.Error, UnicodeDecodeError) as error:

@@ -29,13 +29,26 @@ def copy_of(name, folder):
     return shutil.copytree(FROZEN / name, folder / "store")
 
 
+def expected_trees(name):
+    """By snapshot, the oldest first, after None for the live tree."""
+    sample, trees = FROZEN / name, {}
+    for line in load(sample.parent.parent / "expected" / f"{sample.stem}.jsonl"):
+        trees.setdefault(line.pop("snapshot", None), []).append(line)
+    return trees
+
+
 def expected(name):
-    sample = FROZEN / name
-    return load(sample.parent.parent / "expected" / f"{sample.stem}.jsonl")
+    return expected_trees(name)[None]
 
 
-def read_by_product(path):
+def assert_snapshots_hold(path, name):
     with Store(str(path)) as store:
+        found = [(each.name, read_by_product(path, each.name)) for each in store.snapshots.all()]
+    assert found == [*expected_trees(name).items()][1:]
+
+
+def read_by_product(path, at=None):
+    with Store(str(path), at=at) as store:
         return describe(
             (
                 name,

@@ -12,7 +12,7 @@ from sqcodecs.frame.header import read_header
 from sqcodecs.frame.wire import Reader
 from sqcodecs.registry import CODECS, by_name
 from squashfs_py.errors import DamagedError
-from squashfs_py.index import manifest
+from squashfs_py.index import features, manifest
 from squashfs_py.index.database import FORMAT_VERSION, MANIFEST
 from squashfs_py.index.rows import STRAY
 from squashfs_py.index.tables import SCHEMAS
@@ -66,8 +66,10 @@ def test_no_sample_has_changed(sums):
     )
 
 
-def test_the_current_version_has_samples():
-    assert f"v{FORMAT_VERSION}/stores/tree" in STORES
+def test_every_version_and_feature_has_samples(stores):
+    versions = {store.index.database.version for store in stores.values()}
+    assert versions == set(range(1, FORMAT_VERSION + 1))
+    assert {name for store in stores.values() for name, _ in store.index.features.items()} == features.KNOWN
 
 
 def test_samples_are_never_made_again(tmp_path, capsys):

@@ -9,12 +9,13 @@ import pytest
 
 from sqcodecs.choose.similarity import signature
 from sqcodecs.registry import CODECS, MAX_BLOCK_SIZE
-from squashfs_py.index import columns, database, manifest, rows, schemas
+from squashfs_py.index import columns, database, features, manifest, rows, schemas
 from squashfs_py.index.tables import SCHEMAS
 from squashfs_py.offline.repair.run import repair
 from squashfs_py.store import decoder, tree
 from squashfs_py.store.format import commits, packs, policy_ids
 from squashfs_py.store.format import header as record
+from squashfs_py.store.past.catalog import MAX_SNAPSHOTS
 from squashfs_py.store.store import Store
 from tests.frozen.samples import FILTERS, read_by_product
 from tools import read_store
@@ -71,6 +72,9 @@ def test_every_column_of_every_table():
         if number:
             name = new_name
             listed.append((int(number), getattr(schemas, name.upper()).number, [], []))
+        if column == "as inodes":
+            listed[-1][3].extend(listed[0][3])
+            continue
         lowest, highest = map(value, bounds.split(" to "))
         is_key = column.startswith("key ")
         listed[-1][2 if is_key else 3].append((getattr(columns, coding.upper()), highest, lowest))
@@ -80,6 +84,10 @@ def test_every_column_of_every_table():
     ]
     assert fields["inodes"] == [field.replace("held", "holes") for field in rows.Inode._fields]
     assert fields["records"] == [*rows.Record._fields]
+
+
+def test_features():
+    assert {name.encode() for name, _ in table("Feature")} == features.KNOWN == read_store.KNOWN_FEATURES
 
 
 def test_limits():
@@ -96,6 +104,7 @@ def test_limits():
         "Rows in a run or piece": schemas.RUN_ROWS,
         "Pieces in one record": commits._MAX_PIECES,
         "Runs in a table": manifest.MAX_RUNS,
+        "Snapshots with a name": MAX_SNAPSHOTS,
         "Bytes in a path, for programs that walk the tree": tree.MAX_PATH,
     }
 

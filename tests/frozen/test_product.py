@@ -1,4 +1,4 @@
-"""Today's code reads, extends and repairs what version 1 wrote."""
+"""Today's code reads, extends and repairs the frozen samples."""
 
 import stat
 
@@ -17,6 +17,7 @@ from tests.frozen.samples import (
     STORES,
     V1,
     assert_folder_holds,
+    assert_snapshots_hold,
     copy_of,
     expected,
     read_by_product,
@@ -39,6 +40,7 @@ def below_the_root(lines, leaving_out):
 def test_a_store_reads_whole_and_is_sound(name, tmp_path):
     path = copy_of(name, tmp_path)
     assert read_by_product(path) == expected(name)
+    assert_snapshots_hold(path, name)
     run("sqstore", "check", path)
 
 
@@ -64,6 +66,7 @@ def test_a_store_can_be_written_to(name, tmp_path):
     lines = read_by_product(path)
     assert below_the_root(lines, "added") == below_the_root(expected(name), "")
     assert [line["data"] for line in lines if line["names"] == ["added"]] == [stretches([(0, data)])]
+    assert_snapshots_hold(path, name)
     assert_sound(path)
 
 
@@ -73,7 +76,7 @@ def test_a_store_is_rebuilt_from_its_packs(name, tmp_path):
     (path / "index.db").unlink()
     assert repair(str(path)).gone == []
     lines = read_by_product(path)
-    if name.endswith("/crashed"):  # what is left of its torn commit may be found
+    if name.endswith("crashed"):  # what is left of its torn commit may be found
         assert below_the_root(lines, "lost+found") == below_the_root(expected(name), "")
     else:
         assert lines == expected(name)

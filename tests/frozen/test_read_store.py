@@ -12,15 +12,22 @@ from random import Random
 import pytest
 
 from squashfs_py.index.rows import ROOT
-from tests.frozen.samples import ORDINARY_STORES, STORES, assert_folder_holds, copy_of, expected
+from tests.frozen.samples import (
+    ORDINARY_STORES,
+    STORES,
+    assert_folder_holds,
+    copy_of,
+    expected,
+    expected_trees,
+)
 from tests.support import run
 from tools import read_store
 from tools.samples.author import DIRECTORY, Author
 from tools.samples.expected import describe
 
 
-def read_by_second_reader(path, from_packs=False):
-    store = read_store.Store(path, from_packs)
+def read_by_second_reader(path, from_packs=False, at=None):
+    store = read_store.Store(path, from_packs, at and os.fsencode(at))
     return describe(
         (
             *(name, number, inode, read_store.extended_attributes(inode)),
@@ -59,7 +66,10 @@ def test_it_gives_the_same_tree(name, from_packs, tmp_path):
     path = copy_of(name, tmp_path)
     if from_packs:
         (path / "index.db").unlink()
-    assert read_by_second_reader(path, from_packs) == expected(name)
+    snapshots = map(os.fsdecode, read_store.Store(path, from_packs).snapshots)
+    assert {at: read_by_second_reader(path, from_packs, at) for at in (None, *snapshots)} == expected_trees(
+        name
+    )
 
 
 @pytest.mark.parametrize("name", ORDINARY_STORES)

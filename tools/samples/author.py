@@ -12,6 +12,7 @@ from sqcodecs.context import Context, Dictionary
 from sqcodecs.encoded import Encoded, encode
 from sqcodecs.filters import Filter
 from sqcodecs.registry import by_name
+from squashfs_py.store import snapshots
 from squashfs_py.store.format.header import DATA, DICTIONARY, TWIN, Header, digest_of
 from squashfs_py.store.format.packs import DATA_LANE, SPARE
 from squashfs_py.store.format.policy_ids import MAX, NAMED
@@ -30,6 +31,7 @@ DIRECTORY = stat.S_IFDIR | 0o755
 class Author:
     def __init__(self, path: Path) -> None:
         self.path = path
+        self.snapshots: dict[str, list[Line]] = {}  # what each must hold
         self._data: dict[int, dict[int, bytes]] = {}  # by inode and offset
         self._contents: dict[int, bytes] = {}  # by record
         self._unused: dict[int, tuple[Header, bytes]] = {}  # dictionaries
@@ -115,6 +117,17 @@ class Author:
 
     def remove(self, path: bytes) -> None:
         self.changes.namespace.remove(*self.place(path), is_directory=False)
+
+    def snapshot(self, name: str) -> None:
+        snapshots.take(self.store, name)
+        self.snapshots[name] = self.expected()
+
+    def delete_snapshot(self, name: str) -> None:
+        snapshots.remove(self.store, [name])
+        del self.snapshots[name]
+
+    def with_snapshots(self, live: list[Line]) -> list[Line]:
+        return live + [line | {"snapshot": name} for name, lines in self.snapshots.items() for line in lines]
 
     def expected(self) -> list[Line]:
         return describe(

@@ -187,6 +187,63 @@ def limits(path: Path) -> list[Line]:
     return author.close()
 
 
+def snapshots(path: Path) -> list[Line]:
+    """Packs of both versions, and settled past rows of every kind in an image and a checkpoint."""
+    author = _with_history(path)
+    author.changes.lifetimes.sweep()
+    author.store.commit(image=True)
+    return author.with_snapshots(author.close())
+
+
+def snapshots_crashed(path: Path) -> list[Line]:
+    """Past rows in commits alone, with drafts, an orphan that a snapshot has, and a deletion that is not swept."""
+    author = _with_history(path)
+    author.store.commit()
+    expected = author.expected()
+    author.lose_power()
+    return author.with_snapshots(expected)
+
+
+def _with_history(path: Path) -> Author:
+    author = Author(path)
+    for name in b"folder", b"moved":
+        author.make(name, DIRECTORY)
+    for name in b"kept", b"rewritten", b"replaced", b"moved/inside":
+        author.file(name, content.prose(900, len(name)))
+    patched, doomed, held = (author.make(name, chunk_shift=12) for name in (b"patched", b"deleted", b"open"))
+    for position in range(3):
+        for number in patched, doomed, held:
+            author.write(number, content.prose(4096, number + position), position << 12)
+    author.close()
+
+    author.open()
+    author.write(patched, content.prose(4096, 30), 1 << 12)
+    unnamed = author.file(b"without a name", b"in no snapshot but the last")
+    _orphan(author, b"without a name")
+    author.snapshot("first")
+    author.write(author.number(b"rewritten"), content.prose(900, 31))
+    author.write(patched, content.prose(4096, 32), 1 << 12)
+    author.remove(b"deleted")
+    author.snapshot("deleted")
+    author.write(patched, content.prose(4096, 33), 1 << 12)
+    author.write(patched, content.prose(100, 34), 5 << 12)
+    author.file(b"new", b"takes another's name")
+    rename = author.changes.namespace.rename
+    rename(*author.place(b"new"), *author.place(b"replaced"))
+    rename(*author.place(b"moved"), *author.place(b"folder/moved"))
+    _orphan(author, b"open")
+    author.snapshot("caf\xe9 \udcff")
+    author.write(held, content.prose(4096, 35), 2 << 12)
+    author.changes.namespace.link(unnamed, *author.place(b"named at last"))
+    author.changes.namespace.link(patched, *author.place(b"folder/link"))
+    author.changes.extended.set(author.number(b"kept"), b"user.text", b"a value")
+    author.snapshot("last")
+    author.write(patched, content.prose(4096, 36), 2 << 12)
+    author.remove(b"folder/link")
+    author.delete_snapshot("deleted")
+    return author
+
+
 def _orphan(author: Author, path: bytes) -> None:
     author.vfs.hold(author.number(path))
     author.remove(path)
