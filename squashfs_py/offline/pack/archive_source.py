@@ -117,7 +117,9 @@ class _Placer:
                 inode = inode._replace(size=0)
             else:
                 if S_ISREG(inode.mode):
-                    number = names.file(directory, name, inode, member.chunks)
+                    number = names.file(
+                        directory, name, inode, member.chunks, has_links=member.identity is not None
+                    )
                 else:
                     number = names.special(directory, name, inode)
                 if member.identity is not None:
@@ -137,7 +139,7 @@ class _Placer:
         while stack:
             directory, prefix = stack.pop()
             for name, number in names.tree.entries(directory):
-                if names.is_own(number):
+                if names.is_own((directory, name), number):
                     continue
                 if (directory, name) not in self._mentioned:
                     self._job.delete_entry(directory, prefix, name)
@@ -177,7 +179,7 @@ class _Placer:
         for name in self._without_links(parts):
             found = self._names.existing(number, name)
             if found and not S_ISDIR(found[1].mode):
-                if self._names.is_own(found[0]):
+                if self._names.is_own((number, name), found[0]):
                     raise SourceError(f"lies below {os.fsdecode(name)!r}, which is a link or a file")
                 found = None
             number = self._make_directory(number, name, found[1] if found else plain_directory(time))
@@ -192,7 +194,11 @@ class _Placer:
             if S_ISDIR(found[1].mode):
                 number = found[0]
                 done.append(rest.pop())
-            elif not self._names.is_own(found[0]) or target[:1] in b"/" or b".." in target.split(b"/"):
+            elif (
+                not self._names.is_own((number, rest[-1]), found[0])
+                or target[:1] in b"/"
+                or b".." in target.split(b"/")
+            ):
                 break
             elif (followed := followed + 1) > _MAX_LINKS_FOLLOWED:
                 raise SourceError("lies below a loop of links")
@@ -207,12 +213,13 @@ class _Placer:
         return self._names.directory(parent, name, inode)
 
     def _original(self, path: bytes) -> int:
-        number, is_directory = self._job.top, True
+        number, is_directory, last = self._job.top, True, (0, b"")
         parts = _split(path)
         for name in self._without_links(parts[:-1]) + parts[-1:]:
-            found = self._names.existing(number, name) if is_directory else None
+            last = number, name
+            found = self._names.existing(*last) if is_directory else None
             number, is_directory = (found[0], S_ISDIR(found[1].mode)) if found else (0, False)
-        if is_directory or not self._names.is_own(number):
+        if is_directory or not self._names.is_own(last, number):
             raise SourceError(f"is a hard link to {os.fsdecode(path)!r}, which is no file packed before it")
         return number
 

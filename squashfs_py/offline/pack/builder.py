@@ -3,6 +3,7 @@
 from collections.abc import Callable
 from concurrent.futures import Executor
 from functools import partial
+from itertools import zip_longest
 from stat import S_ISDIR, S_ISREG
 
 from sqcodecs.choose.shortlists import SMALL_BLOCK
@@ -57,6 +58,7 @@ class Builder(Names):
         self._advance = advance
         self._unfinished: dict[int, _File] = {}
         self._promised: dict[Name, _File] = {}  # names that an unfinished file will take
+        self._linked: dict[int, int] = {}  # for a file that has links to come: the inode that stands for it
         self._small_files: list[tuple[int, int]] = []
 
     def existing(self, directory: int, name: bytes) -> tuple[int, Inode] | None:
@@ -64,7 +66,9 @@ class Builder(Names):
             return file.number, file.inode
         return super().existing(directory, name)
 
-    def file(self, directory: int, name: bytes, inode: Inode, read: Reader) -> int:
+    def file(
+        self, directory: int, name: bytes, inode: Inode, read: Reader, *, has_links: bool = False
+    ) -> int:
         old = self._require_replaceable(directory, name)
         policy = self._policy_for(directory, inode, old)
         policy_id = policy & ~EXPLICIT or self._policy_id
@@ -90,6 +94,8 @@ class Builder(Names):
             file.failed = True  # what it has stored stays, as an orphan, until `finish`
             raise
         self._unfinished[file.number] = file
+        if has_links:
+            self._linked[file.number] = file.number
         self._promise((directory, name), file)
         if file.missing == 1:
             self._complete(file)
@@ -119,7 +125,7 @@ class Builder(Names):
             self._promise((directory, name), file)
             self._count_entry()
         else:
-            super().link(directory, name, number)
+            super().link(directory, name, self._linked.get(number, number))
             self._promised.pop((directory, name), None)
 
     def commit(self) -> None:
@@ -183,7 +189,12 @@ class Builder(Names):
         names = file.names
         if len(names) > 1 or self._promised.get(names[0]) is not file:
             names = [name for name in dict.fromkeys(names) if self._promised.get(name) is file]
-        if file.started:
+        if names and (kept := self._keep(names, inode, partial(self._has_same_chunks, file, head))):
+            if number in self._linked:
+                self._linked[number] = kept
+            while file.started and not self._change(Transaction.free, number):
+                pass
+        elif file.started:
             self._under(names, _link_all, names, number)  # without any, it stays an orphan until `finish`
         elif names:
             inode = Inode._make((*inode[:3], len(names), *inode[4:8], file.held, head, *inode[10:]))
@@ -191,6 +202,12 @@ class Builder(Names):
         del self._unfinished[number]
         for name in names:
             del self._promised[name]
+
+    def _has_same_chunks(self, file: _File, head: int, number: int, old: Inode) -> bool:
+        if not file.started:
+            return old.head == head and old.held == file.held
+        new = self.tree.chunks(file.number, self.tree.inode(file.number))
+        return all(one == other for one, other in zip_longest(new, self.tree.chunks(number, old)))
 
 
 def _link_all(transaction: Transaction, names: list[Name], number: int) -> None:

@@ -71,7 +71,9 @@ class _Counter(Names):
         self._advance = advance
         self._seen: set[int] = set()
 
-    def file(self, directory: int, name: bytes, inode: Inode, read: Reader) -> int:
+    def file(
+        self, directory: int, name: bytes, inode: Inode, read: Reader, *, has_links: bool = False
+    ) -> int:
         policy = self._policy_for(directory, inode, self._require_replaceable(directory, name))
         policy_id = policy & ~EXPLICIT or policy_id_of(self._policy)
         sample = self.samples[policy_of(policy_id, effort_of(self._policy))]

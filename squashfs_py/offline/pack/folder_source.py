@@ -149,7 +149,8 @@ class _Walk:
         elif S_ISREG(status.st_mode):
             descriptor, inode = open_file(name, folder, status)
             try:
-                number = self._names.file(directory, name, inode, partial(read_chunks, descriptor, status))
+                read = partial(read_chunks, descriptor, status)
+                number = self._names.file(directory, name, inode, read, has_links=status.st_nlink > 1)
             finally:
                 os.close(descriptor)
             report.bytes_read += size

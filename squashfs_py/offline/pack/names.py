@@ -4,7 +4,7 @@ import errno
 import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Sequence
-from stat import S_IFDIR, S_ISDIR
+from stat import S_IFDIR, S_IFMT, S_ISDIR
 from time import time_ns
 from typing import TypeVarTuple
 
@@ -16,6 +16,7 @@ from ...store.format.policy_ids import EXPLICIT
 from ...store.inheritance import STEP, handed_down, inherits
 from ...store.transaction import Transaction
 from ...store.tree import Name
+from ..number_set import NumberSet
 from .reproducible import dated
 
 Arguments = TypeVarTuple("Arguments")
@@ -47,10 +48,17 @@ class Names(ABC):
         self._may_delete = may_delete
         self._epoch = epoch
         self._uncommitted = 0
+        self._kept = NumberSet()  # older inodes that stand for files of this run
+        self._kept_names: dict[int, set[Name]] = {}  # for those that had several: the ones that this run gave
 
     @abstractmethod
-    def file(self, directory: int, name: bytes, inode: Inode, read: Reader) -> int:
-        """Add a regular file, and return its number. If `read` raises, the name keeps what it had."""
+    def file(
+        self, directory: int, name: bytes, inode: Inode, read: Reader, *, has_links: bool = False
+    ) -> int:
+        """Add a regular file. If `read` raises, the name keeps what it had.
+
+        Returns a number for `link`, which stays good if the file `has_links`.
+        """
 
     @abstractmethod
     def commit(self) -> None: ...
@@ -60,9 +68,11 @@ class Names(ABC):
         while self._change(self._inheritance.step):
             self._count_entry(entries=STEP)
 
-    def is_own(self, number: int) -> bool:
-        """Whether this run has packed it."""
-        return number >= self.first_own
+    def is_own(self, name: Name, number: int) -> bool:
+        """Whether this run has made a directory, or has packed a file under that name."""
+        return number >= self.first_own or (
+            number in self._kept and name in self._kept_names.get(number, [name])
+        )
 
     def existing(self, directory: int, name: bytes) -> tuple[int, Inode] | None:
         number = self._entries.get((directory, name))
@@ -97,12 +107,7 @@ class Names(ABC):
 
     def update_directory(self, number: int, inode: Inode) -> None:
         old, inode = self.tree.inode(number), dated(inode, self._epoch)
-        # Not the access time: a mere look at the source is no change.
-        if inode[:3] != old[:3] or (inode.mtime, inode.ctime, inode.xattrs) != (
-            old.mtime,
-            old.ctime,
-            old.xattrs,
-        ):
+        if _attributes(inode) != _attributes(old):
             self._change(Transaction.set_attributes, number, inode._replace(size=0, policy=old.policy))
             self._count_entry(inode)
         if inode.policy not in (0, old.policy):
@@ -115,8 +120,9 @@ class Names(ABC):
         """Anything that has no chunks: a link, a device, a FIFO, a socket."""
         self._require_replaceable(directory, name)
         inode = dated(inode, self._epoch)
-        number = self._create(
-            (directory, name), inode._replace(links=1, size=len(inode.target), held=len(inode.target))
+        inode = inode._replace(links=1, size=len(inode.target), held=len(inode.target))
+        number = self._keep([(directory, name)], inode, lambda number, old: True) or self._create(
+            (directory, name), inode
         )
         self._count_entry(inode)
         return number
@@ -132,11 +138,38 @@ class Names(ABC):
             if self._governs_otherwise(directory, self.tree.inode(number)):
                 self._change(self._inheritance.adopt, number, directory, self._policy)
                 self.has_changed_policies = True
+        if number in self._kept_names:
+            self._kept_names[number].add((directory, name))
         self._count_entry()
 
     def remove(self, name: Name) -> None:
         """Delete an entry, with all below it."""
         self._under([name], lambda transaction: None)
+
+    def _keep(
+        self, names: Sequence[Name], inode: Inode, has_same_chunks: Callable[[int, Inode], bool]
+    ) -> int:
+        """Let the file that has the first name stand for a new one, if it can. Returns its number, or 0.
+
+        A snapshot pays for each row that changes, and most files of a tree that is packed again have not.
+        """
+        found = Names.existing(self, *names[0])
+        if not found or found[0] >= self.first_own or found[0] in self._kept:
+            return 0
+        number, old = found
+        if _substance(old) != _substance(inode) or not has_same_chunks(number, old):
+            return 0
+        if _attributes(old) != _attributes(inode):
+            if old.links > sum(self._entries.get(name) == number for name in names):
+                return 0  # its other names may have left it
+            self._change(Transaction.set_attributes, number, inode._replace(held=old.held))
+        self._kept.add(number)
+        if old.links > 1:
+            self._kept_names[number] = set(names)
+        for name in names:
+            if self._entries.get(name) != number:
+                self._under([name], Transaction.link, name, number)
+        return number
 
     def _create(self, name: Name, inode: Inode) -> int:
         number = self.tree.new_number()
@@ -192,6 +225,15 @@ class Names(ABC):
         if old and S_ISDIR(old[1].mode) and not self._may_delete and not self.tree.is_empty(old[0]):
             raise SourceError("the store has a folder with files in it there; use --delete to replace it")
         return old
+
+
+def _attributes(inode: Inode) -> tuple[object, ...]:
+    """Not the access time: a mere look at the source is no change."""
+    return *inode[:3], inode.mtime, inode.ctime, inode.xattrs
+
+
+def _substance(inode: Inode) -> tuple[object, ...]:
+    return S_IFMT(inode.mode), inode.size, inode.target, inode.device, inode.chunk_shift, inode.policy
 
 
 def plain_directory(time: int) -> Inode:
