@@ -6,6 +6,8 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from stat import S_ISDIR
 
+from sqcodecs.policy import Policy
+
 from ...errors import DamagedError
 from ...index.rows import ROOT
 from ...store import snapshots
@@ -68,6 +70,7 @@ class Restore:
                 else:
                     self._file(name, pair.old, pair.new, complain)
                 self._step()
+            self._govern(top.path)
         self._save()
         compaction.finish(self._store)
 
@@ -79,6 +82,18 @@ class Restore:
             found = self._store.index.entries.get(name)
             number = found or self._folder(name, None, self._wanted.tree.resolve(above))
         return number
+
+    def _govern(self, path: bytes) -> None:
+        """What has come back is under the policy that its folders have now, as if it had been moved in."""
+        store, folder = self._store, ROOT
+        inheritance = store.editor.inheritance
+        for name in path.split(b"/") if path else ():
+            if not (number := store.index.entries.get((folder, name))):
+                break
+            store.change(inheritance.adopt, number, folder, Policy())
+            while store.change(inheritance.step):
+                self._step()
+            folder = number
 
     def _folder(self, name: Name, old: Node | None, new: Node) -> int:
         if old and is_folder(old):
