@@ -30,6 +30,12 @@ def test_sqstore(shell):
     shell.type("diff -r source part && test -s stats.html")
 
 
+def test_snapshots(shell):
+    shell.type("mkdir -p tree/docs && echo one > tree/docs/a.txt && sqpack tree store")
+    for step in steps_in((TOP / "docs/snapshots.md").read_text()):
+        shell.follow(step)
+
+
 def test_sqz(shell):
     shell.type("mkdir project && seq 1000 | tee project/numbers > notes.txt")
     for step in steps_in((TOP / "docs/sqz.md").read_text()):

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 
 from tools.bench.rows import Row
-from tools.bench.sections import context, everyday, limits, reads, scale, size, writes
+from tools.bench.sections import context, everyday, history, limits, reads, scale, size, writes
 from tools.bench.workbench import Workbench
 
 Experiment = Callable[[Workbench], Iterator[Row]]
@@ -14,6 +14,7 @@ SECTIONS: dict[str, Mapping[str, Experiment]] = {
     "reads": reads.EXPERIMENTS,
     "writes": writes.EXPERIMENTS,
     "scale": scale.EXPERIMENTS,
+    "history": history.EXPERIMENTS,
     "limits": limits.EXPERIMENTS,
     "everyday": everyday.EXPERIMENTS,
 }

@@ -25,7 +25,7 @@ def _empty_store(bench: Workbench) -> Path:
     return store
 
 
-def _time_to_mount(store: Path) -> float:
+def time_to_mount(store: Path) -> float:
     with mounts.mount_point() as path:
         seconds = run(product("sqmount"), store, path)
         run(product("sqmount"), "-u", path)
@@ -34,13 +34,13 @@ def _time_to_mount(store: Path) -> float:
 
 def many_files(bench: Workbench) -> Iterator[Row]:
     many, fewer = bench.scaled(1_000_000), bench.scaled(100_000)
-    stores = {count: bench.fresh_path() for count in (fewer, many)}
-    packs, finds, daemon_memory = {}, {}, {}
-    for count, store in stores.items():
+    stores, packs, finds, daemon_memory = {}, {}, {}, {}
+    for count in fewer, many:
         tree = inputs.many_files(bench.inputs_dir, count)
         run("tar", "-cf", "/dev/zero", "-C", tree, ".")  # Both trees start in the page cache.
-        packs[count] = pack("default", tree, store)
-        with mounts.ours(store) as mount:
+        packs[count] = bench.packed(tree, "default", runs=1)["default"]
+        stores[count] = bench.image(tree, "default")
+        with mounts.ours(stores[count]) as mount:
             finds[count] = stat_entries(mount.path)
         daemon_memory[count] = mount.peak_memory
 
@@ -53,8 +53,8 @@ def many_files(bench: Workbench) -> Iterator[Row]:
         each = {OURS: seconds[many] / many, peer: seconds[fewer] / fewer}
         yield Row(f"{title}: `{work}`, time for each file", "seconds", each, 1.3, peer)
     mounting = {
-        OURS: partial(_time_to_mount, stores[many]),
-        EMPTY: partial(_time_to_mount, _empty_store(bench)),
+        OURS: partial(time_to_mount, stores[many]),
+        EMPTY: partial(time_to_mount, _empty_store(bench)),
     }
     samples = bench.alternate(mounting, runs=2 * bench.runs + 1)
     yield Row(f"{title}: time to mount", "seconds", medians(samples, float), 1.5, EMPTY)
