@@ -15,6 +15,7 @@ EXAMPLES = """
 """
 DAMAGED = 3
 HEALING = "to heal a damaged file, copy it in again or run `sqpack --reread`; deleting it works too"
+HEALING_THE_PAST = "to heal one, store the same content under any name; deleting those snapshots works too"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -36,6 +37,7 @@ def run(args: argparse.Namespace) -> int:
         print_findings(report, report.notes)
         counts = f"{console.counted(report.files, 'file')}, {console.counted(report.records, 'record')}"
         counts += f", {console.format_size(report.bytes)}"
+        counts += f", {console.counted(report.snapshots, 'snapshot')}" if report.snapshots else ""
         print(f"{'sound' if report.sound else 'not sound'}: {counts} checked")
     if report.sound:
         return 0
@@ -44,10 +46,16 @@ def run(args: argparse.Namespace) -> int:
 
 
 def as_json(report: "CheckReport") -> dict[str, object]:
-    names = "sound files directories records bytes leaked_records problems more_problems notes".split()
+    names = (
+        "sound files directories snapshots records bytes leaked_records problems more_problems notes".split()
+    )
     return {name: getattr(report, name) for name in names} | {
         "damaged": [{"path": path, "reason": reason} for path, reason in report.damaged],
         "unsupported": [{"path": path, "reason": reason} for path, reason in report.unsupported],
+        "in_snapshots": [
+            {"path": path, "first": first, "last": last, **fault._asdict()}
+            for path, _, first, last, fault in report.in_snapshots
+        ],
     }
 
 
@@ -55,6 +63,10 @@ def print_findings(report: "CheckReport", notes: list[str]) -> None:
     for label, files in ("damaged", report.damaged), ("unsupported", report.unsupported):
         for path, reason in files:
             print(f"{label}: {console.printable(path)}: {console.printable(reason)}")
+    for path, _, first, last, (reason, unsupported) in report.in_snapshots:
+        which = f"snapshot {first}" if first == last else f"snapshots {first} to {last}"
+        label = f"{'unsupported' if unsupported else 'damaged'} in {console.printable(which)}"
+        print(f"{label}: {console.printable(path)}: {console.printable(reason)}")
     more = [f"and {report.more_problems:,} more"] if report.more_problems else []
     for label, lines in ("problem", report.problems + more), ("note", notes):
         for line in lines:
@@ -67,5 +79,8 @@ def _way_out(report: "CheckReport", store: str) -> str:
         return f"{console.counted(len(report.damaged), 'damaged file')}; {repair}; {HEALING}"
     if report.problems:
         return f"the store is damaged; {repair}"
-    files = console.counted(len(report.unsupported), "file")
+    if paths := {each.path for each in report.in_snapshots if not each.fault.unsupported}:
+        return f"{console.counted(len(paths), 'damaged file')} in snapshots; {repair}; {HEALING_THE_PAST}"
+    paths = {path for path, _ in report.unsupported} | {each.path for each in report.in_snapshots}
+    files = console.counted(len(paths), "file")
     return f"this installation lacks an algorithm for {files}; upgrade squashfs-py"

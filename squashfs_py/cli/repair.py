@@ -51,6 +51,8 @@ def run(args: argparse.Namespace) -> int:
         print(f"repaired{outcome} {files}{restored}")
     if report.complete:
         return 0
-    way_out = check.HEALING if report.after.damaged else "look through lost+found, if the store now has one"
+    way_out = "look through lost+found, if the store now has one"
+    if report.after.damaged or report.after.in_snapshots:
+        way_out = check.HEALING if report.after.damaged else check.HEALING_THE_PAST
     console.warn("sqstore", f"{args.store}: not everything could be brought back; {way_out}")
     return check.DAMAGED

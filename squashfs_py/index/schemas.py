@@ -190,3 +190,4 @@ TREE_SCHEMAS = (INODES, ENTRIES, CHUNKS)
 PAST_SCHEMAS = (PAST_INODES, PAST_ENTRIES, PAST_CHUNKS)
 # The rest can be worked out from these and the records.
 IMAGE_SCHEMAS = (*TREE_SCHEMAS, FEATURES, SNAPSHOTS, *PAST_SCHEMAS)
+IMAGE_TABLES = {schema.number: schema for schema in IMAGE_SCHEMAS}

@@ -305,6 +305,8 @@ class SortedMap(Generic[K, V]):
 def successor(key: Any) -> Any:
     if isinstance(key, int):
         return key + 1
+    if isinstance(key, bytes):
+        return key + b"\0"
     return (*key, 0)  # a longer tuple sorts straight after its prefix
 
 

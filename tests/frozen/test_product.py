@@ -29,7 +29,7 @@ from tools.samples.expected import digest, load, stretches
 
 def assert_sound(path):
     report = check(str(path))
-    assert (report.problems, report.damaged) == ([], [])
+    assert report.sound, vars(report)
 
 
 def below_the_root(lines, leaving_out):
@@ -80,6 +80,7 @@ def test_a_store_is_rebuilt_from_its_packs(name, tmp_path):
         assert below_the_root(lines, "lost+found") == below_the_root(expected(name), "")
     else:
         assert lines == expected(name)
+    assert_snapshots_hold(path, name)
     assert_sound(path)
 
 

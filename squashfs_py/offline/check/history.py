@@ -1,10 +1,10 @@
-"""Checking that the packs alone can rebuild the tree."""
+"""Checking that the packs alone can rebuild the tree and its snapshots."""
 
 from itertools import zip_longest
 
 from ...errors import DamagedError
 from ...host.backend import pack_name
-from ...index.schemas import TREE_SCHEMAS
+from ...index.schemas import IMAGE_TABLES
 from ...index.tables import Index, Piece
 from ...store.format.commits import Entry, find_entries, read_entry
 from ...store.format.header import COMMIT, IMAGE
@@ -30,8 +30,8 @@ def check_history(store: Store, report: CheckReport, *, compare: bool) -> None:
         except DamagedError as error:
             report.problem(f"commit {wanted} is lost: {error}")
             return
-    for schema in TREE_SCHEMAS if compare else ():
-        rows = zip_longest(rebuilt.tables[schema.number].items(), store.index.tables[schema.number].items())
+    for table in IMAGE_TABLES if compare else ():
+        rows = zip_longest(rebuilt.tables[table].items(), store.index.tables[table].items())
         if any(ours != theirs for ours, theirs in rows):
             report.problem("index.db and the packs disagree about the files")
 
@@ -62,7 +62,7 @@ def _commits(store: Store) -> dict[int, Entry]:
 def _apply(store: Store, rebuilt: Index, entry: Entry) -> int:
     state, pieces = read_entry(store.packs, entry)
     for piece in pieces:
-        if piece.table < len(TREE_SCHEMAS):
+        if piece.table in IMAGE_TABLES:
             rebuilt.apply(piece)
             spill(rebuilt)
         else:

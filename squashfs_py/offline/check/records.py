@@ -69,6 +69,11 @@ class RecordCheck:
                 f"records counted too often: {report.leaked_records:,}; that only wastes room, and a repair frees it"
             )
 
+    def fault(self, record_id: int) -> Fault | None:
+        if self._store.records.get(record_id) is None:
+            return Fault(f"record {record_id} is lost")
+        return self.faults.get(record_id)
+
     def _headers(self) -> Iterator[Header]:
         store = self._store
         for record_id, record in store.index.records.items():

@@ -12,6 +12,7 @@ from ...store.store import Store
 from .history import check_history
 from .records import RecordCheck
 from .report import CheckReport, Fault
+from .snapshots import check_snapshots
 from .tree import TreeCheck
 
 # Given a step's name and its bytes, yields the function that hears of bytes done.
@@ -55,6 +56,7 @@ def check(
             records.accept(known_faults)
         records.check_dictionaries()
         TreeCheck(store, records, report).run()
+        check_snapshots(store, records, report)
         records.check_accounts()
     return report
 

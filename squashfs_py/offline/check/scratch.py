@@ -10,6 +10,7 @@ from typing import IO
 from ...index.database import Database
 from ...index.manifest import Position
 from ...index.rows import State
+from ...index.schemas import IMAGE_TABLES
 from ...index.tables import Index
 
 RUN_CACHE = 24 << 20
@@ -60,6 +61,14 @@ class _Scratch(Database):
 
 def scratch_index() -> Index:
     return Index(_Scratch(), RUN_CACHE, empty=True)
+
+
+def copy_image_tables(source: Index, target: Index) -> Index:
+    for table in IMAGE_TABLES:
+        for key, value in source.tables[table].items():
+            target.tables[table].put(key, value)
+            spill(target)
+    return target
 
 
 def spill(index: Index) -> None:

@@ -1,6 +1,5 @@
 """Checking names, inodes and the lists of chunks."""
 
-from itertools import chain
 from stat import S_ISDIR, S_ISLNK, S_ISREG
 
 from ...errors import DamagedError
@@ -12,6 +11,8 @@ from .records import RecordCheck
 from .report import CheckReport, Fault
 from .tally import Tally
 from .walk import Walk
+
+MISMATCH = "the list of its chunks does not match it"
 
 
 def shape_fault(inode: Inode) -> str:
@@ -42,12 +43,6 @@ class TreeCheck:
         self._check_names()
         self._check_links()
         self._check_lists()
-        self._count_the_past()
-
-    def _count_the_past(self) -> None:
-        heads = (inode.head for _, inode in self._index.past_inodes.items())
-        for record_id in filter(None, chain(heads, (each for _, each in self._index.past_chunks.items()))):
-            self._records.references.add(record_id)
 
     def _check_contents(self) -> None:
         rows = 0
@@ -73,19 +68,18 @@ class TreeCheck:
             start = position << inode.chunk_shift
             if record is None:
                 complete = False
-                fault: Fault | None = Fault(f"record {record_id} is lost")
                 if record_id >= self._store.state.next_record:
                     self._report.problem(f"record {record_id} lies past the store's counters")
             else:
                 held += record.size
                 fits &= record.size <= min(1 << inode.chunk_shift, inode.size - start)
                 fits &= record_id not in self._records.not_chunks
-                fault = self._records.faults.get(record_id)
+            fault = self._records.fault(record_id)
             if fault and (not faults or faults[-1].unsupported > fault.unsupported):
-                faults.append(fault._replace(reason=f"at byte {start:,}: {fault.reason}") if start else fault)
+                faults.append(fault.at(start))
         if not fits or tail_sum & TAIL_MASK != inode.tail_sum or (complete and held != inode.held):
-            self._report.problem(f"inode {number}: the list of its chunks does not match it")
-            faults.append(Fault("the list of its chunks does not match it"))
+            self._report.problem(f"inode {number}: {MISMATCH}")
+            faults.append(Fault(MISMATCH))
         if faults:
             self._faults[number] = faults[-1]
         return rows

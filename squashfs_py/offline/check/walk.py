@@ -7,7 +7,7 @@ from ...index.rows import ROOT, Inode
 from ...index.tables import Index
 from .tally import Tally
 
-_SHOWN_DEPTH = 2048
+SHOWN_DEPTH = 2048
 
 
 class Walk:
@@ -43,5 +43,5 @@ class Walk:
 
     def path(self, name: bytes) -> bytes:
         """Of the entry just yielded. An absurdly deep one loses its start."""
-        cut = [b"..."] if len(self._names) > _SHOWN_DEPTH else []
-        return b"/".join([*cut, *self._names[-_SHOWN_DEPTH:], name])
+        cut = [b"..."] if len(self._names) > SHOWN_DEPTH else []
+        return b"/".join([*cut, *self._names[-SHOWN_DEPTH:], name])

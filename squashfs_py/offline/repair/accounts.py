@@ -1,24 +1,22 @@
 """Filling the new index: the tree as repaired, and all that follows from it."""
 
 from collections import Counter
+from collections.abc import Iterable
 from stat import S_ISDIR, S_ISREG
 
 from ...index.rows import STRAY, Inode
-from ...index.schemas import TREE_SCHEMAS
 from ...index.tables import Index
 from ...store.format.appender import Appender
 from ...store.format.policy_ids import DEFAULT, DRAFT, EXPLICIT, MAX
-from ..check.scratch import spill
+from ...store.past.versions import Past
+from ..check.scratch import copy_image_tables, spill
 from .files import chunks_of
 from .records import RecordRepair
 from .survey import Survey
 
 
 def fill(index: Index, tree: Index, survey: Survey, records: RecordRepair, appender: Appender) -> None:
-    for schema in TREE_SCHEMAS:
-        for key, value in tree.tables[schema.number].items():
-            index.tables[schema.number].put(key, value)
-            spill(index)
+    copy_image_tables(tree, index)
     _fill_records(index, survey, records, appender)
     for number, inode in tree.inodes.items():
         if not inode.links:
@@ -27,10 +25,17 @@ def fill(index: Index, tree: Index, survey: Survey, records: RecordRepair, appen
             index.unsettled.put(number, due)
         if not S_ISREG(inode.mode):
             continue
-        if due := tree.unsettled.get(number) or _due(index, number, inode):
+        if due := tree.unsettled.get(number) or _due(index, inode, chunks_of(index, number, inode).values()):
             index.unsettled.put(number, due)
         if policy_id := tree.loose.get(number):
             index.loose.put(number, policy_id)
+        spill(index)
+    past = Past(index)
+    for number in past.files():
+        if (latest := past.latest(number)) and S_ISREG(latest.mode):
+            held = (record_id for _, record_id in past.chunks(number))
+            if due := index.unsettled.get(number) or tree.unsettled.get(number) or _due(index, latest, held):
+                index.unsettled.put(number, due)
         spill(index)
 
 
@@ -54,9 +59,9 @@ def _fill_records(index: Index, survey: Survey, records: RecordRepair, appender:
         index.packs.put(number, STRAY if number in survey.unreadable else size)
 
 
-def _due(index: Index, number: int, inode: Inode) -> tuple[int, int] | None:
+def _due(index: Index, inode: Inode, ids: Iterable[int]) -> tuple[int, int] | None:
     """A file with drafts is due to be encoded, under the default profile unless it has a policy."""
-    for record_id in chunks_of(index, number, inode).values():
+    for record_id in ids:
         if (record := index.records.get(record_id)) and record.policy_id == DRAFT:
             policy_id = inode.policy & ~EXPLICIT or DEFAULT
             return policy_id, policy_id if policy_id <= MAX else DEFAULT

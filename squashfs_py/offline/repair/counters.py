@@ -4,6 +4,7 @@ from itertools import chain
 
 from ...errors import DamagedError
 from ...index.rows import MAX_NUMBER, State
+from ..check.timeline import chunk_records
 from .history import History
 from .survey import Survey
 
@@ -21,14 +22,13 @@ class Counters:
             (number for number, _ in index.inodes.items()),
             (max(key[0], number) for key, number in index.entries.items()),
             (key[0] for key, _ in index.chunks.items()),
+            (number for number, _ in index.snapshots.items()),
+            (max(key) for key, _ in index.past_inodes.items()),
+            (max(key[0], key[-1], number) for key, number in index.past_entries.items()),
+            (max(key[0], key[-1]) for key, _ in index.past_chunks.items()),
         )
         self._next_inode = max(inodes) + 1
-        records = chain(
-            [state.next_record - 1, survey.highest_id],
-            (inode.head for _, inode in index.inodes.items()),
-            (record_id for _, record_id in index.chunks.items()),
-        )
-        self._next_record = max(records) + 1
+        self._next_record = max(chain([state.next_record - 1, survey.highest_id], chunk_records(index))) + 1
         if history.doubt or not state.closed or self.next_pack > state.next_pack:
             self._next_record = max(self._next_record + 1, self.next_pack * _IDS_PER_PACK)
         if max(self._next_inode, self._next_record, self.next_pack, self._highest_sequence) > MAX_NUMBER // 2:

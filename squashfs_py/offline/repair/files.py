@@ -8,7 +8,7 @@ from ...index.tables import Index
 from ..check.scratch import spill
 from ..check.tree import shape_fault
 from .counters import Counters
-from .history import History
+from .moment import Moment
 from .records import RecordRepair
 
 _MAX_MARKED = 1 << 21  # chunks marked as lost in one repair; a sparse file may span a billion
@@ -30,34 +30,50 @@ def span(inode: Inode, position: int) -> int:
     return min(1 << inode.chunk_shift, inode.size - (position << inode.chunk_shift))
 
 
+def replace_file(index: Index, number: int, inode: Inode | None, chunks: Chunks) -> None:
+    rows = dict(index.chunks.items((number, 0), (number + 1, 0)))
+    for key in rows.keys() - {(number, position) for position in chunks}:
+        index.chunks.delete(key)
+    for position, record_id in chunks.items():
+        if position and rows.get((number, position)) != record_id:
+            index.chunks.put((number, position), record_id)
+    if inode is None:
+        index.inodes.delete(number)
+    else:
+        index.inodes.put(number, inode)
+
+
 class FileRepair:
-    def __init__(self, history: History, records: RecordRepair, counters: Counters) -> None:
+    def __init__(self, records: RecordRepair, counters: Counters) -> None:
         self.adrift: dict[int, bytes] = {}  # records taken out of files, with a name that says where from
-        self.stripped: set[int] = set()  # inodes that lost their extended attributes
         self.changed = False
-        self._history = history
-        self._index = history.index
         self._records = records
         self._counters = counters
         self._lost_id = 0
         self._marked = 0
 
-    def run(self) -> None:
-        for number, inode in self._index.inodes.items():
-            chunks = chunks_of(self._index, number, inode)
-            mended = self._mend(number, inode, chunks)
-            if mended != (inode, chunks):
-                self._replace(number, chunks, *mended)
-            spill(self._index)
-        for (number, position), record_id in self._index.chunks.items():
-            if self._index.inodes.get(number) is None:
-                self._index.chunks.delete((number, position))
+    def run(self, moment: Moment) -> set[int]:
+        """Returns the inodes that lost their extended attributes."""
+        index, stripped = moment.index, set()
+        for number, inode in index.inodes.items():
+            chunks = chunks_of(index, number, inode)
+            mended, kept = self._mend(moment, number, inode, chunks)
+            if (mended, kept) != (inode, chunks):
                 self.changed = True
-                if not self._history.removed_inodes[number]:
+                replace_file(index, number, mended, kept)
+            if mended and mended.xattrs != inode.xattrs:
+                stripped.add(number)
+            spill(index)
+        for (number, position), record_id in index.chunks.items() if moment.is_live else ():
+            if index.inodes.get(number) is None:
+                index.chunks.delete((number, position))
+                self.changed = True
+                if not moment.was_removed(number):
                     self._set_adrift(number, {position: record_id})
+        return stripped
 
-    def _mend(self, number: int, inode: Inode, chunks: Chunks) -> tuple[Inode | None, Chunks]:
-        trusted = self._history.trusts(INODES.number, number)
+    def _mend(self, moment: Moment, number: int, inode: Inode, chunks: Chunks) -> tuple[Inode | None, Chunks]:
+        trusted = moment.trusts(INODES.number, number)
         if not inode.links and not trusted and number != ROOT:  # perhaps half written, and finished since
             self._set_adrift(number, chunks)
             return None, {}
@@ -68,7 +84,6 @@ class FileRepair:
             inode = inode._replace(xattrs=b"")
             if S_ISLNK(inode.mode) and shape_fault(inode):
                 return None, {}
-            self.stripped.add(number)
         if not S_ISREG(inode.mode):
             return inode, chunks
         listed = tail_sum(chunks) == inode.tail_sum
@@ -78,7 +93,7 @@ class FileRepair:
                 number, {position: chunks[position] for position in chunks.keys() - inside.keys()}
             )
         if not (listed or tail_sum(inside) == inode.tail_sum) or self._lacks_data(inode, inside):
-            certain = self._certain(number, inode, inside, trusted)
+            certain = self._certain(moment, number, inode, inside, trusted)
             self._set_adrift(number, dict(inside.items() - (certain or {}).items()))
             if certain is None:
                 return None, {}
@@ -99,13 +114,15 @@ class FileRepair:
         """Sums of ids can agree by chance. Too low a `held` is harmless: writing over a lost chunk can leave one."""
         return inode.held > sum(self._length(inode, *chunk) for chunk in chunks.items())
 
-    def _certain(self, number: int, inode: Inode, chunks: Chunks, trusted: bool) -> Chunks | None:
+    def _certain(
+        self, moment: Moment, number: int, inode: Inode, chunks: Chunks, trusted: bool
+    ) -> Chunks | None:
         """The chunks that surely belong to this version, with all other places marked as lost."""
         count = -(-inode.size >> inode.chunk_shift)
         if self._marked + count > _MAX_MARKED:
             return None
         self._marked += count
-        doubtful = [at for at in range(1, count) if not self._history.trusts(CHUNKS.number, (number, at))]
+        doubtful = [at for at in range(1, count) if not moment.trusts(CHUNKS.number, (number, at))]
         if trusted and doubtful:
             return chunks | dict.fromkeys(doubtful, self._lost())
         return dict.fromkeys(range(count), self._lost())
@@ -118,14 +135,3 @@ class FileRepair:
     def _set_adrift(self, number: int, chunks: Chunks) -> None:
         for position, record_id in chunks.items():
             self.adrift[record_id] = b"inode-%d.chunk-%06d" % (number, position)
-
-    def _replace(self, number: int, before: Chunks, inode: Inode | None, chunks: Chunks) -> None:
-        self.changed = True
-        for position in before.keys() - chunks.keys():
-            self._index.chunks.delete((number, position))
-        for position in filter(None, chunks):
-            self._index.chunks.put((number, position), chunks[position])
-        if inode is None:
-            self._index.inodes.delete(number)
-        else:
-            self._index.inodes.put(number, inode)

@@ -5,11 +5,12 @@ from itertools import groupby
 from typing import Any
 
 from ...errors import DamagedError
+from ...index import features
 from ...index.rows import MAX_NUMBER, STRAY, State
-from ...index.schemas import INODES, LOOSE, PACKS, RECORDS, TREE_SCHEMAS, UNSETTLED
-from ...index.tables import Piece
+from ...index.schemas import IMAGE_TABLES, INODES, LOOSE, PACKS, RECORDS, UNSETTLED
+from ...index.tables import Index, Piece
 from ...store.format.packs import Packs
-from ..check.scratch import scratch_index, spill
+from ..check.scratch import copy_image_tables, scratch_index, spill
 from ..check.tally import Tally
 from .layers import Remains, reached_the_disk
 from .old_index import OldIndex
@@ -30,6 +31,7 @@ class History:
         self.state = State(sequence=-1)  # the highest counters met
         self.doubt = Ranges()
         self.losses = ["the full copy of the names"]  # behind that doubt
+        self.before_loss: Index | None = None  # as of the last moment without doubt, if it had snapshots
         self.removed_inodes = Tally()
         self.torn: list[Piece] = []  # of a last commit that was dropped
         self._packs = packs
@@ -40,6 +42,7 @@ class History:
         self._doubt_from = 0  # the ids of records that lost history may have named
         self._doubt_to = MAX_NUMBER
         self._replay(synced)
+        features.require_known(name for name, _ in self.index.features.items())
 
     def trusts(self, table: int, key: Any) -> bool:
         """Whether this row, or its absence, is as the last commit left it."""
@@ -100,6 +103,8 @@ class History:
     def _lose(self, what: str) -> None:
         if not self.doubt:
             self.losses, self._doubt_from = [], self.state.next_record
+            has_snapshots = self.index.snapshots.page()
+            self.before_loss = copy_image_tables(self.index, scratch_index()) if has_snapshots else None
         self.losses.append(what)
         self.doubt, self._rewritten, self._doubt_to = Ranges(), set(), MAX_NUMBER
 
@@ -140,7 +145,7 @@ class History:
             keys, values = table.schema.unpack_rows(piece.blob)
             for key, value in zip(keys, values, strict=True):
                 table.put(key, value)
-        if self.doubt and piece.table < len(TREE_SCHEMAS):
+        if self.doubt and piece.table in IMAGE_TABLES:
             self._rewritten.update((piece.table, key) for key in keys)
         spill(self.index)
 
@@ -179,7 +184,7 @@ class History:
                 continue
             low, high, own_table, keys, values = segment
             present = set(keys)
-            for table in range(low[0], min(high[0] + (len(high) > 1), len(TREE_SCHEMAS))):
+            for table in filter(IMAGE_TABLES.__contains__, range(low[0], high[0] + (len(high) > 1))):
                 start, stop = (bound[1] if bound[0] == table and bound[1:] else None for bound in (low, high))
                 for key, _ in self.index.tables[table].items(start, stop):
                     if table != own_table or key not in present:

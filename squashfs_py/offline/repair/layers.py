@@ -9,7 +9,7 @@ from sqcodecs.errors import CorruptDataError
 
 from ...errors import DamagedError
 from ...index.rows import MAX_NUMBER, State
-from ...index.schemas import TREE_SCHEMAS
+from ...index.schemas import IMAGE_TABLES
 from ...index.tables import Piece
 from ...store.format.commits import find_entries, is_whole, read_content, split_pieces
 from ...store.format.packs import JOURNAL, PACK_HEADER_SIZE, Packs
@@ -47,9 +47,9 @@ class Remains:
         low: Bound | None = START
         for piece in self.pieces:
             segment = None
-            if piece and not piece.deletes and piece.table < len(TREE_SCHEMAS):
+            if piece and not piece.deletes and piece.table in IMAGE_TABLES:
                 with suppress(DamagedError):
-                    keys, values = TREE_SCHEMAS[piece.table].unpack_rows(piece.blob)
+                    keys, values = IMAGE_TABLES[piece.table].unpack_rows(piece.blob)
                     first = piece.table, keys[0]
                     segment = Segment(
                         min(low or first, first), after(piece.table, keys[-1]), piece.table, keys, values

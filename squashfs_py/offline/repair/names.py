@@ -11,7 +11,7 @@ from ..check.scratch import spill
 from ..check.tally import Tally
 from ..check.walk import Walk
 from .counters import Counters
-from .history import History
+from .moment import Moment
 
 _LOST_AND_FOUND = b"lost+found"
 
@@ -19,11 +19,11 @@ Name = tuple[int, bytes]
 
 
 class NameRepair:
-    def __init__(self, history: History, counters: Counters, store: str) -> None:
+    def __init__(self, moment: Moment, counters: Counters, store: str) -> None:
         self.found: list[bytes] = []
         self.changed = False
-        self._history = history
-        self._index = history.index
+        self._moment = moment
+        self._index = moment.index
         self._counters = counters
         self._owner = os.stat(store)
         self._gone: dict[int, list[bytes]] = {}  # by directory
@@ -43,11 +43,7 @@ class NameRepair:
     def shelter(self, name: bytes, number: int, inode: Inode) -> None:
         """Put an inode in lost+found."""
         directory, shelter_name = self._shelter = self._shelter or self._make_shelter()
-        names = (b"%s.%d" % (name, attempt) if attempt else name for attempt in count())
-        name = next(name for name in names if self._index.entries.get((directory, name)) is None)
-        self._index.entries.put((directory, name), number)
-        self._put(number, inode._replace(parent=directory) if S_ISDIR(inode.mode) else inode)
-        self.found.append(shelter_name + b"/" + name)
+        self.found.append(shelter_name + b"/" + self._place(directory, name, number, inode))
 
     def new_inode(self, mode: int) -> Inode:
         now = time_ns()
@@ -81,6 +77,14 @@ class NameRepair:
                 self._put(number, inode._replace(links=links))
         return gone
 
+    def _place(self, directory: int, name: bytes, number: int, inode: Inode) -> bytes:
+        """Returns the free name that it got."""
+        names = (b"%s.%d" % (name, attempt) if attempt else name for attempt in count())
+        name = next(name for name in names if self._index.entries.get((directory, name)) is None)
+        self._index.entries.put((directory, name), number)
+        self._put(number, inode._replace(parent=directory) if S_ISDIR(inode.mode) else inode)
+        return name
+
     def _put(self, number: int, inode: Inode) -> None:
         self.changed = True
         self._index.inodes.put(number, inode)
@@ -98,12 +102,12 @@ class NameRepair:
     def _remake_lost_directories(self) -> None:
         for name, _ in self._index.entries.items():
             directory = self._index.inodes.get(name[0])
-            if directory is None and not self._history.removed_inodes[name[0]]:
+            if directory is None and not self._moment.was_removed(name[0]):
                 self._remake(name[0], 0)
             elif directory is None or not S_ISDIR(directory.mode):
                 self._unlink(name)
             elif not directory.links:
-                if self._history.trusts(ENTRIES.number, name):
+                if self._moment.trusts(ENTRIES.number, name):
                     self._put(name[0], directory._replace(links=2))
                 else:
                     self._unlink(name)
@@ -114,12 +118,16 @@ class NameRepair:
         contested: list[tuple[Name, int, Inode]] = []
         for name, number in self._index.entries.items():
             inode = self._index.inodes.get(number)
-            if inode is None or not (inode.links or self._history.trusts(ENTRIES.number, name)):
+            if (
+                inode is None
+                or number == ROOT
+                or not (inode.links or self._moment.trusts(ENTRIES.number, name))
+            ):
                 self._unlink(name)
-                if inode is None and not self._history.removed_inodes[number]:
+                if inode is None and not self._moment.was_removed(number):
                     self._gone.setdefault(name[0], []).append(name[1])
             elif S_ISDIR(inode.mode) and (
-                inode.parent != name[0] or names[number] or not self._history.trusts(ENTRIES.number, name)
+                inode.parent != name[0] or names[number] or not self._moment.trusts(ENTRIES.number, name)
             ):
                 contested.append((name, number, inode))
             else:
@@ -180,3 +188,10 @@ class NameRepair:
         self._put(number, self.new_inode(S_IFDIR | 0o700)._replace(parent=ROOT))
         self._index.entries.put((ROOT, name), number)
         return number, name
+
+
+class SnapshotNameRepair(NameRepair):
+    def shelter(self, name: bytes, number: int, inode: Inode) -> None:
+        """A snapshot sees no new inode, and so no new folder. This goes at its top, and is made private itself."""
+        private = inode._replace(mode=inode.mode & ~0o077)
+        self.found.append(self._place(ROOT, b"%s.%s" % (_LOST_AND_FOUND, name), number, private))

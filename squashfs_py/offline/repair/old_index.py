@@ -13,7 +13,7 @@ from ...errors import DamagedError, UnsupportedError
 from ...host.disk import Disk
 from ...index import manifest
 from ...index.database import MANIFEST
-from ...index.schemas import INODES, RECORDS, TREE_SCHEMAS
+from ...index.schemas import IMAGE_TABLES, INODES, RECORDS
 from ...index.sorted_map import Saved
 from ...index.tables import SCHEMAS, Index
 from ...store import layout
@@ -49,7 +49,7 @@ class OldIndex:
             return None
 
     def segments(self) -> Iterator[Segment]:
-        for table in (schema.number for schema in TREE_SCHEMAS):
+        for table in IMAGE_TABLES:
             runs = self._runs[table]
             bounds = [(table,), *[(table, first) for first, _ in runs[1:]], (table + 1,)]
             if not runs:

@@ -21,6 +21,7 @@ from ..check.decoding import Verifier, fault_of
 from ..check.report import Fault
 from ..check.scratch import spill
 from ..check.tally import Tally
+from ..check.timeline import chunk_records
 from .history import History
 from .old_index import OldIndex
 from .survey import Survey, place_of
@@ -88,10 +89,8 @@ class RecordRepair:
 
     def references(self) -> Tally:
         """How many chunks and needed records need each record."""
-        index, counts = self._history.index, Tally()
-        for _, inode in index.inodes.items():
-            self.refer(counts, inode.head)
-        for _, record_id in index.chunks.items():
+        counts = Tally()
+        for record_id in chunk_records(self._history.index):
             self.refer(counts, record_id)
         return counts
 

@@ -10,6 +10,7 @@ from ...host.locks import WriterLock
 from ...host.pack_folder import PACKS, PackFolder
 from ...host.space import MAX_PACK_SIZE, Space
 from ...host.threads import thread_pool
+from ...index.database import FORMAT_VERSION
 from ...store import layout
 from ...store.format.appender import Appender
 from ...store.format.packs import Packs
@@ -20,11 +21,13 @@ from .accounts import fill
 from .counters import Counters
 from .files import FileRepair
 from .history import History
+from .moment import Moment
 from .names import NameRepair
 from .old_index import OldIndex, set_aside
 from .records import RecordRepair
 from .report import RepairReport
 from .salvage import Salvage
+from .snapshots import SnapshotRepair
 from .survey import Survey
 
 
@@ -85,38 +88,44 @@ def _rebuild(
         with progress("reading", sum(place.size for _, place in survey.places.items())) as advance:
             records.decode(advance)
 
-        files = FileRepair(history, records, counters)
-        files.run()
-        names = NameRepair(history, counters, path)
+        snapshots = SnapshotRepair(history, records, report)
+        snapshots.put_back()
+        live, files = Moment(history, snapshots.catalog), FileRepair(records, counters)
+        stripped = files.run(live)
+        names = NameRepair(live, counters, path)
         names.connect()
+        snapshots.mend(files, counters, path)
         salvage = Salvage(packs, history, survey, records, names, counters)
         salvage.torn_files()
 
-        appender = Appender(backend, counters.next_pack, MAX_PACK_SIZE, packs.forget)
+        version = FORMAT_VERSION if history.index.features.page() else survey.version
+        appender = Appender(backend, counters.next_pack, MAX_PACK_SIZE, packs.forget, version)
         records.restore(records.references(), appender)
         salvage.loose_records(files.adrift)
         if names.found:  # they may be the only users of a dictionary
             records.restore(records.references(), appender)
-        report.gone = names.count_links(files.stripped)
+        report.gone[:0] = names.count_links(stripped)
 
-        index = layout.new_index(path, disk, RUN_CACHE)
+        index = layout.new_index(path, disk, RUN_CACHE, version)
         resources.callback(index.database.close)
         fill(index, history.index, survey, records, appender)
         appender.sync(appender.unsynced())  # the image must not reach the disk before its records
         aside = set_aside(path, disk)
-        state = counters.state(same_tree=not (history.doubt or files.changed or names.changed))
+        state = counters.state(
+            same_tree=not (history.doubt or files.changed or names.changed or snapshots.changed)
+        )
         layout.publish_index(path, disk, index, appender, state)
 
-    report.found, report.restored_records = names.found, records.restored
+    report.found[:0], report.restored_records = names.found, records.restored
     report.kept = aside + [f"{PACKS}/{pack_name(number)}" for number in sorted(survey.unreadable)]
     if history.torn:
         report.notes.append(
             "the last commit is torn or damaged, and was dropped; its whole files are in lost+found"
         )
     if history.doubt:
-        report.lost_history = [
+        report.lost_history[:0] = [
             f"{what}; files changed there may be missing or older" for what in dict.fromkeys(history.losses)
         ]
     elif old is None and (names.found or history.torn):
-        report.lost_history = [f"whatever followed commit {history.state.sequence}, if it was ever saved"]
+        report.lost_history += [f"whatever followed commit {history.state.sequence}, if it was ever saved"]
     return records.faults

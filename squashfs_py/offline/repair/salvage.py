@@ -10,6 +10,7 @@ from ...store.format.header import DATA, Header
 from ...store.format.packs import Packs
 from ..check.scratch import scratch_index
 from ..check.tally import Tally
+from ..check.timeline import chunk_records
 from ..check.tree import shape_fault
 from .counters import Counters
 from .files import Chunks, chunks_of, span, tail_sum
@@ -68,9 +69,7 @@ class Salvage:
     def loose_records(self, adrift: dict[int, bytes]) -> None:
         """Each becomes a file, unless it was let go in order or some file has the same content."""
         in_files = Tally()
-        for _, inode in self._index.inodes.items():
-            in_files.add(inode.head)
-        for _, record_id in self._index.chunks.items():
+        for record_id in chunk_records(self._index):
             in_files.add(record_id)
         unaccounted = self._unaccounted()
         unnamed: dict[bytes, Header] = {}

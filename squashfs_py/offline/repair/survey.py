@@ -1,6 +1,7 @@
 """What the packs hold, going by the headers of their records alone."""
 
 from ...errors import DamagedError
+from ...index.database import FIRST_VERSION
 from ...index.rows import Record
 from ...store.format.header import COMMIT, DATA, DICTIONARY, IMAGE, TWIN
 from ...store.format.packs import PACK_HEADER_SIZE, Found, PackFile, Packs
@@ -28,6 +29,7 @@ class Survey:
         self.unreadable: set[int] = set()  # packs, wholly or in part
         self.numbers = packs.numbers()
         self.highest_id = 0
+        self.version = FIRST_VERSION  # the highest
         for number in self.numbers:
             try:
                 self._scan(packs[number])
@@ -35,6 +37,7 @@ class Survey:
                 self.unreadable.add(number)
 
     def _scan(self, pack: PackFile) -> None:
+        self.version = max(self.version, pack.version)
         end = PACK_HEADER_SIZE
         layer = None
         unbroken = True

@@ -48,12 +48,12 @@ class PackFile:
         self.name = f"packs/{pack_name(number)}"
         self._source = source
         start = self.read(0, PACK_HEADER_SIZE)
-        self.lane = 0  # unknown: the pack's header is damaged
+        self.lane = self.version = 0  # unknown: the pack's header is damaged
         if len(start) == PACK_HEADER_SIZE and zlib.crc32(start[:-4]) == int.from_bytes(start[-4:], "little"):
             magic, version, lane, self.salt = _PACK_HEADER.unpack_from(start)
             if version > FORMAT_VERSION:
                 raise UnsupportedError(f"{self.name} has format version {version}; upgrade squashfs-py")
-            self.lane = lane if magic == MAGIC else 0
+            self.lane, self.version = (lane, version) if magic == MAGIC else (0, 0)
         else:
             self.salt = self._infer_salt()
 

@@ -73,6 +73,12 @@ class Catalog:
         at = bisect_right(numbers, number)
         return numbers[at] if at < len(numbers) else None
 
+    def last_before(self, number: int) -> int:
+        """The number of the newest that is older, or 0. Call under the store's lock."""
+        numbers = self._load().numbers
+        at = bisect_left(numbers, number)
+        return numbers[at - 1] if at else 0
+
     def unswept(self) -> list[int]:
         """The numbers of deleted snapshots whose past rows may still be there."""
         return self._view(lambda: sorted(self._load().unswept))
