@@ -8,8 +8,9 @@ from pathlib import Path
 import pytest
 
 from squashfs_py import open_store
+from tests.frozen.samples import assert_snapshots_hold, expected
 from tests.support import run
-from tools.samples.expected import digest, load
+from tools.samples.expected import digest
 
 FROZEN = Path(__file__).parent.parent / "frozen"
 ADDED = b"written today\n" * 100
@@ -20,7 +21,8 @@ class OldStore:
 
     def __init__(self, sample, folder):
         self.path = shutil.copytree(sample, folder / "store")
-        lines = load(sample.parent.parent / "expected" / f"{sample.name}.jsonl")
+        self.sample = str(sample.relative_to(FROZEN))
+        lines = expected(self.sample)
         self.names = {name.encode("latin-1"): line for line in lines for name in line["names"] if name}
         small = [
             name.decode()
@@ -38,6 +40,7 @@ class OldStore:
     def assert_holds(self, changes):
         """`changes` has the content of each file that is new or different, and None for one that is gone."""
         run("sqstore", "check", self.path)
+        assert_snapshots_hold(self.path, self.sample)
         untouched = {name: line for name, line in self.names.items() if os.fsdecode(name) not in changes}
         written = {name: content for name, content in changes.items() if content is not None}
         with open_store(self.path) as store:
