@@ -4,6 +4,7 @@ A package with `COMMANDS` is a group of further subcommands.
 """
 
 import argparse
+import os
 import sys
 from collections.abc import Mapping, Sequence
 from importlib import import_module
@@ -12,12 +13,14 @@ from typing import Any
 from sqcodecs import console
 
 from ..errors import DamagedError, StoreError
+from ..host.mount_table import FILESYSTEM_TYPE, mount_around
 
 PROG = "sqstore"
 FAILED = 1
 INCOMPLETE = 3  # finished, but some files were skipped or are damaged
 
 _COMMANDS = {
+    "status": "show where it is mounted, what is unsaved, and what is under way",
     "stats": "show where the bytes are",
     "ls": "list files",
     "cat": "print files",
@@ -30,6 +33,7 @@ _COMMANDS = {
     "recompress": "encode everything again, under another profile",
 }
 _EXAMPLES = """
+    sqstore status mnt/
     sqstore stats store/
     sqstore ls -l store/ docs
     sqstore cat store/ docs/index.md
@@ -50,7 +54,7 @@ def warn(text: str) -> None:
 
 def _dispatch(words: list[str]) -> int:
     parser = console.Parser(
-        prog=PROG, description="Read and look after a store without mounting it.", examples=_EXAMPLES
+        prog=PROG, description="Read and look after a store, mounted or not.", examples=_EXAMPLES
     )
     wants_completion = any(word.startswith("--completion") for word in words)
     command, rest = _add_commands(parser, f"{__package__}", _COMMANDS, words, wants_completion)
@@ -60,6 +64,7 @@ def _dispatch(words: list[str]) -> int:
         args, unknown = command.parse_known_intermixed_args(rest)
     if args is None or unknown:
         args = parser.parse_args(words)
+    _look_through_mount(args)
     try:
         status: int = args.run(args)
     except DamagedError as error:
@@ -67,6 +72,25 @@ def _dispatch(words: list[str]) -> int:
             raise
         raise DamagedError(f"{args.store}: {error}; run `sqstore repair {args.store}`") from None
     return status
+
+
+def _look_through_mount(args: argparse.Namespace) -> None:
+    """If STORE is a mount point or lies in one, name the store in its place."""
+    real = os.path.realpath(args.store) if args.store else ""
+    mount = mount_around(real)
+    if mount is None or mount.type != FILESYSTEM_TYPE:
+        return
+    from ..offline.mounted import place_of
+
+    if (place := place_of(real, mount)) is None:
+        return
+    if "paths" in args:
+        args.paths = list(map(place.path_of, args.paths)) or ([place.path] if place.path else [])
+    elif "path" in args:
+        args.path = place.path_of(args.path) if args.path else place.path
+    elif real != mount.point and "is_for_any_place" not in args:
+        args.parser.error(f"{args.store} is only a part of a store; name its mount point, {mount.point}")
+    args.store = place.store
 
 
 def _add_commands(
@@ -95,7 +119,7 @@ def _add_commands(
         if group := getattr(module, "COMMANDS", None):
             found = _add_commands(command, module.__name__, group, rest, load_all)
             continue
-        command.add_argument("store", metavar="STORE", help="the store's folder")
+        command.add_argument("store", metavar="STORE", help="the store's folder, or where it is mounted")
         command.set_defaults(run=module.run, parser=command)
         module.add_arguments(command)
         found = command, rest

@@ -121,7 +121,7 @@ def connect(address: Address, users: Collection[int]) -> Line | None:
     return None
 
 
-def daemons(store: str, *, only_writer: bool = False) -> Iterator[Line]:
+def daemons(store: str, *, only_writer: bool = False) -> Iterator[tuple[Address, Line]]:
     """A line to each daemon that serves a store."""
     try:
         folder = os.stat(store)
@@ -130,11 +130,11 @@ def daemons(store: str, *, only_writer: bool = False) -> Iterator[Line]:
     for address in addresses():
         is_wanted = address.store == identity(folder) and (address.writes or not only_writer)
         if is_wanted and (line := connect(address, users_of(folder))):
-            yield line
+            yield address, line
 
 
 def writer(store: str) -> Line | None:
-    return next(daemons(store, only_writer=True), None)
+    return next((line for _, line in daemons(store, only_writer=True)), None)
 
 
 def ask(line: Line, request: Message) -> None:

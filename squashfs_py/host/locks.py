@@ -146,6 +146,17 @@ def noted_mount_point(store: str) -> str:
     return holder.mount_point if holder else ""
 
 
+def current_writer(store: str) -> Holder | None:
+    try:
+        descriptor = _open_lock(store, os.O_RDONLY)
+    except (OSError, DamagedError):
+        return None
+    try:
+        return None if _try_lock(descriptor, fcntl.LOCK_SH) else _read_holder(descriptor)
+    finally:
+        os.close(descriptor)
+
+
 def noted_commit(store: str) -> int:
     """The newest commit that the last writer said it had synced, or 0. Ask before reading the packs."""
     try:

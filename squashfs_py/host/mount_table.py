@@ -1,5 +1,6 @@
-"""The kernel's list of mounts. Reading it never touches a mount, so a hung one cannot block us."""
+"""The kernel's list of mounts. Only `is_dead` touches a mount, so a hung one cannot block the rest."""
 
+import errno
 import os
 from typing import NamedTuple
 
@@ -34,6 +35,28 @@ def mounts(process: int | str = "self") -> list[Mount]:
 def mount_at(point: str, process: int | str = "self") -> Mount | None:
     """The topmost mount on a path that has no symbolic links in it."""
     return next((mount for mount in reversed(mounts(process)) if mount.point == point), None)
+
+
+def mount_around(path: str) -> Mount | None:
+    """The one that such a path lies in. None also if there is no table to read."""
+    try:
+        table = mounts()
+    except OSError:
+        return None
+    found = None
+    for mount in table:  # a later one hides those at and below its point
+        if f"{path}/".startswith(os.path.join(mount.point, "")) and (mount.point != "/" or not found):
+            found = mount
+    return found
+
+
+def is_dead(point: str) -> bool:
+    """Whether a mount has lost its daemon. Unlike stat, statvfs is never answered from a cache."""
+    try:
+        os.statvfs(point)
+    except OSError as error:
+        return error.errno in (errno.ENOTCONN, errno.ECONNABORTED)
+    return False
 
 
 def _unescape(field: bytes) -> str:

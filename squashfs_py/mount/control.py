@@ -7,20 +7,22 @@ import socket
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 
-from ..errors import StoreError
+from ..errors import DamagedError, StoreError
 from ..host import channel
 from ..host.channel import Line, Message
 from ..offline import jobs
+from ..offline.site import POLL_SECONDS
 from ..store.ingest.reencode import Advance
 from ..vfs.filesystem import Vfs
 from . import mapped_pages
+from .autosnap import AutoSnap
+from .failures import Failures
 from .job_site import MountSite
 from .log import Log
 
 _MAX_CLIENTS = 64
-_POLL_SECONDS = 0.1
 
 
 class _Request:
@@ -28,6 +30,7 @@ class _Request:
 
     def __init__(self, line: Line, stopping: threading.Event) -> None:
         self.line = line
+        self.job = ""  # once it runs
         self.stage: tuple[str, int | None, str] | None = None
         self.done = 0
         self._stopping = stopping
@@ -47,14 +50,27 @@ class _Request:
         finally:
             self.stage = None
 
+    @property
+    def is_long(self) -> bool:
+        return bool(self.job) and jobs.JOBS[self.job].is_long
+
+    @property
+    def is_wanted(self) -> bool:
+        with suppress(ValueError):  # its socket has just been closed
+            return not self._events() & ~select.POLLOUT
+        return False
+
+    def described(self) -> Message:
+        stage, total, _ = self.stage or (None, None, None)
+        progress = {"stage": stage, "done_bytes": self.done if stage else None, "total_bytes": total}
+        return {"job": self.job, "process": self.line.process or None, **progress}
+
     def check(self) -> None:
         """A client stops its job by closing its end, which also happens if it is killed."""
-        with self._mutex:
-            if time.monotonic() - self._looked_at > _POLL_SECONDS and not self._is_cancelled:
+        if time.monotonic() - self._looked_at > POLL_SECONDS and not self._is_cancelled:
+            with self._mutex:
                 self._looked_at = time.monotonic()
-                poller = select.poll()
-                poller.register(self.line.socket, select.POLLIN | select.POLLOUT)
-                events = sum(events for _, events in poller.poll(0))
+                events = self._events()
                 self._is_cancelled = bool(events & ~select.POLLOUT)
                 if events == select.POLLOUT and self.stage:
                     with suppress(OSError):
@@ -62,9 +78,14 @@ class _Request:
         if self._is_cancelled or self._stopping.is_set():
             raise KeyboardInterrupt
 
+    def _events(self) -> int:
+        poller = select.poll()
+        poller.register(self.line.socket, select.POLLIN | select.POLLOUT)
+        return sum(events for _, events in poller.poll(0))
+
 
 class Control:
-    def __init__(self, vfs: Vfs, point: str, log: Log) -> None:
+    def __init__(self, vfs: Vfs, point: str, log: Log, autosnap: float = 0) -> None:
         self._vfs = vfs
         self._point = point
         self._log = log
@@ -72,12 +93,17 @@ class Control:
         self._stopping = threading.Event()
         self._listening: tuple[socket.socket, threading.Thread] | None = None
         self._requests: dict[_Request, threading.Thread] = {}
-        self._running: dict[_Request, str] = {}  # the names of their jobs
         self._long_job = threading.Lock()
-        self._short_job = threading.Lock()
+        self._failures = Failures(log)
+        self._interval = autosnap
+        self._autosnap = (
+            AutoSnap(vfs.changes.store, autosnap, self._save, self._failures) if autosnap else None
+        )
 
     def start(self, device: str) -> None:
         self._device = device
+        if self._autosnap:
+            self._autosnap.start()
         try:
             listener = channel.listen(self._folder(), device, writes=self._vfs.writable)
         except OSError as error:
@@ -98,16 +124,12 @@ class Control:
         if self._requests and self._vfs.writable:
             with suppress(OSError, StoreError):  # a job can take a moment to notice, and saving must not wait
                 self._vfs.changes.store.commit()
+        if self._autosnap:
+            self._autosnap.stop()
         for request, thread in self._requests.copy().items():
             with suppress(OSError):
                 request.line.socket.shutdown(socket.SHUT_RD)  # for one that has not spoken yet
             thread.join()
-
-    @contextmanager
-    def short_job(self, check: Callable[[], None]) -> Iterator[MountSite]:
-        """For a job of the daemon's own."""
-        with self._turn(check):
-            yield MountSite(self._vfs.changes, check)
 
     def _folder(self) -> os.stat_result:
         return os.stat(self._vfs.store.folder.link)
@@ -117,7 +139,7 @@ class Control:
             try:
                 self._admit(Line(listener.accept()[0]))
             except (OSError, MemoryError):  # such as too many open files
-                self._stopping.wait(_POLL_SECONDS)
+                self._stopping.wait(POLL_SECONDS)
 
     def _admit(self, line: Line) -> None:
         refusal = OSError(errno.EAGAIN, "its daemon has too many requests; try again")
@@ -146,6 +168,8 @@ class Control:
                         {"report": self._answer(request, str(asked.get("job")), asked.get("arguments", {}))}
                     )
                 except (Exception, KeyboardInterrupt) as error:
+                    if request.job and isinstance(error, OSError | DamagedError):
+                        self._failures.errno_for(error, request.job)
                     line.send(self._failure(error))
         finally:
             del self._requests[request]
@@ -153,13 +177,12 @@ class Control:
     def _failure(self, error: BaseException) -> Message:
         if isinstance(error, KeyboardInterrupt) and self._stopping.is_set():
             error = OSError(
-                errno.ESHUTDOWN, "it was unmounted; what was done is kept, so run this again to go on"
+                errno.ECANCELED, "it was unmounted; what was done is kept, so run this again to go on"
             )
         if message := jobs.error_as_message(error):
             return message
-        import traceback
-
-        self._log.error(f"a job failed on a fault of ours:\n{''.join(traceback.format_exception(error))}")
+        assert isinstance(error, Exception)
+        self._failures.report(error, "a job")
         return self._failure(OSError(errno.EIO, f"its daemon failed on {error!r}; its log says more"))
 
     def _answer(self, request: _Request, name: str, arguments: Message) -> Message:
@@ -167,19 +190,20 @@ class Control:
             return {"store": self._vfs.store.path}
         if name == "status":
             return self._status()
+        if name == "backlog":
+            from ..offline.status.backlog import backlog
+
+            return backlog(self._vfs.store, request.check)
         if name == "save":
             self._save(request.check)
             return {}
         if (job := jobs.JOBS.get(name)) is None:
             raise OSError(errno.ENOTSUP, f"its daemon does not know the job {name[:80]!r}; unmount it first")
-        with self._alone() if job.is_long else self._turn(request.check):
-            self._running[request] = name
-            try:
-                with suppress(OSError):  # on a full disk, this job may be what makes room
-                    self._save(request.check)
-                return job.run(arguments, MountSite(self._vfs.changes, request.check, request.bar))
-            finally:
-                del self._running[request]
+        with self._alone(request) if job.is_long else nullcontext():
+            request.job = name
+            with suppress(OSError):  # on a full disk, this job may be what makes room
+                self._save(request.check)
+            return job.run(arguments, MountSite(self._vfs.changes, request.check, request.bar))
 
     def _save(self, check: Callable[[], None]) -> None:
         try:
@@ -189,25 +213,42 @@ class Control:
             self._vfs.changes.store.commit()
 
     @contextmanager
-    def _alone(self) -> Iterator[None]:
-        if not self._long_job.acquire(
-            timeout=5 * _POLL_SECONDS
-        ):  # one whose client has gone ends in a moment
-            raise OSError(errno.EBUSY, "its daemon is compacting or recompressing; wait for that to finish")
+    def _alone(self, request: _Request) -> Iterator[None]:
+        while not self._long_job.acquire(timeout=3 * POLL_SECONDS):
+            request.check()
+            # One whose client has gone will end at its next step.
+            if any(each.is_long and each.is_wanted for each in self._requests.copy()):
+                raise OSError(
+                    errno.EBUSY, "its daemon is compacting or recompressing; wait for that to finish"
+                )
         try:
             with self._vfs.changes.upkeep.standing_back():
                 yield
         finally:
             self._long_job.release()
 
-    @contextmanager
-    def _turn(self, check: Callable[[], None]) -> Iterator[None]:
-        while not self._short_job.acquire(timeout=_POLL_SECONDS):
-            check()
-        try:
-            yield
-        finally:
-            self._short_job.release()
-
     def _status(self) -> Message:
-        return {}
+        """What takes no lock and no time."""
+        status: Message = {"point": self._point, "autosnap_seconds": self._interval or None}
+        if last_error := self._log.last_error:
+            status["last_error"] = dict(zip(("time_ns", "message"), last_error, strict=True))
+        if self._vfs.writable:
+            store, doing = self._vfs.changes.store, self._vfs.changes.upkeep.doing
+            work = [request.described() for request in self._requests.copy() if request.job]
+            if doing:
+                work.append(
+                    {
+                        "job": "upkeep",
+                        "process": None,
+                        "stage": doing,
+                        "done_bytes": None,
+                        "total_bytes": None,
+                    }
+                )
+            unsaved = store.unsaved_bytes
+            status |= {
+                "unsaved": bool(unsaved) or store.writer_lock.says_unsaved,
+                "unsaved_bytes": unsaved,
+                "work": work,
+            }
+        return status

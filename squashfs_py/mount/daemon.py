@@ -122,7 +122,7 @@ def _serve(path: str, point: str, options: MountOptions, log: Log, on_ready: Cal
         store.close()
         raise
 
-    control = Control(vfs, point, log)
+    control = Control(vfs, point, log, options.autosnap)
 
     def ready() -> None:
         if mounted := mount_at(point):
@@ -136,7 +136,7 @@ def _serve(path: str, point: str, options: MountOptions, log: Log, on_ready: Cal
         on_ready()
 
     try:
-        serve(vfs, path, point, options, Failures(log.error), ready)
+        serve(vfs, path, point, options, Failures(log), ready)
     finally:
         for number in kernel.STOP_SIGNALS:
             signal.signal(number, signal.SIG_IGN)  # a second Ctrl-C must not cut the save short

@@ -33,6 +33,6 @@ class MountSite(Site):
     def finish(self, thoroughness: Thoroughness | None = None) -> None:
         self.store.commit()
         if thoroughness is not None:
-            with suppress(OSError, StoreError):
+            with suppress(OSError, StoreError), self.reclaiming():
                 compact(self.store, thoroughness, lambda size: self.check())
                 self.store.commit(checkpoint=not self.store.has_checkpoint)

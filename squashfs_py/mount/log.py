@@ -25,8 +25,13 @@ class Log:
         self.last_error: tuple[int, str] | None = None  # when, in nanoseconds, and what
 
     def error(self, message: str) -> None:
-        self.last_error = time.time_ns(), message
+        self.note_error(message)
         self(message)
+
+    def note_error(self, message: str) -> None:
+        """For `sqstore status`. Of a traceback, it keeps the two ends."""
+        first, *more = message.splitlines()
+        self.last_error = time.time_ns(), " ".join([first, *more[-1:]])
 
     def __call__(self, message: str) -> None:
         text = "\n".join(map(printable, f"{printable(self._point)}: {message}".splitlines()))

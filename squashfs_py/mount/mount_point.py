@@ -1,6 +1,5 @@
 """Checks on a mount point, made before anything can hang."""
 
-import errno
 import os
 from collections.abc import Callable
 from contextlib import suppress
@@ -9,7 +8,7 @@ from stat import S_ISDIR
 
 from ..errors import StoreError
 from ..host.locks import left_unsaved
-from ..host.mount_table import FILESYSTEM_TYPE, mount_at
+from ..host.mount_table import FILESYSTEM_TYPE, is_dead, mount_at
 from . import attaching
 from .errors import MountError
 
@@ -17,15 +16,6 @@ from .errors import MountError
 def resolve(point: str) -> str:
     """The path as the kernel lists it. Works on a dead mount too."""
     return os.path.realpath(point)
-
-
-def is_dead(point: str) -> bool:
-    """Whether a mount has lost its daemon. Unlike stat, statvfs is never answered from a cache."""
-    try:
-        os.statvfs(point)
-    except OSError as error:
-        return error.errno in (errno.ENOTCONN, errno.ECONNABORTED)
-    return False
 
 
 def is_inside(path: str, folder: str) -> bool:

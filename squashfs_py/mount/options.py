@@ -56,8 +56,10 @@ _UNSUPPORTED = {
     "setuid": "it is for mount(8) and fstab; here, run sqmount as that user",
 }
 _LABELS = ("context", "fscontext", "defcontext", "rootcontext")  # SELinux's
-_VALUED = ("profile", "codec", "cache", "log", "driver", "uid", "gid", *_LABELS)
+_VALUED = ("profile", "codec", "cache", "log", "driver", "uid", "gid", "autosnap", *_LABELS)
 _WORD = re.compile(r'\s*[a-z]*context="[^"]*"|[^,]+')  # a quoted label may hold commas
+_SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
+_SPAN = re.compile(r"([0-9]{1,9}(?:\.[0-9]{1,9})?)(min|[smhdw]|$)")
 _MAX_ID = (1 << 32) - 2  # the next one means "nobody" to the kernel
 
 
@@ -78,6 +80,7 @@ class MountOptions(NamedTuple):
     nosymfollow: bool = False
     owner: Owner = AS_STORED
     labels: tuple[str, ...] = ()
+    autosnap: float = 0  # seconds
 
     def kernel_options(self, store: str) -> list[str]:
         """As fusermount3 and libfuse take them."""
@@ -119,6 +122,8 @@ def parse_options(lists: list[str]) -> MountOptions:
             raise ValueError(f"mount option {name!r} needs a value; write {name}=VALUE")
         else:
             options = _with_value(options, name, value)
+    if options.autosnap and options.read_only:
+        raise ValueError("autosnap= writes to the store, so it needs a mount that is not read-only")
     if options.trusted and not (options.nosuid and options.nodev) and options.owner != AS_STORED:
         raise ValueError(
             "uid= and gid= would hand setuid programs and devices to the wrong owner; leave out trusted"
@@ -129,6 +134,8 @@ def parse_options(lists: list[str]) -> MountOptions:
 def _with_value(options: MountOptions, name: str, value: str) -> MountOptions:
     if name == "log":
         return options._replace(log=value)
+    if name == "autosnap":
+        return options._replace(autosnap=_parse_interval(value))
     if name in Owner._fields:
         return options._replace(owner=options.owner._replace(**{name: _parse_id(name, value)}))
     if name in _LABELS:
@@ -148,6 +155,17 @@ def _with_value(options: MountOptions, name: str, value: str) -> MountOptions:
     if name == "driver":
         return options._replace(driver=value.lower())
     return options._replace(policy=options.policy._replace(profile=value.lower()))
+
+
+def _parse_interval(value: str) -> float:
+    """In seconds, which is also what a bare number means. `M` could be months, so only that must be lower case."""
+    text = value if "M" in value else value.lower()
+    seconds = sum(float(count) * _SECONDS[unit or "s"] for count, unit in _SPAN.findall(text))
+    if _SPAN.sub("", text) or seconds < 1:
+        raise ValueError(
+            f"autosnap={value} is not an interval of a second or more; write it like 30s, 15m, 1h or 1d"
+        )
+    return seconds
 
 
 def _parse_id(option: str, value: str) -> int:

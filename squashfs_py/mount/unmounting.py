@@ -5,7 +5,7 @@ import os
 from shlex import quote
 
 from ..host.locks import left_unsaved, noted_mount_point, sync_mount, wait_for_recent_writes
-from ..host.mount_table import FILESYSTEM_TYPE, mount_at, mounts
+from ..host.mount_table import FILESYSTEM_TYPE, is_dead, mount_at, mounts
 from . import attaching, mount_point
 from .errors import MountError
 
@@ -22,7 +22,7 @@ def unmount(point: str) -> str | None:
         raise MountError(
             f"{point}: no store is mounted there; `findmnt -t {FILESYSTEM_TYPE}` lists those that are"
         )
-    dead = mount_point.is_dead(point)
+    dead = is_dead(point)
     if not dead and not mount.read_only:
         _save(point)
     is_our_store = bool(noted_mount_point(mount.source))  # not if it was renamed after it was mounted

@@ -1,8 +1,10 @@
 """Jobs on a store. One runs in the caller's process, or in the daemon if the store is mounted."""
 
 import errno
+import math
 import select
 import socket
+import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from importlib import import_module
@@ -16,9 +18,8 @@ from ..host.channel import Line, Message
 from ..store.ingest.reencode import Advance
 from ..store.writable import WritableStore
 from .interrupt import deferred_interrupt
-from .site import Bars, Site
+from .site import POLL_SECONDS, Bars, Site
 
-_POLL_SECONDS = 0.1
 _ERRORS = DamagedError, StoreError, CodecError, MemoryError, KeyboardInterrupt  # that cross the channel
 
 
@@ -74,9 +75,11 @@ def ask(
     request: Message,
     bars: Bars | None = None,
     check: Callable[[], None] = lambda: None,
+    seconds: float | None = None,
 ) -> Message:
     """The daemon's report, or its error raised here. Once `check` has raised, the daemon is asked to stop."""
     channel.ask(line, request)
+    deadline = time.monotonic() + (seconds or math.inf)
     answers = select.poll()
     answers.register(line.socket, select.POLLIN)
     advance: Advance | None = None
@@ -88,7 +91,9 @@ def ask(
             except KeyboardInterrupt:
                 with suppress(OSError):
                     line.socket.shutdown(socket.SHUT_WR)
-            if not answers.poll(_POLL_SECONDS * 1000):
+            if not answers.poll(POLL_SECONDS * 1000):
+                if time.monotonic() > deadline:
+                    raise OSError(errno.ETIMEDOUT, "its daemon does not answer", path)
                 continue
             try:
                 answer = line.receive()

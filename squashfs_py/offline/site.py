@@ -9,6 +9,8 @@ from ..store.reclaim import compaction
 from ..store.reclaim.plan import Thoroughness
 from ..store.writable import WritableStore
 
+POLL_SECONDS = 0.1  # between looks at whether a job is to stop
+
 # Given a description, a total if it is known, and a unit. As `console.progress`.
 Bars = Callable[[str, int | None, str], AbstractContextManager[Advance]]
 
@@ -44,6 +46,16 @@ class Site:
     def reencoder(self, advance: Advance, threads: int | None = None) -> Iterator[Reencoder]:
         with thread_pool("rewrite", threads) as pool:
             yield Reencoder(self.store, pool, advance)
+
+    @contextmanager
+    def reclaiming(self) -> Iterator[None]:
+        """Waits for a compaction that is under way, but can be stopped meanwhile."""
+        while not self.store.reclaiming.acquire(timeout=POLL_SECONDS):
+            self.check()
+        try:
+            yield
+        finally:
+            self.store.reclaiming.release()
 
     def is_open(self, number: int) -> bool:
         return False

@@ -7,6 +7,7 @@ from itertools import count
 
 from ..errors import StoreError
 from ..index.features import SNAPSHOTS
+from ..index.rows import ROOT
 from .past.catalog import Snapshot
 from .transaction import Transaction
 from .writable import WritableStore
@@ -49,6 +50,14 @@ def remove(store: WritableStore, names: Iterable[str]) -> list[Snapshot]:
     finally:
         _announce(store, deleted)
     return deleted
+
+
+def has_changed(store: WritableStore) -> bool:
+    """Whether the tree was changed after the newest snapshot; without one, whether it has any file."""
+    if (newest := store.snapshots.newest()) is None:
+        return not store.view(store.tree.is_empty, ROOT)
+    tables = store.index.past_inodes, store.index.past_entries
+    return any(key[-1] >= newest.number for table in tables for key, _ in table.items())
 
 
 def _free_name(store: WritableStore, prefix: str, when: int) -> str:

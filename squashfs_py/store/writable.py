@@ -46,6 +46,7 @@ class _Cut(NamedTuple):
 
     state: State
     edits: int
+    written: int
     changes: Changes | None  # None if no commit is needed
     frozen: list[list[FrozenRun]] | None
 
@@ -77,7 +78,8 @@ class WritableStore(OwnedStore):
         self.barrier: Callable[[], AbstractContextManager[None]] = nullcontext
         self.closing = False  # no new record follows, and commits say so
         self.stuck_packs: dict[int, float] = {}  # when compaction last failed to empty each
-        self._cuts = self._durable_cuts = 0
+        self.written = 0  # bytes, which whoever buffers writes counts here, under the lock
+        self._cuts = self._durable_cuts = self._durable_written = 0
         self._failing_since: float | None = None
         super().__init__(path, cache_limit, create=create, program=program, disk=disk, created_at=created_at)
 
@@ -85,6 +87,11 @@ class WritableStore(OwnedStore):
     def failed(self) -> bool:
         """A sync failed: nothing is written, or acknowledged, until the store is reopened."""
         return self.appender.failed
+
+    @property
+    def unsaved_bytes(self) -> int:
+        """Written since the last commit that is durable."""
+        return self.written - self._durable_written
 
     @property
     def wants_checkpoint(self) -> bool:
@@ -223,6 +230,7 @@ class WritableStore(OwnedStore):
             self._failing_since = self._failing_since or time.monotonic()
             raise
         self._durable_cuts, self._durable_edits, self._failing_since = self._cuts, cut.edits, None
+        self._durable_written = cut.written
         if work or self.writer_lock.says_unsaved:
             self.writer_lock.note(self._is_unsaved, self.state.sequence)
         return cut.frozen
@@ -259,7 +267,8 @@ class WritableStore(OwnedStore):
             or state.image_pack
             != self.state.image_pack  # or the last commit would name an image that is to go
         )
-        return _Cut(state, self.editor.edits, self.index.take_changes() if needed else None, frozen)
+        changes = self.index.take_changes() if needed else None
+        return _Cut(state, self.editor.edits, self.written, changes, frozen)
 
     def _start_image(self) -> OpenPack:
         with self.appending:

@@ -98,6 +98,7 @@ class Writeback:
         layer = chunk.active
         before = layer.memory
         layer.write(offset, data)
+        self._store.written += len(data)
         self.memory += layer.memory - before
         growth = max(0, offset + len(data) - chunk.length)
         chunk.length += growth

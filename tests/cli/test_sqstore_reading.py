@@ -288,7 +288,7 @@ def test_beside_a_mount(mount, tmp_path):
         file.write(prose(1, 50_000))
         assert "draft:" in run("sqstore", "ls", "-l", mount.store).stdout
         reads_all_ways(mount.store, prose(1, 50_000), tmp_path / "out")
-    assert_one_line(run("sqstore", "compact", mount.store, status=1), "sqmount -u")
+    assert_one_line(run("sqstore", "repair", mount.store, status=1), "sqmount -u")
 
 
 @pytest.mark.parametrize("driver", ["kernel"])

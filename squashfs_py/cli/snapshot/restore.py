@@ -6,6 +6,7 @@ import os
 from sqcodecs import console
 
 from ...errors import MountedError
+from ...host.locks import noted_mount_point
 from ...host.space import is_full
 from ...host.tuning import tune_process
 from ...offline.interrupt import interruptible
@@ -62,7 +63,8 @@ def _open(path: str, name: str) -> WritableStore:
     try:
         return WritableStore(path, program="sqstore snapshot restore")
     except MountedError:
-        way = f"copy files back from .snapshots/{name}/ in the mount with `cp -a`, or unmount it first"
+        folder = os.path.join(noted_mount_point(path), ".snapshots", name)
+        way = f"copy files back from {folder}/ with `cp -a`, or unmount it first"
         raise MountedError(f"{path}: is mounted; {way}") from None
 
 

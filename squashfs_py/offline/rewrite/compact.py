@@ -25,7 +25,7 @@ def compact(store: WritableStore, arguments: dict[str, Any], site: Site) -> dict
         findings = purge(site, threads)
         return summary(store, before) | findings
     site.finish()
-    with site.progress("compacting") as advance:
+    with site.reclaiming(), site.progress("compacting") as advance:
         compaction.compact(store, COMPLETE, advance)
     site.finish()
     return summary(store, before)

@@ -3,6 +3,7 @@
 import os
 import re
 from collections.abc import Callable
+from itertools import chain
 from shlex import quote
 from typing import Any
 
@@ -22,7 +23,7 @@ from ..record_set import RecordSet
 from ..site import Site
 from .files import paths_of
 from .recompress import BOOKMARK
-from .rewrite import Rewrite, files_with_data, records_of, stale_records
+from .rewrite import Rewrite, stale_records
 
 OLD_INDEX = re.compile(r"index\.(old\d*|new)(-journal)?")  # what a repair leaves
 _OWN_FILES = {layout.INDEX, PACKS, "lock", "lost+found", BOOKMARK}
@@ -72,11 +73,18 @@ def purge(site: Site, threads: int | None) -> dict[str, Any]:
 def living_records(store: Store, check: Callable[[], None]) -> RecordSet:
     """The chunks of the files that have a name, now or in a snapshot."""
     living = RecordSet(store)
-    for number in files_with_data(store):
-        if store.view(_is_living, store, number):
-            for _, record_id, _ in records_of(store, number):
-                check()
-                living.add(record_id)
+    index = store.index
+    nameless = {number for number, _ in index.orphans.items() if not store.view(_is_living, store, number)}
+    # The live rows first: one that is changed meanwhile moves to the past.
+    for number, record_id in chain(
+        ((number, inode.head) for number, inode in index.inodes.items()),
+        ((key[0], record_id) for key, record_id in index.chunks.items()),
+        ((key[0], inode.head) for key, inode in index.past_inodes.items()),
+        ((key[0], record_id) for key, record_id in index.past_chunks.items()),
+    ):
+        check()
+        if record_id and number not in nameless:
+            living.add(record_id)
     return living
 
 
@@ -141,7 +149,7 @@ def _drop_history(site: Site) -> set[int]:
     """Remove the packs that hold old commits or dead space by now. Returns those that could not go."""
     store = site.store
     site.finish()
-    with store.reclaiming, site.progress("compacting") as advance:
+    with site.reclaiming(), site.progress("compacting") as advance:
         with store.appending:  # or a record that is just being added would pass for dead
             doomed = {pack.number for pack in pack_use(store) if pack.live <= 0 or pack.dead}
         doomed.add(store.index.saved_state.image_pack)

@@ -66,7 +66,7 @@ def _count_store(store: Store, stats: Stats, costs: Costs) -> None:
         if pack.live == STRAY:
             stats.stray += pack.size
         else:
-            stats.reclaimable += pack.dead if pack.live else pack.size
+            stats.reclaimable += pack.reclaimable
     parts = round(sum(costs.total)) + costs.unneeded + stats.stray + stats.reclaimable
     stats.on_disk = max(parts, layout.size_on_disk(store.path))  # a mount may be changing it
     stats.index = stats.on_disk - parts

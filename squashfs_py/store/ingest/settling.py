@@ -107,8 +107,7 @@ def note_loose(store: WritableStore, files: Iterable[tuple[int, int]], small_byt
 
 
 def unsettled_bytes(store: Store) -> int:
-    """For a store that no other thread changes."""
-    files = [(number, store.past.latest(number)) for number, _ in store.index.unsettled.items()]
+    files = ((number, store.view(store.past.latest, number)) for number, _ in store.index.unsettled.items())
     return sum(
         record.size for number, inode in files if inode for record in _due_records(store, number, inode)
     )

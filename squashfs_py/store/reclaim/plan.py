@@ -37,6 +37,10 @@ class PackUse(NamedTuple):
     def dead(self) -> int:
         return 0 if self.live == STRAY else max(0, self.size - PACK_HEADER_SIZE - self.live)
 
+    @property
+    def reclaimable(self) -> int:
+        return self.dead if self.live else self.size
+
 
 class Plan(NamedTuple):
     packs: list[PackUse]  # to be emptied and removed, in this order

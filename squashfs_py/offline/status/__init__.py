@@ -1,0 +1,1 @@
+"""What `sqstore status` says of a store, mounted or not."""

@@ -1,0 +1,210 @@
+"""Jobs that `sqstore` hands to a running daemon."""
+
+import json
+import mmap
+import os
+import pty
+import select
+import shutil
+import signal
+import subprocess
+from contextlib import contextmanager
+from pathlib import Path
+from random import Random
+
+import pytest
+
+from squashfs_py import open_store
+from squashfs_py.host import channel
+from squashfs_py.offline.jobs import ask
+from tests.cli.stores import listing, packed, prose
+from tests.mount.asking import content_at, snapshots_of
+from tests.mount.calls import MIB, kernel_driver, opened, uncached
+from tests.support import BIN, assert_one_line, run, store_size, wait_until
+
+SLOW_FILES = 100
+NOBODY = 65534
+
+
+def slow_content(number):
+    return Random(number).randbytes(80_000).hex(" ", 3).encode()
+
+
+@pytest.fixture(scope="module")
+def slow_store(tmp_path_factory):
+    """So much that no test sees the end of recompressing it at `max`."""
+    files = {str(number): slow_content(number) for number in range(SLOW_FILES)}
+    return packed(tmp_path_factory.mktemp("slow"), files, "--codec", "raw")
+
+
+@pytest.fixture
+def slow_mount(slow_store, new_mount, tmp_path):
+    shutil.copytree(slow_store, tmp_path / "store")
+    return new_mount().start("cache=8M")
+
+
+def work_of(mount):
+    with channel.writer(str(mount.store)) as line:
+        return [each for each in ask(line, "", {"job": "status"})["work"] if each["job"] != "upkeep"]
+
+
+@contextmanager
+def recompressing(mount, stderr=subprocess.PIPE):
+    """Yields the client, once its job has made some headway."""
+    command = [BIN / "sqstore", "recompress", mount.path, "--profile", "max", "-j1"]
+    with subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=stderr, text=True) as client:
+        try:
+            wait_until(lambda: any(each["done_bytes"] for each in work_of(mount)), 60)
+            yield client
+        finally:
+            client.kill()
+
+
+def assert_all_there(mount):
+    with open_store(mount.store) as store:
+        assert all(store.read_bytes(str(number)) == slow_content(number) for number in range(SLOW_FILES))
+
+
+def test_a_snapshot_holds_what_open_and_mapped_files_were_given(mount):
+    with opened(mount / "open") as file, opened(mount / "mapped") as other:
+        os.ftruncate(other, 8192)
+        with mmap.mmap(other, 8192) as mapping:
+            os.write(file, b"written")
+            mapping[5000:5006] = b"stored"
+            run("sqstore", "snapshot", "create", mount.path, "first")
+            os.pwrite(file, b"changed", 0)
+            mapping[5000:5006] = b"later!"
+    assert content_at(mount.store, "first", "open") == b"written"
+    assert content_at(mount.store, "first", "mapped")[5000:5006] == b"stored"
+
+
+def test_snapshots_are_pruned_and_purged_while_mounted(mount):
+    secret = Random(1).randbytes(MIB)
+    (mount / "kept").write_bytes(prose(1, 9000))
+    run("sqstore", "snapshot", "create", mount.path, "before")
+    (mount / "secret").write_bytes(secret)
+    run("sqstore", "snapshot", "create", mount.path, "with it")
+    assert_one_line(run("sqstore", "snapshot", "create", mount.path, "before", status=1), "exists")
+    (mount / "secret").unlink()
+    run("sqstore", "snapshot", "create", mount.path, "after")
+
+    done = run("sqstore", "compact", mount.path, "--purge", "--json", status=3)
+    assert_one_line(done, "snapshots hold", "'with it'")
+    assert json.loads(done.stdout)["snapshots"] == ["with it"]
+    assert content_at(mount.store, "with it", "secret") == secret
+    done = run("sqstore", "snapshot", "restore", mount.path, "before", status=1)
+    assert_one_line(done, mount / ".snapshots/before")
+
+    run("sqstore", "snapshot", "prune", mount.path, "--keep-last", "1")
+    assert snapshots_of(mount.store) == ["after"] and store_size(mount.store) < MIB // 4
+    run("sqstore", "compact", mount.path, "--purge")
+    assert not any(b"secret" in path.read_bytes() for path in mount.store.rglob("*") if path.is_file())
+    assert uncached(mount / "kept") == prose(1, 9000)
+
+
+def test_recompress_takes_paths_and_leaves_an_open_file_usable(mount):
+    (mount / "logs").mkdir()
+    (mount / "other").write_bytes(prose(2, 9000))
+    with opened(mount / "logs/open") as file:
+        os.write(file, prose(1, 9000))
+        run("sqstore", "recompress", mount.path, "logs", "--codec", "bzip2")
+        algorithms = {path: entry.get("algorithm") for path, entry in listing(mount.path).items()}
+        assert algorithms["logs/open"] == "bzip2" != algorithms["other"]
+        os.write(file, b"more")
+    assert uncached(mount / "logs/open") == prose(1, 9000) + b"more"
+
+
+def test_a_long_job_shows_progress_lets_all_else_go_on_and_stops_on_ctrl_c(slow_mount):
+    mount, shown = slow_mount, b""
+    terminal, its_end = pty.openpty()
+    with (
+        open(terminal, "rb", buffering=0) as screen,
+        open(its_end, "wb"),
+        recompressing(mount, its_end) as client,
+    ):
+        while b"%|" not in shown:
+            assert select.select([screen], [], [], 60)[0]
+            shown += screen.read(4096)
+        assert b"recompressing" in shown
+        (mount / "new").write_bytes(b"meanwhile")
+        assert uncached(mount / "7") == slow_content(7)
+        run("sqstore", "snapshot", "create", mount.path, "amid")
+        assert_one_line(run("sqstore", "compact", mount.path, status=1), "wait for that")
+        assert (
+            f"recompress for process {client.pid}: recompressing"
+            in run("sqstore", "status", mount.path).stdout
+        )
+        client.send_signal(signal.SIGINT)
+        assert client.wait(60) == 130
+    wait_until(lambda: not work_of(mount))
+    assert content_at(mount.store, "amid", "new") == b"meanwhile"
+    assert_all_there(mount)
+
+
+@kernel_driver
+def test_a_killed_client_ends_its_job_and_the_next_need_not_wait(slow_mount):
+    with recompressing(slow_mount) as client:
+        client.kill()
+        client.wait()
+        run("sqstore", "compact", slow_mount.path)
+    assert_all_there(slow_mount)
+
+
+def test_unmounting_waits_for_no_job_and_no_stalled_client(slow_mount):
+    mount = slow_mount
+    with recompressing(mount) as client, channel.writer(str(mount.store)) as mute:
+        mute.socket.send(b"\x10")  # the start of a request
+        client.send_signal(signal.SIGSTOP)
+        (mount / "new").write_bytes(b"last")
+        mount.stop()
+        client.send_signal(signal.SIGCONT)
+        assert "it was unmounted" in client.communicate(timeout=60)[1] and client.returncode == 1
+    assert run("sqstore", "cat", mount.store, "new").stdout == "last"
+    assert_all_there(mount)
+
+
+@kernel_driver
+def test_a_client_hears_that_its_daemon_died(slow_mount):
+    with recompressing(slow_mount) as client:
+        slow_mount.kill()
+        assert "ended without an answer" in client.communicate(timeout=60)[1] and client.returncode == 1
+    assert_all_there(slow_mount)
+
+
+@kernel_driver
+def test_only_the_owner_and_root_may_ask_and_nonsense_harms_nothing(mount):
+    run("sqstore", "status", mount.path)
+    [address] = [each for each in channel.addresses() if each.store == channel.identity(mount.store.stat())]
+
+    def answer(request, user=0):
+        os.seteuid(user)
+        try:
+            line = channel.connect(address, {0})
+        finally:
+            os.seteuid(0)
+        with line:
+            return ask(line, "store", request)
+
+    create = {"job": "snapshot create", "arguments": {"name": "theirs"}}
+    with pytest.raises(PermissionError, match="owner and root"):
+        answer(create, NOBODY)
+    assert snapshots_of(mount.store) == []
+    os.chown(mount.store, NOBODY, -1)
+    assert answer(create, NOBODY)["name"] == "theirs"
+    assert channel.connect(address, {NOBODY}) is None  # a client goes by the daemon's user too
+
+    with pytest.raises(OSError, match="does not know"):
+        answer({"job": "of a later release"})
+    for nonsense in b"\xff\xff\xff\xff", b"\2\0\0\0[]", b"\1\0\0\0{":
+        with channel.writer(str(mount.store)) as line, pytest.raises(ConnectionError):
+            line.socket.sendall(nonsense)
+            line.receive(30)
+    assert answer({"job": "where"}) == {"store": str(mount.store)}
+
+
+def test_the_daemon_has_no_socket_but_unix_ones(mount):
+    run("sqstore", "status", mount.path)
+    listed = {line.split()[6] for line in Path("/proc/net/unix").read_text().splitlines()}
+    links = [os.path.realpath(each) for each in Path(f"/proc/{mount.daemon.pid}/fd").iterdir()]
+    sockets = {link.partition("socket:[")[2][:-1] for link in links if "socket:[" in link}
+    assert sockets and sockets <= listed
