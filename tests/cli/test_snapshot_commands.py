@@ -86,6 +86,12 @@ def test_a_bad_name_is_refused(store, name):
     assert names(store) == ["old"]
 
 
+@pytest.mark.parametrize("name", ["Old", "old/", "old\r", " old", "mnt/.snapshots/old/"])
+def test_a_near_miss_is_named_but_never_taken(original, name):
+    with pytest.raises(StoreError, match="did you mean 'old'"):
+        open_store(original, at=name)
+
+
 def test_sqpack_makes_no_store_for_a_bad_name(tmp_path):
     tree = write_files(tmp_path / "tree", OLD)
     assert_one_line(run("sqpack", tree, tmp_path / "new", "--snapshot", "1/2/26", status=1), "cannot name")

@@ -51,7 +51,12 @@ class Catalog:
     def get(self, name: str) -> Snapshot:
         if snapshot := self.find(name):
             return snapshot
-        raise StoreError(f"no snapshot is named {name!r}; `sqstore snapshot list` shows those that there are")
+        meant = _plain(name)
+        way_out = next(
+            (f"did you mean {each.name!r}?" for each in self.all() if meant and _plain(each.name) == meant),
+            "`sqstore snapshot list` shows those that there are",
+        )
+        raise StoreError(f"no snapshot is named {name!r}; {way_out}")
 
     def newest(self) -> Snapshot | None:
         numbers, by_number, *_ = self._load()
@@ -132,6 +137,11 @@ def require_valid(name: str) -> None:
         raise StoreError(
             f"{name[:MAX_NAME]!r} cannot name a snapshot; use 1 to {MAX_NAME} bytes with no slash, and not '.' or '..'"
         )
+
+
+def _plain(name: str) -> str:
+    """Without the slips of typing or pasting one: case, spaces, a script's CR, or the path that it has in a mount."""
+    return name.strip().rstrip("/").rpartition("/")[2].casefold()
 
 
 def _add(loaded: _Loaded, snapshot: Snapshot) -> None:
