@@ -1,5 +1,6 @@
 """Taking and deleting snapshots."""
 
+import errno
 import time
 from collections.abc import Iterable
 from contextlib import suppress
@@ -27,6 +28,7 @@ def take(
 
     if name is not None:
         store.snapshots.require_free(name)
+    require_room(store)
     store.use_feature(SNAPSHOTS)
     with store.at_rest():
         snapshot = store.change(add)
@@ -50,6 +52,14 @@ def remove(store: WritableStore, names: Iterable[str]) -> list[Snapshot]:
     finally:
         _announce(store, deleted)
     return deleted
+
+
+def require_room(store: WritableStore) -> None:
+    """Any commit may take the last of the reserve, and then no snapshot could be deleted."""
+    if store.space.room_for_rewriting() < 0:
+        raise OSError(
+            errno.ENOSPC, "the disk is full; delete or prune snapshots, or free some room", store.path
+        )
 
 
 def has_changed(store: WritableStore) -> bool:

@@ -221,3 +221,19 @@ class TestSqpack:
         run("sqpack", source, store, "--delete", status=None)
         run("sqpack", source, store, "--delete")
         assert run("sqstore", "cat", store, "b11", text=False).stdout == (source / "b11").read_bytes()
+
+
+def test_nothing_takes_the_room_that_deleting_a_snapshot_needs(small_disk, tmp_path):
+    store, tree = small_disk / "store", tmp_path / "tree"
+    tree.mkdir()
+    save(tree / "big", noise(4))
+    run("sqpack", tree, store, "--profile", "fast", "--snapshot", "old")
+    (tree / "big").unlink()
+    run("sqpack", tree, store, "--delete")
+    for words in ("create", store), ("restore", store, "old"):
+        fill(small_disk)
+        assert_one_line(run("sqstore", "snapshot", *words, status=1), store, "the disk is full", "prune")
+    fill(small_disk)
+    run("sqstore", "snapshot", "delete", store, "old")
+    assert store_size(store) < MB
+    run("sqstore", "check", store)

@@ -23,7 +23,7 @@ EXAMPLES = """
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("name", metavar="NAME", help="the snapshot; the state that it replaces is kept as another")
-    add("paths", metavar="PATH", nargs="*", help="only these files and folders")
+    add("paths", metavar="PATH", nargs="*", default=[], help="only these files and folders")
     add("--json", action="store_true", help="print the summary as JSON")
 
 

@@ -196,6 +196,7 @@ class Restore:
             self._save()
 
     def _save(self) -> None:
+        snapshots.require_room(self._store)
         self._store.commit()
         self.has_saved, self._uncommitted = True, 0
 
