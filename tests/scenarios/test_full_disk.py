@@ -237,3 +237,17 @@ def test_nothing_takes_the_room_that_deleting_a_snapshot_needs(small_disk, tmp_p
     run("sqstore", "snapshot", "delete", store, "old")
     assert store_size(store) < MB
     run("sqstore", "check", store)
+
+
+def test_a_mount_deletes_a_snapshot_on_a_full_disk(small_disk, new_mount):
+    mount = new_mount(small_disk / "store").start()
+    (mount / "old").write_bytes(os.urandom(6 << 20))
+    run("sqstore", "snapshot", "create", mount.path, "holder")
+    (mount / "old").unlink()
+    with pytest.raises(OSError, match="No space"):
+        (mount / "filler").write_bytes(os.urandom(20 << 20))
+    assert "No space" in run("sqstore", "status", mount.path).stdout
+    run("sqstore", "snapshot", "delete", mount.path, "holder")
+    (mount / "new").write_bytes(os.urandom(4 << 20))
+    mount.stop()
+    run("sqstore", "check", mount.store)
