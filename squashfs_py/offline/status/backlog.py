@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any
 
 from ...errors import StoreError
@@ -16,6 +17,12 @@ from ...store.store import Store
 from ..rewrite.purge import OLD_INDEX, living_records
 
 FIGURES = "stored_bytes", "unsettled_bytes", "reclaimable_bytes", "purgeable_bytes", "snapshots"
+
+
+@dataclass(slots=True)
+class _Content:
+    size: int  # that has not passed to another record
+    rate: float  # the stored bytes that one of them takes
 
 
 def backlog(store: Store, check: Callable[[], None] = lambda: None) -> dict[str, Any]:
@@ -38,22 +45,29 @@ def backlog(store: Store, check: Callable[[], None] = lambda: None) -> dict[str,
 
 
 def _gain_from_dead_records(store: Store, check: Callable[[], None]) -> int:
-    """Their bytes, less what the records that lean on them will grow by. Dictionaries are only replaced."""
+    """Their bytes, less what the records that lean on them will grow by. Dictionaries are only replaced.
+
+    What a dead record says passes to the first that lean on it, as far as they have room for it. A living one must then
+    say that itself, and the others can lean on it.
+    """
     living = living_records(store, check)
-    freed = regrowth = 0
-    rates: dict[int, float] = {}  # of each dead record: the stored bytes that a byte like its own takes alone
-    for record_id, record in store.index.records.items(None, living.all_ids[-1] + 1 if living.all_ids else 0):
+    gain = 0.0
+    dead: dict[int, _Content] = {}
+    for record_id, record in store.index.records.items(None, max(living.all_ids, default=0) + 1):
         check()
         is_living = record_id in living
-        if is_living and (not rates or record.policy_id == DRAFT):
+        if is_living and (not dead or record.policy_id == DRAFT):
             continue
-        with suppress(StoreError, OSError):  # it has just gone, or `check` will tell of it
+        with suppress(StoreError, OSError):  # it has just gone, or `sqstore check` will tell of it
             header = store.records.header(record_id)
-            own = record.length / max(1, record.size)
-            rate = max([own, *(rates.get(below, 0) for below in header.context)])
+            room, inherited = record.size, 0.0
+            for base in filter(None, map(dead.get, header.context)):
+                taken = min(room, base.size)
+                room, base.size, inherited = room - taken, base.size - taken, inherited + taken * base.rate
+            cost = max(record.length, inherited)
             if is_living:
-                regrowth += round((rate - own) * record.size)
+                gain -= cost - record.length
             elif header.kind == DATA:
-                rates[record_id] = rate
-                freed += record.length
-    return max(0, freed - regrowth)
+                dead[record_id] = _Content(record.size, cost / max(1, record.size))
+                gain += record.length
+    return max(0, round(gain))
