@@ -12,6 +12,7 @@ A case fails unless all of this holds:
 - `check` and `repair` name exactly the files that do not read.
 - If one whole copy of the tree survives, every file is back under its name, and nothing deleted is.
 - Every chunk whose records survive reads after the repair, in its file or in lost+found.
+- A snapshot is as it was taken, unless `repair` says that it lost parts of it. Damage in it is named too.
 """
 
 import argparse
@@ -127,10 +128,10 @@ def harm(store: Path, rng: random.Random) -> str:
     return f"{kind} {path.name} at {at}"
 
 
-def read_all(path: Path) -> dict[bytes, File]:
+def read_all(path: Path, at: str | None = None) -> dict[bytes, File]:
     """Through the same calls as a mount. Raises StoreError if the store does not open, or cannot be listed."""
     files = {}
-    with closing(Vfs(Store(str(path), _CACHE))) as vfs:
+    with closing(Vfs(Store(str(path), _CACHE, at=at))) as vfs:
         for name, number, inode in list(vfs.store.tree.walk()):
             if S_ISREG(inode.mode):
                 files[name] = File(number, inode.size, {})
@@ -183,6 +184,7 @@ class Trial:
             self._all_in_place(report, files)
         else:
             self._all_somewhere(report, files)
+        self._snapshots_hold(report)
         if after_a_writer is not None:
             self._no_worse(files, after_a_writer)
 
@@ -277,6 +279,39 @@ class Trial:
         named = {name for name, _ in report.damaged + report.unsupported}
         require(named == unreadable, f"named and unreadable files differ in {named ^ unreadable}")
 
+    def _snapshots_hold(self, report: RepairReport) -> None:
+        with Store(str(self._store)) as store:
+            names = [snapshot.name for snapshot in store.snapshots.all()]
+        taken = self._specimen.snapshots
+        require(names == [*taken] or not self._survivors.names, f"the snapshots are now {names}")
+        for name in names:
+            files = read_all(self._store, name)
+            self._no_wrong_bytes(files)
+            named = {
+                each.path
+                for each in report.after.in_snapshots
+                if each.place <= names.index(name) <= names.index(each.last)
+            }
+            unreadable = {path for path, file in files.items() if file.content is None}
+            require(
+                named == unreadable, f"named and unreadable files of {name} differ in {named ^ unreadable}"
+            )
+            if name not in taken or any(repr(name) in line for line in report.lost_history):
+                require(not self._survivors.names, f"a loss in {name} was reported")
+                self._counts["snapshots of which parts were reported lost"] += 1
+                continue
+            require(files.keys() == taken[name].keys(), f"{name} has other names")
+            for path, file in files.items():
+                require(file.is_part_of(taken[name][path]), f"{path!r} has changed in {name}")
+            lost = unreadable & self._survivors.in_snapshots[name]
+            require(
+                not lost or not self._survivors.names,
+                f"{lost} do not read in {name}, though their records survive",
+            )
+            self._counts[
+                f"snapshots as they were taken{', though history was lost' * bool(report.lost_history)}"
+            ] += 1
+
     def _all_in_place(self, report: RepairReport, files: dict[bytes, File]) -> None:
         self._counts["after: every name is back"] += 1
         extra = files.keys() - self._specimen.files.keys()
@@ -296,7 +331,7 @@ class Trial:
 
     def _all_somewhere(self, report: RepairReport, files: dict[bytes, File]) -> None:
         self._counts["after: every copy of some commit was hit"] += 1
-        readable = _readable(files)
+        readable = _readable(files) | _readable_in_snapshots(self._store)
         for name, chunks in self._survivors.chunks.items():
             content = self._specimen.files[name]
             for offset in filter(chunks.__getitem__, chunks):
@@ -321,17 +356,23 @@ def _readable(files: dict[bytes, File]) -> set[bytes]:
     return {chunk.rstrip(b"\0") for file in files.values() for chunk in file.chunks.values() if chunk}
 
 
+def _readable_in_snapshots(path: Path) -> set[bytes]:
+    with Store(str(path)) as store:
+        return {chunk for each in store.snapshots.all() for chunk in _readable(read_all(path, each.name))}
+
+
 def run(
     cases: Iterable[int],
     seed: int,
     folder: Path,
     cases_for_a_store: int = _CASES_FOR_A_STORE,
     crashes: bool = False,
+    only_kind: str | None = None,
 ) -> tuple[Counter[str], list[str]]:
     """Returns what happened how often, and the failures."""
     counts: Counter[str] = Counter()
     failures = []
-    kinds = CRASHES if crashes else KINDS
+    kinds = [only_kind] if only_kind else CRASHES if crashes else KINDS
     for batch, group in groupby(cases, lambda case: case // cases_for_a_store):
         kind = kinds[batch % len(kinds)]
         specimen = damage_stores.make(kind, folder / str(batch), seed + batch)
@@ -361,11 +402,17 @@ def main() -> int:
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--cases-for-a-store", type=int, default=_CASES_FOR_A_STORE)
     parser.add_argument("--crashes", action="store_true", help="harm only stores whose writer was killed")
+    parser.add_argument("--kind", choices=sorted({*KINDS, *CRASHES}), help="harm only stores of this kind")
     parser.add_argument("--only", type=int, nargs="+", metavar="CASE", help="run just these, in rising order")
     args = parser.parse_args()
     with tempfile.TemporaryDirectory() as folder:
         counts, failures = run(
-            args.only or range(args.cases), args.seed, Path(folder), args.cases_for_a_store, args.crashes
+            args.only or range(args.cases),
+            args.seed,
+            Path(folder),
+            args.cases_for_a_store,
+            args.crashes,
+            args.kind,
         )
     for what, count in sorted(counts.items()):
         print(f"{count:9,}  {what}")

@@ -19,6 +19,7 @@ class Span(NamedTuple):
 class Survivors(NamedTuple):
     names: bool  # whether one whole copy of the tree is left, in index.db or in the packs
     chunks: dict[bytes, dict[int, bool]]  # by path and offset
+    in_snapshots: dict[str, set[bytes]]  # the paths whose records all survive
     note: bool  # whether `lock` still says which commit was the last to be synced
 
 
@@ -31,6 +32,7 @@ class Oracle:
     def __init__(self, specimen: Specimen) -> None:
         self.pristine = read_files(specimen.path)
         self.chunks: dict[bytes, dict[int, int]] = {}  # path: offset: record
+        self._in_snapshots: dict[str, dict[bytes, list[int]]] = {}  # records, by path
         self.sizes: dict[int, int] = {}
         self._spans: dict[int, Span] = {}
         self._leans_on: dict[int, tuple[int, tuple[int, ...]]] = {}
@@ -42,6 +44,12 @@ class Oracle:
                 chunks = store.tree.chunks(number, inode)
                 self.chunks[name] = {
                     position << inode.chunk_shift: record_id for position, record_id in chunks
+                }
+            for snapshot, files in specimen.snapshots.items():
+                tree = store.at(store.snapshots.get(snapshot)).tree
+                self._in_snapshots[snapshot] = {
+                    name: [record_id for _, record_id in tree.chunks(*tree.resolve(name)[1:])]
+                    for name in files
                 }
             for record_id, record in store.index.records.items():
                 header = store.records.header(record_id)
@@ -55,6 +63,7 @@ class Oracle:
         has = {
             "a dictionary": any(dictionary for dictionary, _ in self._leans_on.values()),
             "bases": any(bases for _, bases in self._leans_on.values()),
+            "snapshots": bool(self._in_snapshots),
             "commits that index.db does not hold": bool(self._recent),
         }
         return list(filter(has.__getitem__, has))
@@ -85,6 +94,10 @@ class Oracle:
             {
                 name: {offset: survives(record_id) for offset, record_id in chunks.items()}
                 for name, chunks in self.chunks.items()
+            },
+            {
+                snapshot: {name for name, ids in files.items() if all(map(survives, ids))}
+                for snapshot, files in self._in_snapshots.items()
             },
             has_note,
         )

@@ -10,6 +10,7 @@ from stat import S_IFDIR, S_IFREG
 from typing import NamedTuple
 
 from squashfs_py.index.rows import MIN_CHUNK_SHIFT, ROOT
+from squashfs_py.store import snapshots
 from squashfs_py.store.reclaim import compaction
 from squashfs_py.store.reclaim.plan import CLOSING, COMPLETE
 from squashfs_py.store.store import Store
@@ -17,10 +18,15 @@ from squashfs_py.store.writable import WritableStore
 from squashfs_py.vfs.base import Caller
 from squashfs_py.vfs.filesystem import Vfs
 
-KINDS = ("packed", "updated", "mounted", "crashed", "packed-then-crashed")
+KINDS = ("packed", "updated", "mounted", "crashed", "packed-then-crashed", "with-snapshots")
 CRASHES = (
     *("crashed", "packed-then-crashed", "crashed-after-one-commit", "crashed-without-checkpoint"),
-    *("crashed-after-checkpoint", "crashed-after-settling", "crashed-after-compacting"),
+    *(
+        "crashed-after-checkpoint",
+        "crashed-after-settling",
+        "crashed-after-compacting",
+        "crashed-with-snapshots",
+    ),
 )
 _FOLDERS = (b"a", b"b", b"b/c")
 
@@ -30,6 +36,7 @@ class Specimen(NamedTuple):
     files: dict[bytes, bytes]  # as of the last commit
     versions: dict[int, set[bytes]]  # by inode: every content that it ever had, committed or not
     crashed: bool
+    snapshots: dict[str, dict[bytes, bytes]]  # the oldest first
 
 
 class Texts:
@@ -62,12 +69,12 @@ def sqpack(source: Path, store: Path, *options: str) -> None:
 def make(kind: str, folder: Path, seed: int) -> Specimen:
     rng = random.Random(f"{kind} {seed}")
     texts = Texts(rng)
-    specimen = Specimen(folder / "store", {}, defaultdict(set), kind in CRASHES)
+    specimen = Specimen(folder / "store", {}, defaultdict(set), kind in CRASHES, {})
     if kind in ("packed", "updated", "packed-then-crashed"):
         _pack(specimen, folder / "source", rng, texts, new=130)
     if kind == "updated":
         _pack(specimen, folder / "source", rng, texts, new=15)
-    if kind == "mounted" or specimen.crashed:
+    if kind in ("mounted", "with-snapshots") or specimen.crashed:
         _Session(specimen, rng, texts).run(kind.removeprefix("crashed-"))
     return specimen
 
@@ -117,6 +124,8 @@ class _Session:
         for round_number in range(8):
             for _ in range(14):
                 self._step()
+            if ending == "with-snapshots":
+                self._take_or_delete_snapshot(round_number)
             if ending != "after-one-commit":
                 self._store.commit(checkpoint=is_tidied and round_number == 5)
             if is_tidied and round_number == 2:
@@ -128,7 +137,7 @@ class _Session:
         if ending == "after-compacting":
             compaction.compact(self._store, COMPLETE)
         self._specimen.files.clear()
-        self._specimen.files.update({name: self._contents[number] for name, number in self._numbers.items()})
+        self._specimen.files.update(self._files())
         if not self._specimen.crashed:
             self._vfs.close(settle=self._rng.random() < 0.5)
             return
@@ -138,6 +147,18 @@ class _Session:
         note = lock.read_bytes()
         self._store.close()
         lock.write_bytes(note)  # a writer that is killed cannot take it back
+
+    def _files(self) -> dict[bytes, bytes]:
+        return {name: self._contents[number] for name, number in self._numbers.items()}
+
+    def _take_or_delete_snapshot(self, round_number: int) -> None:
+        taken = self._specimen.snapshots
+        if round_number == 5:
+            del taken[name := self._rng.choice(sorted(taken))]
+            snapshots.remove(self._store, [name])
+            self._changes.lifetimes.sweep()
+        elif round_number in (1, 2, 3, 6):
+            taken[snapshots.take(self._store, f"round-{round_number}").name] = self._files()
 
     def _step(self) -> None:
         rng, namespace = self._rng, self._changes.namespace

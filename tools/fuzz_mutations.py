@@ -15,6 +15,7 @@ from squashfs_py.host.pack_folder import PACKS, PackFolder
 from squashfs_py.index import manifest
 from squashfs_py.index.database import MANIFEST, Database
 from squashfs_py.index.rows import MAX_NUMBER, State
+from squashfs_py.index.sorted_map import SortedMap
 from squashfs_py.index.tables import SCHEMAS, Piece
 from squashfs_py.store.format.commits import entry_records
 from squashfs_py.store.format.header import COMMIT, DATA, PART, Header, digest_of, pack_header
@@ -81,7 +82,13 @@ def rows(store: Path, rng: random.Random) -> None:
     """Rows of any table, written by the store's own writer."""
     with WritableStore(str(store)) as writer:
         for _ in range(rng.choice((1, 1, 2, 4))):
-            table = rng.choice([*writer.index.tables[:4] * 3, *writer.index.tables])
+            table = rng.choice(
+                [
+                    *writer.index.tables[:4] * 3,
+                    *writer.index.tables,
+                    *filter(SortedMap.page, writer.index.tables[10:] * 3),
+                ]
+            )
             present = list(table.items())
             if not present:
                 continue
@@ -111,7 +118,7 @@ def commit(store: Path, rng: random.Random) -> None:
             state = _value(rng, state, [State(), state])
         else:
             piece = (
-                piece._replace(table=rng.randrange(12))
+                piece._replace(table=rng.randrange(len(SCHEMAS) + 2))
                 if rng.random() < 0.2
                 else piece._replace(blob=_columns(rng, blob))
             )

@@ -1,7 +1,8 @@
 """Fuzz the readers of a store: `python -m tools.fuzz_store [--cases N] [--seed N] [--first N]`.
 
 Each case changes records, commits or the index, and makes the checksums valid again. Every command, and the vfs,
-must then work or refuse in words, within 20 CPU seconds and 1 GiB. A repair must leave no problem behind.
+must then work or refuse in words, within 20 CPU seconds and 1 GiB. A repair must leave no problem behind,
+and each snapshot a tree that holds up when it is checked by itself, as the live one is.
 """
 
 import argparse
@@ -23,7 +24,10 @@ from sqcodecs.errors import CodecError
 from squashfs_py.cli import sqstore
 from squashfs_py.errors import StoreError
 from squashfs_py.index.rows import ROOT
+from squashfs_py.offline.check.records import RecordCheck
+from squashfs_py.offline.check.report import CheckReport
 from squashfs_py.offline.check.run import check
+from squashfs_py.offline.check.tree import TreeCheck
 from squashfs_py.store.store import Store
 from squashfs_py.store.writable import WritableStore
 from squashfs_py.vfs.filesystem import Vfs
@@ -32,7 +36,7 @@ from tools.fuzz_mutations import mutate
 
 CPU_SECONDS_FOR_A_CASE = 20
 MEMORY = 1 << 30
-_KINDS = ("mounted", "crashed", "updated")
+_KINDS = ("mounted", "crashed", "updated", "with-snapshots", "crashed-with-snapshots")
 _REFUSALS = (StoreError, CodecError, OSError)
 _FILES_TOUCHED = 12
 
@@ -82,17 +86,43 @@ def use_as_a_mount(store: Path, rng: random.Random) -> None:
                                 vfs.changes.namespace.remove(directory, name, is_directory=False)
 
 
+def use_snapshots(store: Path, scratch: Path, rng: random.Random) -> None:
+    names = []
+    with suppress(*_REFUSALS), Store(str(store)) as reader:
+        names = [snapshot.name for snapshot in reader.snapshots.all()]
+    command("snapshot", "list", store)
+    if names:
+        name = rng.choice(names)
+        command("extract", store, scratch / "past", f"--at={name}")
+        command("diff", "--", store, name)
+        command("snapshot", rng.choice(("delete", "restore")), "--", store, name)
+
+
+def require_sound_snapshots(store: Path) -> None:
+    with Store(str(store)) as reader:
+        for snapshot in reader.snapshots.all():
+            view, report = reader.at(snapshot), CheckReport()
+            TreeCheck(view, RecordCheck(view, report), report).run()
+            # Those lists, and the chunks of files without a name, are the live tree's.
+            problems = [
+                each for each in report.problems if "listed for" not in each and "to no file" not in each
+            ]
+            assert not problems, f"repair left {problems} in a snapshot"
+
+
 def exercise(store: Path, scratch: Path, rng: random.Random) -> str:
     checked = command("check", store)
     command("ls", "-lR", store)
     command("stats", store)
     command("cat", store, rng.choice(small_files(store)))
     extracted = command("extract", store, scratch / "out")
+    use_snapshots(Path(shutil.copytree(store, scratch / "snapshots")), scratch, rng)
     use_as_a_mount(Path(shutil.copytree(store, scratch / "mounted")), rng)
     if command("repair", store) == 1:
         return "refused by repair"
     problems = check(str(store)).problems
     assert not problems, f"repair left {problems}"
+    require_sound_snapshots(store)
     return {0: "harmless", 1: "refused at opening", 3: "named by check"}[checked] + (
         ", but extract skipped something" if extracted and not checked else ""
     )
@@ -107,12 +137,13 @@ def main() -> int:
     parser.add_argument("--cases", type=int, default=1000)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--first", type=int, default=0, help="the case to start from")
+    parser.add_argument("--kinds", nargs="+", choices=_KINDS, default=_KINDS, help="of stores")
     args = parser.parse_args()
     resource.setrlimit(resource.RLIMIT_DATA, (MEMORY, MEMORY))
     signal.signal(signal.SIGPROF, _out_of_time)
     outcomes: Counter[str] = Counter()
     with tempfile.TemporaryDirectory() as folder:
-        specimens = [damage_stores.make(kind, Path(folder, kind), args.seed) for kind in _KINDS]
+        specimens = [damage_stores.make(kind, Path(folder, kind), args.seed) for kind in args.kinds]
         for case in range(args.first, args.first + args.cases):
             rng = random.Random(f"{args.seed} {case}")
             with tempfile.TemporaryDirectory(dir=folder) as scratch:

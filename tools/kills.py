@@ -1,8 +1,9 @@
 """kill -9 real daemons and packers under load, and hold each store that they leave to its promises.
 
-Run as `python -m tools.kills`. Both drivers' daemons are killed while three threads write, truncate, rename, delete
-and fsync, and `sqpack` in mid-update. A store lives through up to ten kills, so recovery itself is killed too. After
-each it must pass `check`, and the model of tools/powercut.
+Run as `python -m tools.kills`. Both drivers' daemons are killed while three threads write, truncate, rename, delete,
+fsync, and take and delete snapshots, and `sqpack` in mid-update.
+A store lives through up to ten kills, so recovery itself is killed too. After each it must pass `check`, and the model
+of tools/powercut.
 """
 
 import argparse
@@ -22,10 +23,23 @@ from pathlib import Path
 from random import Random
 
 from squashfs_py.errors import StoreError
+from squashfs_py.host import channel
 from squashfs_py.host.mount_table import mount_at
+from squashfs_py.offline.jobs import ask
 from squashfs_py.store.layout import is_vacant
 
-from .powercut.promises import Broken, Entry, Promise, Tree, write_tree
+from .powercut.promises import (
+    SNAPSHOTS,
+    Broken,
+    Entry,
+    Promise,
+    Tree,
+    as_snapshot,
+    live_part,
+    snapshot_names,
+    without_snapshot,
+    write_tree,
+)
 from .powercut.user import FILE
 from .powercut.verify import require_sound
 from .powercut.workloads import revised, some_content, source_tree
@@ -35,16 +49,17 @@ _BIN = Path(sys.executable).parent
 _KILLS_FOR_A_STORE = 10
 _WRITERS = 3
 _PAGE = 4096
-_GONE = (errno.ENOTCONN, errno.ECONNABORTED)
+_GONE = (errno.ENOTCONN, errno.ECONNABORTED, errno.ECONNRESET, errno.EPIPE)
 _PATIENCE_SECONDS = 60
 
 
 class Writer:
     """Changes files of its own in a mount. Each step is one request to the daemon, so it happens whole or not."""
 
-    def __init__(self, point: Path, prefix: str, random: Random) -> None:
+    def __init__(self, store: Path, point: Path, prefix: str, random: Random) -> None:
         self.trees: list[Tree] = [{}]  # from the last acknowledged on; the last may not have happened
         self.acknowledgements = 0
+        self._store = str(store)
         self._point = point
         self._prefix = prefix
         self._random = random
@@ -58,7 +73,12 @@ class Writer:
                 raise
 
     def resume_from(self, found: Tree) -> None:
-        own = {name: entry for name, entry in found.items() if name.startswith(self._prefix)}
+        """Its own are its files, in the live tree and in the snapshots that it took."""
+        own = {
+            path: entry
+            for path, entry in found.items()
+            if all(name.startswith(self._prefix) for name in path.removeprefix(SNAPSHOTS).split("/"))
+        }
         Promise(tuple(self.trees)).require(own)
         self.trees = [own]
 
@@ -67,7 +87,9 @@ class Writer:
         name, other = (f"{self._prefix}{number}" for number in random.sample(range(8), 2))
         path, entry = self._point / name, self.trees[-1].get(name)
         action = random.choice(("write", "write", "write", "write", "truncate", "rename", "remove", "fsync"))
-        if entry is None:
+        if random.random() < 0.04:
+            self._take_or_delete_snapshot(name)
+        elif entry is None:
             self._expect({name: Entry(FILE)})
             os.close(os.open(path, os.O_CREAT | os.O_WRONLY, FILE & 0o777))
         elif action == "write":
@@ -90,18 +112,34 @@ class Writer:
             path.unlink()
         else:
             _on_file(path, os.fsync)
-            del self.trees[:-1]
-            self.acknowledgements += 1
+            self._acknowledge()
+
+    def _take_or_delete_snapshot(self, name: str) -> None:
+        tree, line = self.trees[-1], channel.writer(self._store)
+        if line is None:
+            raise OSError(errno.ENOTCONN, "the daemon is gone")
+        with line:
+            if name in snapshot_names(tree):
+                self.trees.append(without_snapshot(tree, name))
+                ask(line, self._store, {"job": "snapshot delete", "arguments": {"names": [name]}})
+            else:
+                self.trees.append(tree | as_snapshot(name, live_part(tree)))
+                ask(line, self._store, {"job": "snapshot create", "arguments": {"name": name}})
+        self._acknowledge()
+
+    def _acknowledge(self) -> None:
+        del self.trees[:-1]
+        self.acknowledgements += 1
 
     def _expect(self, changes: dict[str, Entry | None]) -> None:
         self.trees.append({name: entry for name, entry in {**self.trees[-1], **changes}.items() if entry})
 
 
 def kill_daemons(driver: str, folder: Path, random: Random, count: int) -> int:
-    """Returns the number of fsyncs that were honoured."""
+    """Returns the number of fsyncs and jobs that were honoured."""
     store, point = folder / "store", folder / "mnt"
     point.mkdir()
-    writers = [Writer(point, f"{number}-", Random(random.random())) for number in range(_WRITERS)]
+    writers = [Writer(store, point, f"{number}-", Random(random.random())) for number in range(_WRITERS)]
     for _ in range(count):
         options = f"profile={random.choice(('fast', 'default'))},cache={random.choice(('4M', '64M'))}"
         command = [_BIN / "sqmount", "-f", store, point, "--driver", driver, "-o", options]

@@ -73,7 +73,8 @@ class Editor:
 
         while True:
             self._transaction.left_garbage, edits = False, self.edits
-            yield from self._sweeping_the_past()
+            with suppress(OSError):
+                yield from self._sweeping_the_past()
             for number, _ in self.index.orphans.items():
                 with suppress(OSError):
                     while not self.change(step, number):

@@ -48,14 +48,16 @@ class OwnedStore(Store):
 
     def use_feature(self, feature: bytes) -> None:
         """Before writing what format 1 lacks. Call without the store's lock."""
-        if self.has_feature(feature):
-            return
+        if not self.has_feature(feature):
+            self._upgrade()
+            self.change(Transaction.list_feature, feature)
+
+    def _upgrade(self) -> None:
         with self.appending:
             self.appender.require_healthy()
             if self.index.database.version < FORMAT_VERSION:
                 self._with_reserve(self.index.database.upgrade)
             self.appender.upgrade()
-        self.change(Transaction.list_feature, feature)
 
     def _is_unsaved(self) -> bool:
         return self.editor.edits != self._durable_edits
@@ -108,6 +110,8 @@ class OwnedStore(Store):
             self.backend, next_pack, self.space.pack_limit, self.packs.forget, self.index.database.version
         )
         self.appending = self.appender.appending
+        if self.index.features.page():  # index.db may be a copy from before the first
+            self._upgrade()
         for number in packs_to_keep(self.packs, numbers, self.state, self.position, is_noted):
             self.change(Transaction.set_aside, number)
 

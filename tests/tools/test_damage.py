@@ -12,9 +12,10 @@ from tools.damage_oracle import Oracle
 
 
 def test_a_sample_of_random_damage_breaks_no_promise(tmp_path):
-    counts, failures = damage.run(range(30), 0, tmp_path, cases_for_a_store=6)
+    counts, failures = damage.run(range(36), 0, tmp_path, cases_for_a_store=6)
     assert not failures
     assert counts["stores with a dictionary"] and counts["stores with bases"]
+    assert counts["snapshots as they were taken"]
     assert counts["after: every name is back"] and counts["after: every copy of some commit was hit"]
 
 

@@ -13,6 +13,7 @@ from squashfs_py.index.sorted_map import RunCache
 from squashfs_py.store import ledger, store, transaction
 from squashfs_py.store.cache import ChunkCache
 from squashfs_py.store.format import content
+from squashfs_py.store.past import keeper
 from tools.powercut.verify import small_reserve
 
 _RUN_ROWS = 4
@@ -36,6 +37,7 @@ def cramped() -> Iterator[None]:
         patch.object(tables, "RUN_ROWS", _RUN_ROWS),
         patch.object(ledger, "STEP", STEP),
         patch.object(transaction, "STEP", STEP),
+        patch.object(keeper, "STEP", STEP),
         patch.object(tables, "RunCache", lambda limit: RunCache(0)),
         patch.object(store, "ChunkCache", lambda limit: ChunkCache(0)),
         patch.object(PackFolder, "_use", use_sparingly),

@@ -121,7 +121,7 @@ def _require_recovery(top: Path, user: User) -> None:
     user.promise.require(found := require_sound(user.path))
     with Store(user.path) as store:
         _require_drafts_due(store)
-        if store.state.closed and not store.index.orphans.page():
+        if store.state.closed and not store.index.orphans.page() and not store.snapshots.unswept():
             return
     successor = User(top, promise=Promise((found,)))
     with small_reserve():
@@ -131,11 +131,14 @@ def _require_recovery(top: Path, user: User) -> None:
     with Store(user.path) as store:
         if store.index.orphans.page():
             raise Broken("a deleted file is never freed")
+        if store.snapshots.unswept():
+            raise Broken("a deleted snapshot is never freed")
 
 
 def _require_drafts_due(store: Store) -> None:
     """Settling gives up on what it takes for damaged."""
-    for path, number, inode in store.tree.walk():
-        records = [store.records.place(record_id) for _, record_id in store.tree.chunks(number, inode)]
-        if any(record.policy_id == DRAFT for record in records) and not store.index.unsettled.get(number):
-            raise Broken(f"{path!r} stays a draft for ever")
+    for tree in store.tree, *(store.at(snapshot).tree for snapshot in store.snapshots.all()):
+        for path, number, inode in tree.walk():
+            records = [store.records.place(record_id) for _, record_id in tree.chunks(number, inode)]
+            if any(record.policy_id == DRAFT for record in records) and not store.index.unsettled.get(number):
+                raise Broken(f"{path!r} stays a draft for ever")

@@ -12,7 +12,7 @@ from squashfs_py.offline.check.run import check
 from squashfs_py.offline.repair.run import repair
 from squashfs_py.store.store import Store
 from squashfs_py.store.transaction import Transaction
-from tools.powercut.promises import Broken, Entry, Promise, Tree, read_tree
+from tools.powercut.promises import Broken, Entry, Promise, Tree, read_snapshots, read_tree
 from tools.powercut.user import User
 
 from .disk import FailingDisk
@@ -117,7 +117,7 @@ class WaryUser(User):
             shown = {
                 os.fsdecode(path): Entry(inode.mode, self._content(number) if S_ISREG(inode.mode) else b"")
                 for path, number, inode in list(self.vfs.store.tree.walk())[1:]
-            }
+            } | read_snapshots(self.vfs.store)
         try:
             Promise((self.tree,)).require(shown)
         except Broken as error:

@@ -121,6 +121,27 @@ def freeing(user: WaryUser, random: Random) -> None:
     user.unmount()
 
 
+def _remembered(user: WaryUser, random: Random) -> None:
+    """Two snapshots, of which the first alone holds more rows than one transaction sweeps."""
+    _long_files(user, random)
+    user.mount()
+    user.snapshot("first")
+    user.remove("removed")
+    user.write("kept", 0, b"a draft")
+    user.snapshot("second")
+    user.unmount()
+
+
+def forgetting(user: WaryUser, random: Random) -> None:
+    user.mount()
+    user.truncate("cut", 10 * _CHUNK)
+    user.rename("kept", "cut")
+    user.delete_snapshot("first")
+    user.background("sweep")
+    user.snapshot("third")
+    user.unmount(settle=True)
+
+
 def _killed(user: WaryUser, random: Random) -> None:
     """Some commits are in index.db, and some only in the packs."""
     user.pack(powercut.source_tree(random, 4, 3000))
@@ -149,6 +170,8 @@ WORKLOADS = {
         for steps in (deleting, closing, patching, copying, reading)
     },
     "freeing": Workload(freeing, _long_files),
+    "forgetting": Workload(forgetting, _remembered),
+    "repairing_snapshots": Workload(lambda user, random: user.repair(), _remembered, only_once=True),
     "checking": Workload(lambda user, random: user.check(), _killed, only_once=True),
     "repairing": Workload(lambda user, random: user.repair(), _killed, only_once=True),
     "repairing_names": Workload(lambda user, random: user.repair(), _without_image, only_once=True),

@@ -2,7 +2,7 @@
 
 import os
 from pathlib import Path
-from stat import S_ISDIR, S_ISLNK
+from stat import S_IFDIR, S_ISDIR, S_ISLNK
 from typing import NamedTuple
 
 from squashfs_py.store.store import Store
@@ -18,6 +18,7 @@ class Entry(NamedTuple):
 
 
 Tree = dict[str, Entry]  # by path, without the root
+SNAPSHOTS = ".snapshots/"  # a tree has each below this, by name
 
 
 class Promise(NamedTuple):
@@ -39,6 +40,32 @@ class Promise(NamedTuple):
 
 
 def read_tree(store: Store) -> Tree:
+    return _read_files(store) | read_snapshots(store)
+
+
+def read_snapshots(store: Store) -> Tree:
+    trees = (as_snapshot(each.name, _read_files(store.at(each))) for each in store.snapshots.all())
+    return {path: entry for tree in trees for path, entry in tree.items()}
+
+
+def as_snapshot(name: str, files: Tree) -> Tree:
+    top = SNAPSHOTS + name
+    return {top: Entry(S_IFDIR)} | {f"{top}/{path}": entry for path, entry in files.items()}
+
+
+def live_part(tree: Tree) -> Tree:
+    return {path: entry for path, entry in tree.items() if not path.startswith(SNAPSHOTS)}
+
+
+def snapshot_names(tree: Tree) -> list[str]:
+    return sorted({path.split("/")[1] for path in tree if path.startswith(SNAPSHOTS)})
+
+
+def without_snapshot(tree: Tree, name: str) -> Tree:
+    return {path: entry for path, entry in tree.items() if not f"{path}/".startswith(f"{SNAPSHOTS}{name}/")}
+
+
+def _read_files(store: Store) -> Tree:
     tree = {}
     for path, number, inode in list(store.tree.walk())[1:]:
         content = bytearray(inode.target if S_ISLNK(inode.mode) else inode.size)

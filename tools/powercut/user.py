@@ -13,13 +13,24 @@ from squashfs_py.offline.pack import run as pack
 from squashfs_py.offline.rewrite.recompress import recompress
 from squashfs_py.offline.rewrite.settle import settle
 from squashfs_py.offline.site import Site
+from squashfs_py.store import snapshots
 from squashfs_py.store.reclaim import compaction
 from squashfs_py.store.reclaim.plan import COMPLETE
 from squashfs_py.store.writable import WritableStore
 from squashfs_py.vfs.base import Caller
 from squashfs_py.vfs.filesystem import Vfs
 
-from .promises import Broken, Entry, Promise, Tree, read_tree, write_tree
+from .promises import (
+    Broken,
+    Entry,
+    Promise,
+    Tree,
+    as_snapshot,
+    live_part,
+    read_tree,
+    without_snapshot,
+    write_tree,
+)
 from .recorder import scratch_folder
 
 STORE = "store"  # its name on the disk
@@ -123,6 +134,28 @@ class User:
             self.vfs.sync(ROOT)
             self._acknowledge()
 
+    def snapshot(self, name: str) -> None:
+        """Like an fsync, it acknowledges all that came before."""
+        tree = self.tree | as_snapshot(name, live_part(self.tree))
+        self._foresee(tree)
+        with self._step():
+            snapshots.take(self.vfs.changes.store, name)
+            self.tree = tree
+            self._acknowledge()
+
+    def delete_snapshot(self, name: str) -> None:
+        """As with `rm` and then `sync`, it may be gone though that could not be saved."""
+        store, tree = self.vfs.changes.store, without_snapshot(self.tree, name)
+        if tree == self.tree:
+            return  # it could not be taken
+        self._foresee(tree)
+        with self._step():
+            try:
+                snapshots.remove(store, [name])
+            finally:
+                self.tree = self.tree if store.snapshots.find(name) else tree
+            self._acknowledge()
+
     def background(self, job: str) -> None:
         """One of the things that a mount does unasked. None acknowledges anything."""
         changes = self.vfs.changes
@@ -131,6 +164,7 @@ class User:
             "commit": changes.store.commit,
             "checkpoint": lambda: changes.store.commit(checkpoint=True),
             "settle": changes.upkeep.settle_all,
+            "sweep": changes.lifetimes.sweep,
             "compact": lambda: compaction.compact(changes.store, COMPLETE),
         }
         with self._step():
@@ -138,13 +172,14 @@ class User:
 
     def pack(self, tree: Tree, policy: Policy = Policy()) -> None:  # noqa: B008
         """sqpack --delete."""
-        self._note(self.promise._replace(trees=(*self.promise.trees, tree), by_file=True))
+        whole = {path: self.tree[path] for path in self.tree.keys() - live_part(self.tree).keys()} | tree
+        self._note(self.promise._replace(trees=(*self.promise.trees, whole), by_file=True))
         with scratch_folder() as source, self._step():
             write_tree(tree, Path(source))
             options = pack.PackOptions(policy, delete=True, jobs=1)
             with pack.open_source(source, self.path) as opened:
                 pack.pack(opened, self.path, options, disk=self._disk)
-            self.tree = tree
+            self.tree = whole
             self._acknowledge()
 
     def compact(self) -> None:
@@ -194,7 +229,10 @@ class User:
 
     def _change(self, entries: dict[str, Entry | None]) -> None:
         self.tree = {path: entry for path, entry in {**self.tree, **entries}.items() if entry is not None}
-        self._note(self.promise._replace(trees=(*self.promise.trees, self.tree)))
+        self._foresee(self.tree)
+
+    def _foresee(self, tree: Tree) -> None:
+        self._note(self.promise._replace(trees=(*self.promise.trees, tree)))
 
     def _acknowledge(self) -> None:
         self._note(Promise((self.tree,), exists=True))

@@ -36,8 +36,9 @@ def small_reserve() -> AbstractContextManager[object]:
 
 def require_sound(path: str) -> Tree:
     report = check(path, jobs=1)
-    if not report.sound or report.leaked_records:
-        raise Broken(f"check finds {report.problems or report.damaged or report.unsupported or 'leaks'}")
+    if not report.sound or report.leaked_records or report.leaked_rows:
+        findings = report.problems or report.damaged or report.unsupported or report.in_snapshots
+        raise Broken(f"check finds {findings or 'leaks'}")
     with Store(path) as store:
         return read_tree(store)
 

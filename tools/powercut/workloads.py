@@ -6,7 +6,7 @@ from stat import S_ISDIR, S_ISREG
 
 from sqcodecs.policy import Policy
 
-from .promises import Entry, Tree
+from .promises import Entry, Tree, live_part, snapshot_names
 from .user import FILE, FOLDER, User
 
 Workload = Callable[[User, Random], None]
@@ -86,6 +86,33 @@ def compacting(user: User, random: Random) -> None:
     user.compact()
 
 
+def snapshotting(user: User, random: Random) -> None:
+    """The first raises the format's version. Drafts that only snapshots hold are settled, then freed."""
+    user.mount()
+    for name, job in zip("abcd", ("commit", "settle", "checkpoint", "compact"), strict=True):
+        _replace(user, random, "replaced")
+        _edit(user, random)
+        user.snapshot(name)
+        for _ in range(3):
+            _edit(user, random)
+        if name in "cd":
+            user.delete_snapshot(random.choice(snapshot_names(user.tree) or [name]))
+            user.background("sweep" if name == "c" else "flush")
+        user.background(job)
+    user.unmount(settle=True)
+
+
+def archiving(user: User, random: Random) -> None:
+    """What only a snapshot holds lives through sqpack, recompress and compact."""
+    user.pack(tree := source_tree(random, 6, 3000), Policy("fast"))
+    user.mount()
+    user.snapshot("old")
+    user.unmount()
+    user.pack(revised(tree, random), Policy("fast"))
+    user.recompress(Policy("default"))
+    user.compact()
+
+
 def resuming(user: User, random: Random) -> None:
     """What follows a crash. Tidying comes first, as it removes the most of what was found."""
     user.mount()
@@ -97,13 +124,24 @@ def resuming(user: User, random: Random) -> None:
 
 WORKLOADS: dict[str, Workload] = {
     workload.__name__: workload
-    for workload in (editing, every_job, streaming, packing, sharing, recompressing, compacting)
+    for workload in (
+        editing,
+        every_job,
+        streaming,
+        packing,
+        sharing,
+        recompressing,
+        compacting,
+        snapshotting,
+        archiving,
+    )
 }
 
 
 def _edit(user: User, random: Random) -> None:
-    files = sorted(path for path, entry in user.tree.items() if S_ISREG(entry.mode))
-    folders = ["", *sorted(f"{path}/" for path, entry in user.tree.items() if S_ISDIR(entry.mode))]
+    live = live_part(user.tree)
+    files = sorted(path for path, entry in live.items() if S_ISREG(entry.mode))
+    folders = ["", *sorted(f"{path}/" for path, entry in live.items() if S_ISDIR(entry.mode))]
     new = f"{random.choice(folders)}n{random.getrandbits(32):x}"
     action = random.choice(
         ("new", "new", "mkdir", "patch", "append", "truncate", "replace", "move", "chmod", "rm")
