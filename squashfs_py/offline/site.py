@@ -62,7 +62,14 @@ class Site:
 
     def sweep(self) -> None:
         """Free what is left of deleted files and snapshots. A file that is still open stays."""
-        self.store.editor.free_orphans()
+        store = self.store
+
+        def save_if_due() -> None:
+            self.check()
+            if store.wants_checkpoint and store.space.room() > 0:  # until then, changed rows stay in memory
+                store.commit(checkpoint=True)
+
+        store.editor.free_orphans(save_if_due)
 
     def finish(self, thoroughness: Thoroughness | None = None) -> None:
         """Save all, and compact if asked. The job adds no record afterwards. Raises only if it cannot save."""

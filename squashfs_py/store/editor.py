@@ -3,6 +3,7 @@
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 from functools import partial
+from math import inf
 from typing import Any, TypeVar, TypeVarTuple
 
 from ..index.sorted_map import Undo
@@ -29,8 +30,9 @@ class Editor:
         cache: ChunkCache,
         on_change: Callable[[], None] = lambda: None,
         snapshots: Catalog | None = None,
+        room: Callable[[], float] = lambda: inf,
     ) -> None:
-        """`on_change` is called after each transaction, outside the lock."""
+        """`on_change` is called after each transaction, outside the lock. `room` is what a commit could take."""
         self.edits = 0  # transactions that changed something
         self.index = index
         self.tree = tree
@@ -42,6 +44,7 @@ class Editor:
         self._transaction = Transaction(index, tree, self.ledger, self._snapshots, self._undo)
         self._run, self._is_held = index.lock.run, index.lock.is_held
         self._on_change = on_change
+        self._room = room
 
     @property
     def has_garbage(self) -> bool:
@@ -58,9 +61,9 @@ class Editor:
         self._on_change()
         return result
 
-    def free_orphans(self) -> None:
+    def free_orphans(self, between_steps: Callable[[], None] = lambda: None) -> None:
         for _ in self.freeing_orphans(partial(Transaction.free, insist=True)):
-            pass
+            between_steps()
 
     def freeing_orphans(self, free: Callable[[Transaction, int], bool]) -> Iterator[None]:
         """A transaction at a time. `free` says when it is done with one. Those that cannot be read stay for later.
@@ -86,6 +89,9 @@ class Editor:
     def _sweeping_the_past(self) -> Iterator[None]:
         if deleted := self._snapshots.unswept():
             for table in self.index.past_chunks, self.index.past_inodes, self.index.past_entries:
+                # Dropping names frees no record, and spells them out in the commit. That must not block the rest.
+                if table is self.index.past_entries and self._room() < self.index.saved_bytes:
+                    return
                 start = None
                 while start := self.change(Transaction.sweep_past, table, start):
                     yield

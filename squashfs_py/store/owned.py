@@ -85,7 +85,13 @@ class OwnedStore(Store):
         if self.flaw:
             raise DamagedError(self.flaw)
         self.editor = Editor(
-            self.index, self.tree, self.records, self.decoder.cache, self._note_change, self.snapshots
+            self.index,
+            self.tree,
+            self.records,
+            self.decoder.cache,
+            self._note_change,
+            self.snapshots,
+            lambda: self.space.room_for_moving(),
         )
         self.change, self.hints = self.editor.change, self.editor.hints
         numbers = self.packs.numbers()

@@ -7,7 +7,7 @@ from stat import S_IFREG, S_ISDIR
 from typing import Any
 
 from ..errors import DamagedError
-from ..index.rows import MAX_CHUNK_SHIFT, MAX_LINKS, STRAY, TAIL_MASK, Inode
+from ..index.rows import MAX_CHUNK_SHIFT, MAX_LINKS, STRAY, TAIL_MASK, Inode, clamp_time
 from ..index.sorted_map import SortedMap, Undo
 from ..index.tables import Index
 from .format.packs import Found
@@ -187,7 +187,7 @@ class Transaction:
     def add_snapshot(self, name: str, time: int) -> Snapshot:
         """This and the next must be all that their transaction does. See `store.snapshots`."""
         self._snapshots.require_free(name)
-        snapshot = Snapshot(self.new_number(), name, time)
+        snapshot = Snapshot(self.new_number(), name, clamp_time(time))
         self._keeper.add_snapshot(snapshot)
         self.afterwards(partial(self._keeper.follow, snapshot))
         return snapshot

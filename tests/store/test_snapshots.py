@@ -10,7 +10,7 @@ import pytest
 
 from squashfs_py.errors import StoreError, UnsupportedError
 from squashfs_py.index import features, schemas
-from squashfs_py.index.rows import ROOT
+from squashfs_py.index.rows import MAX_TIME, ROOT
 from squashfs_py.store import snapshots
 from squashfs_py.store.format.policy_ids import DRAFT
 from squashfs_py.store.past import keeper, view
@@ -167,6 +167,12 @@ def test_a_bad_name_is_refused(fs, name):
 def test_names_by_time_never_clash(fs):
     names = [snapshots.take(fs.store, when=10**18, prefix="auto-").name for _ in range(2)]
     assert names == ["auto-2001-09-09T014640Z", "auto-2001-09-09T014640Z.2"]
+
+
+def test_a_time_past_the_formats_range_is_clamped(fs):
+    snapshots.take(fs.store, "late", when=10**30)
+    fs.reopen()
+    assert fs.store.snapshots.get("late").time == MAX_TIME
 
 
 def test_only_a_snapshot_upgrades_a_store(fs):

@@ -21,8 +21,10 @@ def delete(store: WritableStore, arguments: dict[str, Any], site: Site) -> dict[
     """Takes `names`."""
     before = layout.size_on_disk(store.path)
     deleted = [snapshot.name for snapshot in snapshots.remove(store, arguments["names"])]
-    site.sweep()
-    site.finish(URGENT if store.space.room() < store.space.reserve_size else CLOSING)
+    for is_first in True, False:  # on a full disk, the names go only once the records have made room
+        if is_first or store.snapshots.unswept():
+            site.sweep()
+            site.finish(URGENT if store.space.room() < store.space.reserve_size else CLOSING)
     sizes = {"bytes_before": before, "bytes_after": layout.size_on_disk(store.path)}
     return {"deleted": deleted, **sizes, "has_readers": store.has_readers}
 
