@@ -92,6 +92,19 @@ class Store:
         view._show(snapshot)
         return view
 
+    def unless_in_snapshot(self, number: int, position: int, record_id: int) -> int:
+        """The record of a live chunk, or 0 if a snapshot would keep it once the chunk is replaced."""
+
+        def is_kept() -> bool:
+            newest = self.snapshots.newest()  # if any has a chunk that still lives, this one does
+            if not newest or number > newest.number:
+                return False
+            tree = self.at(newest).tree
+            inode = tree.find(number)
+            return inode is not None and tree.chunk(number, inode, position) == record_id
+
+        return 0 if record_id and self.view(is_kept) else record_id
+
     def has_feature(self, feature: bytes) -> bool:
         return self.view(self.index.features.get, feature) is not None
 

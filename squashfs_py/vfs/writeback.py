@@ -268,7 +268,8 @@ class Writeback:
         if finals:
             ingest = self._ingest = self._ingest or Ingest(store, _STREAMED, self._pool, memory=_GROUP_BYTES)
             for job, built in finals:
-                ingest.add(built.content, partial(self._install_final, job), job.replaces, built.digest)
+                replaces = store.unless_in_snapshot(*job.key, job.replaces)
+                ingest.add(built.content, partial(self._install_final, job), replaces, built.digest)
             ingest.flush()
 
     def _write_drafts(self, drafts: list[tuple[_Job, _Built, Encoded]]) -> None:

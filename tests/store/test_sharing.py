@@ -11,6 +11,7 @@ import pytest
 from sqcodecs.policy import Policy, parse_policy
 from squashfs_py.errors import DamagedError
 from squashfs_py.index.rows import ROOT
+from squashfs_py.store import snapshots
 from squashfs_py.store.store import Store
 from squashfs_py.store.writable import WritableStore
 from squashfs_py.vfs.base import Caller
@@ -120,6 +121,26 @@ def test_a_window_that_slides_costs_what_is_new_long_after_chains_have_reached_t
     costs = [growth(store, {f"day-{day}": stream[day * step :][:size]}) for day in range(14)]
     assert sum(costs[7:]) < 1.3 * 7 * step
     assert content_of(store, "day-13") == stream[13 * step :][:size]
+
+
+@pytest.mark.parametrize("way", ["packed", "default", "fast"])
+def test_a_new_version_leans_on_the_one_that_a_snapshot_keeps(store, way):
+    old = random.Random(8).randbytes(2 * MIB)
+    by_packing(store, {"file": old}, Policy("fast"))
+    with WritableStore(str(store)) as opened:
+        snapshots.take(opened)
+    before, new = store_size(store), old[5:] + b"later"
+    if way == "packed":
+        by_packing(store, {"file": new}, Policy())
+    else:
+        vfs = Vfs(WritableStore(str(store)), Policy(way))
+        for offset in 0, MIB:
+            vfs.changes.writing.write(
+                vfs.store.tree.resolve(b"file").number, offset, new[offset : offset + MIB]
+            )
+        vfs.close(settle=True)
+    assert store_size(store) - before < 20_000
+    assert content_of(store, "file") == new
 
 
 def test_a_long_history_starts_afresh_from_its_ancestors(store):

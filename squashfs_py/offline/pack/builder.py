@@ -87,6 +87,8 @@ class Builder(Names):
                 file.missing += 1
                 file.held += len(content)
                 replaces = self.tree.chunk(*old, position) if old else 0
+                if old and replaces:
+                    replaces = self._store.unless_in_snapshot(old[0], position, replaces)
                 ingest.add(content, partial(self._fill, file, position), replaces)
                 if (position + 1) << shift < inode.size and ingest.full:
                     self.commit()
