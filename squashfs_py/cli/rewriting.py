@@ -1,4 +1,4 @@
-"""What `sqstore compact` and `sqstore recompress` share."""
+"""What the commands that rewrite a store share."""
 
 import argparse
 import sys
@@ -17,10 +17,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print the summary as JSON")
 
 
+def run_with_progress(store: str, name: str, arguments: dict[str, Any]) -> dict[str, Any]:
+    return run_job(store, name, arguments, console.progress if sys.stderr and sys.stderr.isatty() else None)
+
+
 def run(name: str, args: argparse.Namespace, **arguments: Any) -> int:
     tune_process()
-    bars = console.progress if sys.stderr and sys.stderr.isatty() else None
-    report = run_job(args.store, name, {"paths": args.paths, "threads": args.jobs, **arguments}, bars)
+    report = run_with_progress(args.store, name, {"paths": args.paths, "threads": args.jobs, **arguments})
     damaged, obstacles = report.get("damaged", []), report.get("obstacles", [])
     for path in damaged:
         warn(f"{path}: cannot be read, so it was left as it is; see `sqstore check {args.store}`")

@@ -1,7 +1,5 @@
 """`-o autosnap=`: a snapshot at each interval, if the tree has changed since the last."""
 
-import errno
-import os
 import threading
 import time
 from collections.abc import Callable
@@ -71,12 +69,10 @@ class AutoSnap:
         self._save(self._check)
         if (edits := store.editor.edits) == self._unchanged_at:
             return
-        if not snapshots.has_changed(store):
-            self._unchanged_at = edits
-        elif store.space.room() <= 0:  # it would hold on to the files that are deleted to make room
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
-        else:
+        if snapshots.has_changed(store):
             snapshots.take(store, prefix=PREFIX)
+        else:
+            self._unchanged_at = edits
 
     def _check(self) -> None:
         if self._stopping.is_set():

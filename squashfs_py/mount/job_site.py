@@ -1,7 +1,7 @@
 """A mount's daemon as the place where a job runs: beside writers and open files, and within the mount's memory."""
 
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import closing, contextmanager, suppress
 
 from ..errors import StoreError
 from ..offline.site import Bars, Site
@@ -27,12 +27,13 @@ class MountSite(Site):
         return number in self._changes.lifetimes.holds
 
     def sweep(self) -> None:
-        for _ in self._changes.lifetimes.sweeping():
-            self.check()
+        with closing(self._changes.lifetimes.sweeping()) as steps:
+            for _ in steps:
+                self.check()
 
     def finish(self, thoroughness: Thoroughness | None = None) -> None:
         self.store.commit()
         if thoroughness is not None:
-            with suppress(OSError, StoreError), self.reclaiming():
-                compact(self.store, thoroughness, lambda size: self.check())
+            with suppress(OSError, StoreError), self.reclaiming(), self.progress("compacting") as advance:
+                compact(self.store, thoroughness, advance)
                 self.store.commit(checkpoint=not self.store.has_checkpoint)

@@ -76,4 +76,5 @@ class Site:
         if thoroughness is None:
             self.store.finish()
         else:
-            compaction.finish(self.store, thoroughness)
+            with self.progress("compacting") as advance:
+                compaction.finish(self.store, thoroughness, advance)

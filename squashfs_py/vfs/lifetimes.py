@@ -1,6 +1,6 @@
 """An inode without a name lives on for as long as someone holds it."""
 
-from collections.abc import Iterator
+from collections.abc import Generator
 from contextlib import suppress
 
 from ..errors import StoreError
@@ -41,10 +41,14 @@ class Lifetimes:
         except (OSError, StoreError):
             self._missed_one = True
 
-    def sweeping(self) -> Iterator[None]:
+    def sweeping(self) -> Generator[None, None, None]:
         """Delete the orphans that nobody holds, a transaction at a time."""
         self._missed_one = False
-        yield from self._store.editor.freeing_orphans(lambda *each: self.unnamed(*each, insist=True))
+        try:
+            yield from self._store.editor.freeing_orphans(lambda *each: self.unnamed(*each, insist=True))
+        except GeneratorExit:  # the rest is for the next sweep
+            self._missed_one = True
+            raise
 
     def sweep(self) -> None:
         with suppress(OSError):  # they stay orphans, for the next sweep

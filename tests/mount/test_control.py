@@ -8,7 +8,7 @@ import select
 import shutil
 import signal
 import subprocess
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 from random import Random
 
@@ -16,11 +16,15 @@ import pytest
 
 from squashfs_py import open_store
 from squashfs_py.host import channel
-from squashfs_py.offline.jobs import ask
+from squashfs_py.mount.job_site import MountSite
+from squashfs_py.offline.jobs import JOBS, ask
+from squashfs_py.store import snapshots
 from tests.cli.stores import listing, packed, prose
 from tests.mount.asking import content_at, snapshots_of
 from tests.mount.calls import MIB, kernel_driver, opened, uncached
+from tests.mount.sandbox import in_sandbox
 from tests.support import BIN, assert_one_line, run, store_size, wait_until
+from tests.vfs.unmounted import Unmounted
 
 SLOW_FILES = 100
 NOBODY = 65534
@@ -208,3 +212,36 @@ def test_the_daemon_has_no_socket_but_unix_ones(mount):
     links = [os.path.realpath(each) for each in Path(f"/proc/{mount.daemon.pid}/fd").iterdir()]
     sockets = {link.partition("socket:[")[2][:-1] for link in links if "socket:[" in link}
     assert sockets and sockets <= listed
+
+
+def test_a_user_steers_their_own_mount_and_a_mere_reader_cannot(tmp_path, driver):
+    script = f"""
+        as_user mkdir mnt
+        as_user sqmount store mnt --driver {driver}
+        as_user sh -c 'exec 3> mnt/file; echo mine >&3; sqstore snapshot create mnt own'
+        sqstore snapshot create mnt by-root
+        chmod -R a+rX store
+        fails as_other sqstore snapshot delete mnt own
+        fails as_other sqstore status store
+        as_user sqstore cat mnt file --at own
+        as_user sqmount -u mnt
+    """
+    done = in_sandbox(tmp_path, script)
+    assert done.stdout.split() == ["own", "by-root", "mine"]
+    assert done.stderr.count("only the store's owner and root") == 2
+
+
+def test_the_daemon_finishes_a_deletion_that_was_interrupted(tmp_path):
+    def interrupt():
+        raise KeyboardInterrupt
+
+    with closing(Unmounted(tmp_path / "store")) as fs:
+        files = [fs.file(b"%d" % number) for number in range(600)]
+        snapshots.take(fs.store, "old")
+        for number in files:
+            fs.attributes.change(number, 0o600)
+        with pytest.raises(KeyboardInterrupt):
+            JOBS["snapshot delete"].run({"names": ["old"]}, MountSite(fs.vfs.changes, interrupt))
+        assert fs.store.snapshots.unswept()
+        fs.upkeep.start()
+        wait_until(lambda: not fs.store.snapshots.unswept())

@@ -3,7 +3,7 @@
 import argparse
 
 from ...host.tuning import tune_process
-from ...offline.jobs import run_job
+from ..rewriting import run_with_progress
 from .reports import print_deletion
 
 EXAMPLES = """
@@ -18,5 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     tune_process()
-    print_deletion(run_job(args.store, "snapshot delete", {"names": args.names}), args.store, args.json)
+    print_deletion(
+        run_with_progress(args.store, "snapshot delete", {"names": args.names}), args.store, args.json
+    )
     return 0

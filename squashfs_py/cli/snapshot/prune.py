@@ -5,10 +5,10 @@ import argparse
 from sqcodecs import console
 
 from ...host.tuning import tune_process
-from ...offline.jobs import run_job
 from ...offline.snapshots.keep import RULES
 from ...offline.snapshots.lifecycle import judged
 from ...store.store import Store
+from ..rewriting import run_with_progress
 from .reports import print_deletion, shown_time
 
 EXAMPLES = """
@@ -47,7 +47,7 @@ def run(args: argparse.Namespace) -> int:
         print(console.table(rows, ["", "name", "time", "kept as"]))
     if not args.dry_run:
         print_deletion(
-            report | run_job(args.store, "snapshot delete", {"names": going}), args.store, args.json
+            report | run_with_progress(args.store, "snapshot delete", {"names": going}), args.store, args.json
         )
     elif args.json:
         console.print_json(report)

@@ -44,12 +44,16 @@ def remove_dead_packs(store: WritableStore, advance: Callable[[int], None] = lam
             store.remove_pack(number)
 
 
-def finish(store: WritableStore, thoroughness: Thoroughness = CLOSING) -> None:
+def finish(
+    store: WritableStore,
+    thoroughness: Thoroughness = CLOSING,
+    advance: Callable[[int], None] = lambda size: None,
+) -> None:
     """A writer's last act: save all, and leave the store tidy. Raises only if changes could not be saved."""
     store.closing = True
     store.commit()
     with suppress(OSError, StoreError):
-        compact(store, thoroughness)
+        compact(store, thoroughness, advance)
     store.finish()
 
 
