@@ -21,7 +21,7 @@ FIGURES = "stored_bytes", "unsettled_bytes", "reclaimable_bytes", "purgeable_byt
 
 @dataclass(slots=True)
 class _Content:
-    size: int  # that has not passed to another record
+    size: int  # that no living record has taken over
     rate: float  # the stored bytes that one of them takes
 
 
@@ -47,8 +47,7 @@ def backlog(store: Store, check: Callable[[], None] = lambda: None) -> dict[str,
 def _gain_from_dead_records(store: Store, check: Callable[[], None]) -> int:
     """Their bytes, less what the records that lean on them will grow by. Dictionaries are only replaced.
 
-    What a dead record says passes to the first that lean on it, as far as they have room for it. A living one must then
-    say that itself, and the others can lean on it.
+    The first living record to lean on some dead content must then hold that itself, and later ones can lean on it.
     """
     living = living_records(store, check)
     gain = 0.0
@@ -63,7 +62,8 @@ def _gain_from_dead_records(store: Store, check: Callable[[], None]) -> int:
             room, inherited = record.size, 0.0
             for base in filter(None, map(dead.get, header.context)):
                 taken = min(room, base.size)
-                room, base.size, inherited = room - taken, base.size - taken, inherited + taken * base.rate
+                room, inherited = room - taken, inherited + taken * base.rate
+                base.size -= taken * is_living
             cost = max(record.length, inherited)
             if is_living:
                 gain -= cost - record.length
