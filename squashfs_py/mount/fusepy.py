@@ -8,16 +8,19 @@ import threading
 import time
 from collections import Counter
 from collections.abc import Callable
+from itertools import count
 from stat import S_IFDIR, S_IFLNK, S_IFREG
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
 
 from ..errors import StoreError
 from ..index.rows import MAX_NAME, ROOT, Inode
 from ..store.own_xattrs import COUNTERS
 from ..vfs.attributes import NOW
-from ..vfs.base import Caller, refusal
+from ..vfs.base import Caller, read_only, refusal
 from ..vfs.filesystem import BLOCK_SIZE, Vfs, shown_size
+from ..vfs.nodes import Nodes
+from ..vfs.snapshot_folder import FOLDER, NAME
 from ..vfs.writers import READER
 from . import signals
 from .counters import counters
@@ -28,7 +31,7 @@ from .options import MountOptions
 _TEXT = "latin-1"  # keeps every byte of a name
 _UTIME_NOW, _UTIME_OMIT = (1 << 30) - 1, (1 << 30) - 2
 _NO_ID = -1
-_WRITES = 1 << 62
+_NAME_SECONDS = 1.05  # for which libfuse lets the kernel keep a name, and a tick of its clock
 _ENDS_ON = {"read": signals.FATAL, "getxattr": signals.ANY}
 
 
@@ -107,8 +110,14 @@ def _stat(number: int, inode: Inode) -> dict[str, int]:
     }
 
 
+class _OpenFile(NamedTuple):
+    node: int
+    handle: int  # the vfs's
+    path: str  # at the time of opening
+
+
 class _Operations:
-    """A file handle is the inode's number if it only reads, and else stands for an entry of `_writing`."""
+    """A directory's handle is its node, and a file's stands for an entry of `_files`."""
 
     use_ns = True
     flag_nullpath_ok = 1
@@ -117,11 +126,19 @@ class _Operations:
     def __init__(self, vfs: Vfs, fuse: Any, failures: Failures, on_ready: Callable[[], None]) -> None:
         self.started = False
         self._vfs = vfs
+        self._nodes = Nodes(vfs)
+        self._nodes.folder.on_change = self._outwait_names
+        self._passed_at: dict[
+            int, float
+        ] = {}  # when a path last led through `.snapshots`, or a snapshot's top
         self._fuse = fuse
         self._failures = failures
         self._on_ready = on_ready
         self._counts: Counter[str] = Counter()
-        self._writing: dict[int, tuple[int, int]] = {}  # the inode, and the vfs's handle
+        self._files: dict[int, _OpenFile] = {}
+        self._handles = count(1)
+        self._in_snapshots: dict[str, Counter[int]] = {}  # by path: how often each node is open
+        self._mutex = threading.Lock()
         self._current = threading.local()
         vfs.patience.is_given_up = self._is_given_up
 
@@ -138,11 +155,13 @@ class _Operations:
         self._on_ready()
 
     def getattr(self, path: str | None, file: Any = None) -> dict[str, int]:
-        number = self._number(path, file)
-        return _stat(number, self._vfs.inode(number))
+        node = self._node(path, file)
+        if node >= FOLDER and path and path.count("/") <= 2:
+            self._passed_at[node] = time.monotonic()
+        return _stat(node, self._nodes.inode(node))
 
     def readlink(self, path: str) -> str:
-        return self._vfs.inode(self._number(path)).target.decode(_TEXT)
+        return self._nodes.inode(self._node(path)).target.decode(_TEXT)
 
     def mknod(self, path: str, mode: int, device: int) -> None:
         self._vfs.changes.namespace.create(
@@ -158,9 +177,8 @@ class _Operations:
         )
 
     def create(self, path: str, mode: int, file: Any) -> None:
-        self._open(
-            self._vfs.changes.namespace.create(*self._split(path), S_IFREG | mode, self._caller())[0], file
-        )
+        number, _ = self._vfs.changes.namespace.create(*self._split(path), S_IFREG | mode, self._caller())
+        self._open(number, path, file)
 
     def unlink(self, path: str) -> None:
         self._vfs.changes.namespace.remove(*self._split(path), is_directory=False)
@@ -172,7 +190,7 @@ class _Operations:
         self._vfs.changes.namespace.rename(*self._split(path), *self._split(new_path))
 
     def link(self, new_path: str, path: str) -> None:
-        self._vfs.changes.namespace.link(self._number(path), *self._split(new_path))
+        self._nodes.link(self._node(path), *self._split(new_path))
 
     def chmod(self, path: str, mode: int) -> None:
         self._vfs.changes.attributes.change(self._number(path), mode)
@@ -188,34 +206,49 @@ class _Operations:
         self._vfs.changes.attributes.change(self._number(path), atime=atime, mtime=mtime)
 
     def open(self, path: str, file: Any) -> None:
-        self._open(self._number(path), file)
+        node = self._node(path)
+        if node >= FOLDER:
+            self._nodes.require_openable(node, file.flags)
+            with self._mutex:
+                self._in_snapshots.setdefault(path, Counter())[node] += 1
+            file.direct_io = self._shares_pages(path)
+        self._open(node, path, file)
 
     def read(self, path: str | None, size: int, offset: int, file: Any) -> bytes:
-        return bytes(self._vfs.reading.read(self._opened(file)[0], offset, size))
+        node, _, opened_as = self._files[file.fh]
+        if node >= FOLDER and not file.lock_owner and self._shares_pages(opened_as):
+            raise refusal(errno.ESTALE)  # a read without an owner is for the page cache
+        return bytes(self._nodes.read(node, offset, size))
 
     def write(self, path: str | None, data: bytes, offset: int, file: Any) -> int:
         # The kernel's idea of the end is stale after a write through another link.
         appends = file.flags & os.O_APPEND and not file.writepage
-        self._vfs.changes.writing.write(self._opened(file)[0], None if appends else offset, data)
+        self._vfs.changes.writing.write(self._files[file.fh].node, None if appends else offset, data)
         return len(data)
 
     def flush(self, path: str | None, file: Any) -> None:
-        self._vfs.flush(*self._opened(file))
+        self._vfs.flush(*self._files[file.fh][:2])
 
     def release(self, path: str | None, file: Any) -> None:
-        number, handle = self._opened(file)
-        if self._writing.pop(file.fh, None):
-            self._vfs.writers.close(number, handle)
-        self._vfs.let_go(number)
+        node, handle, opened_as = self._files.pop(file.fh)
+        if handle != READER:
+            self._vfs.writers.close(node, handle)
+        if node >= FOLDER:
+            with self._mutex:
+                if left := self._in_snapshots[opened_as] - Counter([node]):
+                    self._in_snapshots[opened_as] = left
+                else:
+                    del self._in_snapshots[opened_as]
+        self._vfs.let_go(node)
 
     def fsync(self, path: str | None, data_only: int, file: Any) -> None:
-        self._vfs.sync(*self._opened(file))
+        self._vfs.sync(*self._files[file.fh][:2])
 
     def fsyncdir(self, path: str | None, data_only: int, handle: int) -> None:
         self._vfs.commit() if data_only else self._vfs.sync(ROOT)
 
     def opendir(self, path: str) -> int:
-        return self._number(path)
+        return self._node(path)
 
     def readdir(self, path: str | None, number: int) -> list[tuple[str, dict[str, int], int]]:
         rows = self._vfs.view(self._list, number)
@@ -243,41 +276,49 @@ class _Operations:
     def getxattr(self, path: str, name: str, position: int = 0) -> bytes:
         if path == "/" and name.encode(_TEXT) == COUNTERS:
             return counters(self._vfs, self._counts)
-        value = self._vfs.extended.get(self._number(path), name.encode(_TEXT))
+        value = self._nodes.xattr(self._node(path), name.encode(_TEXT))
         if value is None:
             raise refusal(errno.ENODATA)
         return value
 
     def listxattr(self, path: str) -> list[str]:
-        names = self._vfs.extended.names(self._number(path), self._caller())
+        names = self._nodes.xattr_names(self._node(path), self._caller())
         return [name.decode(_TEXT) for name in names if not name.startswith(b"system.")]
 
     def removexattr(self, path: str, name: str) -> None:
         self._vfs.changes.extended.remove(self._number(path), name.encode(_TEXT))
 
     def _list(self, number: int) -> list[tuple[bytes, int, int]]:
-        tree = self._vfs.store.tree
-        inode = tree.find(number)
-        if inode is None:
+        if (parent := self._nodes.parent(number)) is None:
             return []
-        rows = [(b".", number, S_IFDIR), (b"..", inode.parent, S_IFDIR)]
-        for name, child in tree.children(number):
+        rows = [(b".", number, S_IFDIR), (b"..", parent, S_IFDIR)]
+        children, inode_of = self._nodes.children(number)
+        for name, child in children:
             try:
-                rows.append((name, child, tree.child(number, child).mode))
+                rows.append((name, child, inode_of(number, child).mode))
             except StoreError:
                 rows.append((name, child, 0))
         return rows
 
-    def _open(self, number: int, file: Any) -> None:
-        self._vfs.hold(number)
-        file.fh = number
-        if file.flags & os.O_ACCMODE != os.O_RDONLY:
-            handle = self._vfs.writers.open(number)
-            file.fh = _WRITES | handle
-            self._writing[file.fh] = number, handle
+    def _open(self, node: int, path: str, file: Any) -> None:
+        self._vfs.hold(node)
+        handle = READER if file.flags & os.O_ACCMODE == os.O_RDONLY else self._vfs.writers.open(node)
+        file.fh = next(self._handles)
+        self._files[file.fh] = _OpenFile(node, handle, path)
 
-    def _opened(self, file: Any) -> tuple[int, int]:
-        return self._writing.get(file.fh) or (file.fh, READER)
+    def _outwait_names(self, stale: range) -> None:
+        """Until the kernel has dropped the names that are gone. It would fail one that came back as another type."""
+        gone = [*stale[:1], *([] if self._nodes.is_folder(ROOT, NAME) else [FOLDER])]
+        for node in gone:
+            if passed_at := self._passed_at.pop(node, None):
+                time.sleep(max(0, passed_at + _NAME_SECONDS - time.monotonic()))
+
+    def _shares_pages(self, path: str) -> bool:
+        """libfuse gives a path one page cache, even if it is open in a deleted snapshot and in a new one of that name.
+
+        The new file must then stay out of it, or the old one would show its bytes.
+        """
+        return len(self._in_snapshots.get(path, ())) > 1
 
     def _is_given_up(self) -> bool:
         if not hasattr(self._current, "call"):
@@ -291,16 +332,24 @@ class _Operations:
             context.pid, ends_on, time.monotonic() - since
         )
 
-    def _number(self, path: str | None, file: Any = None) -> int:
+    def _node(self, path: str | None, file: Any = None) -> int:
         if file:
-            return self._opened(file)[0]
+            return self._files[file.fh].node
         if path is None:
             raise refusal(errno.ENOENT)
-        return self._vfs.view(self._vfs.walk, path.encode(_TEXT))
+        return self._nodes.walk(path.encode(_TEXT))
+
+    def _number(self, path: str | None, file: Any = None) -> int:
+        """Of an inode that is about to change. So is the directory of `_split`."""
+        if (node := self._node(path, file)) >= FOLDER:
+            raise read_only()
+        return node
 
     def _split(self, path: str) -> tuple[int, bytes]:
-        directory, _, name = path.rpartition("/")
-        return self._number(directory), name.encode(_TEXT)
+        above, _, name = path.encode(_TEXT).rpartition(b"/")
+        directory = self._nodes.walk(above)
+        self._nodes.require_changeable(directory, name)
+        return directory, name
 
     def _caller(self) -> Caller:
         return Caller(*self._fuse.fuse_get_context()[:2])

@@ -5,6 +5,7 @@ One thread answers all that it can at once. A call that would have to wait is ma
 Round trips cost more than Python does, so these are saved:
 
 - Names, attributes, listings and pages are cached without expiry, since every change comes through the kernel.
+  Only the names of snapshots are not.
 - READDIRPLUS saves a LOOKUP for each entry, and reads and writes come 1 MiB at a time.
 - There is no OPENDIR, no FLUSH for a reader, and under `ro` no OPEN.
 - Filling a small file's pages as it is opened saves its READ, and the GETATTR after that.
@@ -21,6 +22,7 @@ from functools import partial
 
 from ..host.mount_table import mount_at
 from ..vfs.filesystem import Vfs
+from ..vfs.snapshot_folder import FOLDER
 from ..vfs.waiting import WouldBlock
 from . import attaching, helpers, signals
 from . import protocol as p
@@ -48,6 +50,12 @@ _WAITS = {
     p.OPCODES["GETXATTR"]: (helpers.DESCRIBING, signals.ANY),
 }
 _NAMES = {opcode: name for name, opcode in p.OPCODES.items()}
+# What may be asked about a node in `.snapshots`. That of a copy is its source.
+_HARMLESS = (
+    "LOOKUP FORGET GETATTR READLINK OPEN READ LSEEK COPY_FILE_RANGE FLUSH RELEASE FSYNC IOCTL STATFS "
+    "GETXATTR LISTXATTR OPENDIR READDIR READDIRPLUS RELEASEDIR FSYNCDIR"
+).split()
+_CHANGING = frozenset(opcode for opcode, name in _NAMES.items() if name not in _HARMLESS)
 
 Handler = Callable[[int, memoryview], Reply]
 
@@ -61,10 +69,12 @@ def serve(
         signal.signal(number, lambda *_: stop.set())
     session = _Session(vfs, attaching.mount(store, point, options), failures)
     loop = threading.Thread(target=session.run, args=(stop,), name="fuse", daemon=True)
-    loop.start()
     ours = _device_at(point)
     try:
-        on_ready()
+        try:
+            on_ready()  # first, so that `sqstore` can reach the daemon by the time that the mount answers
+        finally:
+            loop.start()
         stop.wait()
     finally:
         if not session.unmounted:
@@ -115,6 +125,9 @@ class _Session:
                 _, opcode, unique, node, _, _, caller = unpack(request)
                 opcode = opcode if opcode < _OPCODE_LIMIT else 0
                 counts[opcode] += 1
+                if node >= FOLDER and opcode in _CHANGING:
+                    self._answer(opcode, unique, errno.EROFS)
+                    continue
                 with self._answering:
                     try:
                         outcome = handlers[opcode](node, request)

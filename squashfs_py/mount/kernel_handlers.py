@@ -12,9 +12,11 @@ from ..index.rows import MAX_NAME, ROOT, Inode
 from ..store.own_xattrs import COUNTERS
 from ..vfs import acl
 from ..vfs.attributes import NOW
-from ..vfs.base import Caller
+from ..vfs.base import Caller, refusal
 from ..vfs.filesystem import BLOCK_SIZE, Vfs, shown_size
+from ..vfs.nodes import Nodes
 from ..vfs.owner import AS_STORED
+from ..vfs.snapshot_folder import FOLDER, NAME
 from ..vfs.writers import READER
 from . import protocol as p
 from .groups import supplementary_groups
@@ -51,6 +53,15 @@ def _entry(number: int, inode: Inode) -> bytes:
     )  # fmt: skip
 
 
+def _fleeting(entry: bytes) -> bytes:
+    """Snapshots come and go without the kernel, so it must ask for their names each time.
+
+    Telling it instead would take the lock of the directory, whose holder may be waiting for us.
+    """
+    node, generation, _, *rest = p.ENTRY_OUT.unpack(entry)
+    return p.ENTRY_OUT.pack(node, generation, 0, *rest)
+
+
 def _caller(request: memoryview) -> Caller:
     return Caller(*p.IN_HEADER.unpack_from(request)[4:6])
 
@@ -73,7 +84,9 @@ class Handlers:
         self._vfs = vfs
         self._notify = notify
         self._counters = counters
-        self._pages = PageCache(vfs, helpers, notify)
+        self._nodes = Nodes(vfs)
+        self._pages = PageCache(vfs, self._nodes, helpers, notify)
+        self._nodes.folder.on_change = self._pages.snapshots_changed
         self._helpers = helpers
         self._offered = 0
         self._minor_version = 0
@@ -107,22 +120,25 @@ class Handlers:
         return None
 
     def lookup(self, node: int, request: memoryview) -> Reply:
-        found = self._vfs.lookup(node, request[BODY:-1].tobytes(), True)
+        name = request[BODY:-1].tobytes()
+        found = self._nodes.lookup(node, name)
+        if node == FOLDER or (node == ROOT and name == NAME):
+            return _fleeting(self._entry(*found)) if found else errno.ENOENT
         return self._entry(*found) if found else _NO_ENTRY
 
     def forget(self, node: int, request: memoryview) -> Reply:
         self._pages.forgotten(node)
-        self._vfs.let_go(node, *p.FORGET_IN.unpack_from(request, BODY))
+        self._nodes.let_go(node, *p.FORGET_IN.unpack_from(request, BODY))
         return None
 
     def batch_forget(self, node: int, request: memoryview) -> Reply:
         for number, count in p.FORGET_ONE.iter_unpack(request[BODY + p.BATCH_FORGET_IN.size :]):
             self._pages.forgotten(number)
-            self._vfs.let_go(number, count)
+            self._nodes.let_go(number, count)
         return None
 
     def getattr(self, node: int, request: memoryview) -> Reply:
-        return self._attributes(node, self._vfs.inode(node))
+        return self._attributes(node, self._nodes.inode(node))
 
     def setattr(self, node: int, request: memoryview) -> Reply:
         valid, _, size, atime, mtime, atime_ns, mtime_ns, mode, uid, gid = p.SETATTR_IN.unpack_from(
@@ -152,7 +168,7 @@ class Handlers:
         return self._attributes(node, inode)
 
     def readlink(self, node: int, request: memoryview) -> Reply:
-        return self._vfs.inode(node).target
+        return self._nodes.inode(node).target
 
     def symlink(self, node: int, request: memoryview) -> Reply:
         name, target = _two_names(request, BODY)[:2]
@@ -188,7 +204,9 @@ class Handlers:
         return b""
 
     def rmdir(self, node: int, request: memoryview) -> Reply:
-        self._vfs.changes.namespace.remove(node, request[BODY:-1].tobytes(), is_directory=True)
+        name = request[BODY:-1].tobytes()
+        self._nodes.require_changeable(node, name)
+        self._vfs.changes.namespace.remove(node, name, is_directory=True)
         return b""
 
     def rename(self, node: int, request: memoryview) -> Reply:
@@ -203,7 +221,7 @@ class Handlers:
     def link(self, node: int, request: memoryview) -> Reply:
         (number,) = p.LINK_IN.unpack_from(request, BODY)
         name = request[BODY + p.LINK_IN.size : -1].tobytes()
-        inode = self._vfs.changes.namespace.link(number, node, name)
+        inode = self._nodes.link(number, node, name)
         self._vfs.hold(number)
         return self._entry(number, inode)
 
@@ -211,14 +229,16 @@ class Handlers:
         if not self._vfs.writable and self._offered & p.FUSE_NO_OPEN_SUPPORT:
             return errno.ENOSYS  # the kernel then opens without asking
         flags, open_flags = p.OPEN_IN.unpack_from(request, BODY)
-        if flags & os.O_TRUNC:
+        if node >= FOLDER:
+            self._nodes.require_openable(node, flags)
+        elif flags & os.O_TRUNC:
             drop_setuid = bool(open_flags & p.FUSE_OPEN_KILL_SUIDGID)
             self._vfs.changes.attributes.change(node, size=0, drop_setuid=drop_setuid)
             self._forget_attributes(node)
         return self._opened(node, flags, bool(flags & os.O_TRUNC))
 
     def read(self, node: int, request: memoryview) -> Reply:
-        return self._vfs.reading.read(node, *p.READ_IN.unpack_from(request, BODY))
+        return self._nodes.read(node, *p.READ_IN.unpack_from(request, BODY))
 
     def write(self, node: int, request: memoryview) -> Reply:
         handle, offset, size, flags, file_flags = p.WRITE_IN.unpack_from(request, BODY)
@@ -268,7 +288,7 @@ class Handlers:
         offset, whence = p.LSEEK_IN.unpack_from(request, BODY)
 
         def seek() -> Reply:
-            return p.LSEEK_OUT.pack(self._vfs.reading.seek(node, offset, whence))
+            return p.LSEEK_OUT.pack(self._nodes.seek(node, offset, whence))
 
         if node in self._vfs.writers and (inode := self._vfs.inode(node)).held < inode.size:
             return self._pages.dropping(
@@ -277,9 +297,7 @@ class Handlers:
         return seek()
 
     def copy_file_range(self, node: int, request: memoryview) -> Reply:
-        return p.WRITE_OUT.pack(
-            self._vfs.changes.writing.copy(node, *p.COPY_FILE_RANGE_IN.unpack_from(request, BODY))
-        )
+        return p.WRITE_OUT.pack(self._nodes.copy(node, *p.COPY_FILE_RANGE_IN.unpack_from(request, BODY)))
 
     def ioctl(self, node: int, request: memoryview) -> Reply:
         return errno.ENOTTY
@@ -303,11 +321,11 @@ class Handlers:
 
     def getxattr(self, node: int, request: memoryview) -> Reply:
         name = request[BODY + p.GETXATTR_IN.size : -1].tobytes()
-        value = self._counters() if node == ROOT and name == COUNTERS else self._vfs.extended.get(node, name)
+        value = self._counters() if node == ROOT and name == COUNTERS else self._nodes.xattr(node, name)
         return errno.ENODATA if value is None else _sized(value, request)
 
     def listxattr(self, node: int, request: memoryview) -> Reply:
-        names = self._vfs.extended.names(node, _caller(request))
+        names = self._nodes.xattr_names(node, _caller(request))
         return _sized(b"".join([name + b"\0" for name in names]), request)
 
     def removexattr(self, node: int, request: memoryview) -> Reply:
@@ -342,19 +360,18 @@ class Handlers:
 
     def _list(self, node: int, request: memoryview, plus: bool) -> bytes:
         after, room = p.READ_IN.unpack_from(request, BODY)
-        vfs = self._vfs
-        holds, child = vfs.holds, vfs.store.tree.child
+        holds, (entries, child) = self._vfs.holds, self._nodes.listing(node, after)
         fixed = p.DIRENT.size + (p.ENTRY_OUT.size if plus else 0)
         parts: list[bytes] = []
         shown = []
         if after < 2:
-            for offset, name, number in ((1, b".", node), (2, b"..", vfs.store.tree.inode(node).parent))[
-                after:
-            ]:
+            if (parent := self._nodes.parent(node)) is None:
+                raise refusal(errno.ENOENT)
+            for offset, name, number in ((1, b".", node), (2, b"..", parent))[after:]:
                 dirent = p.DIRENT.pack(number, offset, len(name), S_IFDIR >> 12)
                 parts += _UNKNOWN_ENTRY if plus else b"", dirent, name, _PADDING[len(name)]
                 room -= fixed + 8
-        for offset, name, number in vfs.listings.read(node, after):
+        for offset, name, number in entries:
             room -= fixed + (len(name) + 7 & ~7)
             if room < 0:
                 break
@@ -365,9 +382,13 @@ class Handlers:
             else:
                 entry, kind = self._entry(number, inode), S_IFMT(inode.mode) >> 12
                 shown.append(number)
+                if node == FOLDER:
+                    entry = _fleeting(entry)
             dirent = p.DIRENT.pack(number, offset, len(name), kind)
             parts += entry if plus else b"", dirent, name, _PADDING[len(name) & 7]
-        for number in shown if plus else ():  # the kernel now knows these, until it says FORGET
+        for number in (
+            shown if plus and node < FOLDER else ()
+        ):  # the kernel now knows these, until it says FORGET
             holds[number] = holds.get(number, 0) + 1
         return b"".join(parts)
 
@@ -384,6 +405,8 @@ class Handlers:
         flags: int,
         request: memoryview,
     ) -> Reply:
+        self._nodes.require_changeable(directory, name)
+        self._nodes.require_changeable(new_directory, new_name)
         moved = self._vfs.changes.namespace.rename(
             directory, name, new_directory, new_name, flags, _caller(request)
         )

@@ -7,11 +7,14 @@ from collections.abc import Callable
 
 from ..errors import StoreError
 from ..vfs.filesystem import Vfs
+from ..vfs.nodes import Nodes
+from ..vfs.snapshot_folder import FOLDER
 from ..vfs.waiting import WouldBlock
 from . import protocol as p
 from .helpers import INVALIDATING, Helpers, Later, Reply
 
 _MAX_FILLED = 128 << 10
+_MAX_FILLED_IN_SNAPSHOTS = 1 << 16  # files that are remembered as such
 # From here on, a write that goes around the cache also drops the pages that others have of it. If we had to do
 # that, we could be killed while waiting for a page whose READ only we can answer, and then never exit.
 _SAFE_BYPASS = [6, 19]
@@ -20,12 +23,15 @@ _SAFE_BYPASS = [6, 19]
 class PageCache:
     """Filling or dropping locks a file's pages. If a request to us held one, we would wait for ourselves.
 
-    Only an open file has such requests. So only a file that nobody has open is filled, and only helpers that do
-    nothing else drop pages.
+    Only an open file has such requests. So only a file that nobody has open is filled, and only threads that
+    answer no such request drop pages.
     """
 
-    def __init__(self, vfs: Vfs, helpers: Helpers, notify: Callable[[int, bytes], None]) -> None:
-        self._vfs = vfs
+    def __init__(
+        self, vfs: Vfs, nodes: Nodes, helpers: Helpers, notify: Callable[[int, bytes], None]
+    ) -> None:
+        self._holds = vfs.holds
+        self._nodes = nodes
         self._helpers = helpers
         self._notify = notify
         self._mutex = threading.Lock()
@@ -75,18 +81,29 @@ class PageCache:
         """All their pages. The kernel first writes those that were changed through a mapping."""
 
         def drop() -> Reply:
-            for number in numbers:
-                self._notify(p.FUSE_NOTIFY_INVAL_INODE, p.NOTIFY_INVAL_INODE_OUT.pack(number, 0, 0))
+            self._drop(numbers)
             return then()
 
         return Later(INVALIDATING, drop)
 
+    def snapshots_changed(self, stale: range) -> None:
+        """Not for a thread that answers requests. Closed files keep their pages, as they cannot be opened again."""
+        with self._mutex:
+            still_open = [node for node in self._handles if node in stale]
+        self._drop([FOLDER, *stale[:1], *still_open])
+
+    def _drop(self, numbers: list[int]) -> None:
+        for number in numbers:
+            self._notify(p.FUSE_NOTIFY_INVAL_INODE, p.NOTIFY_INVAL_INODE_OUT.pack(number, 0, 0))
+
     def _fill(self, number: int) -> None:
         """Saves two round trips: the READ, and the GETATTR with which the kernel follows it to see the atime."""
+        if len(self._filled) > len(self._holds) + _MAX_FILLED_IN_SNAPSHOTS:
+            self._filled.clear()
         self._filled.add(number)
         try:
-            if 0 < (size := self._vfs.inode(number).size) <= _MAX_FILLED:
-                content = self._vfs.reading.read(number, 0, size)
+            if 0 < (size := self._nodes.inode(number).size) <= _MAX_FILLED:
+                content = self._nodes.read(number, 0, size)
                 self._notify(p.FUSE_NOTIFY_STORE, p.NOTIFY_STORE_OUT.pack(number, 0, size) + content)
         except (WouldBlock, StoreError, OSError, MemoryError):
             return  # left to READ

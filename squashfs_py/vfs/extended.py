@@ -40,6 +40,10 @@ class ExtendedReading:
         self._describe = describe
         self._list_info = list_info
 
+    def of(self, snapshot: Store, describe: Callable[[int], tuple[str, int]]) -> "ExtendedReading":
+        """For a view of the same store."""
+        return ExtendedReading(snapshot, describe, lambda: None, self._list_info)
+
     def get(self, number: int, name: bytes) -> bytes | None:
         inode = self._store.view(self._store.tree.inode, number)
         if name == POLICY:

@@ -22,16 +22,24 @@ _Ahead = list[tuple[int, Record]]
 
 class Reading:
     def __init__(self, store: Store, dirty: dict[tuple[int, int], DirtyChunk], contents: Contents) -> None:
-        self._store = store
+        self.store = store
         self._dirty = dirty
         self._contents = contents
         self._streams: dict[int, tuple[int, int]] = {}  # inode: the last chunk read, the last one asked ahead
+
+    def of(self, snapshot: Store) -> "Reading":
+        """For a view of the same store."""
+        return Reading(snapshot, {}, self._contents)
+
+    def is_dirty(self, number: int, position: int) -> bool:
+        """Call under the store's lock."""
+        return (number, position) in self._dirty
 
     def read(self, number: int, offset: int, size: int) -> bytes | memoryview:
         """Fewer bytes than asked only at the end of the file."""
         failed = None
         while True:
-            parts, ahead = self._store.view(self._locate, number, offset, size)
+            parts, ahead = self.store.view(self._locate, number, offset, size)
             try:
                 return self._assemble(parts, ahead)
             except LostRecordError:  # unless it is damage, the chunk has another record by now
@@ -40,7 +48,7 @@ class Reading:
                 failed = sources
 
     def _locate(self, number: int, offset: int, size: int) -> tuple[list[_Part], _Ahead]:
-        tree, records = self._store.tree, self._store.records
+        tree, records = self.store.tree, self.store.records
         inode = tree.inode(number)
         end = min(offset + size, inode.size)
         shift = inode.chunk_shift
@@ -83,10 +91,10 @@ class Reading:
 
     def seek(self, number: int, offset: int, whence: int) -> int:
         """SEEK_DATA and SEEK_HOLE. A hole that data follows within one chunk counts as data."""
-        return self._store.view(self._seek, number, offset, whence)
+        return self.store.view(self._seek, number, offset, whence)
 
     def _seek(self, number: int, offset: int, whence: int) -> int:
-        tree = self._store.tree
+        tree = self.store.tree
         inode = tree.inode(number)
         if not S_ISREG(inode.mode) or not 0 <= offset < inode.size:
             raise refusal(errno.ENXIO)
@@ -111,19 +119,19 @@ class Reading:
 
     def prefetch_lengths(self, number: int, inode: Inode, first: int, stop: int) -> list[int]:
         """Under the store's lock, ahead of `chunk_length` for a range. Returns the positions that are stored."""
-        chunks = list(self._store.tree.chunks(number, inode, first, stop))
-        self._store.index.records.prefetch(record_id for _, record_id in chunks)
+        chunks = list(self.store.tree.chunks(number, inode, first, stop))
+        self.store.index.records.prefetch(record_id for _, record_id in chunks)
         return [position for position, _ in chunks]
 
     def chunk_length(self, number: int, position: int) -> int:
         """How much of the chunk is data. Call under the store's lock."""
         if dirty := self._dirty.get((number, position)):
             return dirty.length
-        inode = self._store.tree.inode(number)
-        record_id = self._store.tree.chunk(number, inode, position)
+        inode = self.store.tree.inode(number)
+        record_id = self.store.tree.chunk(number, inode, position)
         if not record_id:
             return 0
-        record = self._store.records.get(record_id)
+        record = self.store.records.get(record_id)
         span = min(1 << inode.chunk_shift, inode.size - (position << inode.chunk_shift))
         return max(0, min(record.size, span) if record else span)  # a lost record is no hole
 
@@ -135,7 +143,7 @@ class Reading:
             return []
         ahead = []
         if first <= last + 1 <= position:
-            cache, shift = self._store.decoder.cache, inode.chunk_shift
+            cache, shift = self.store.decoder.cache, inode.chunk_shift
             wanted = min(max(1, min(_AHEAD_BYTES, cache.limit // 4) >> shift), _MAX_AHEAD)
             stop = min(position + wanted, (inode.size - 1) >> shift) + 1
             ahead = self._records(number, inode, range(max(asked, position) + 1, stop))
@@ -153,9 +161,7 @@ class Reading:
 
     def _records(self, number: int, inode: Inode, positions: range) -> _Ahead:
         try:
-            ids = [self._store.tree.chunk(number, inode, position) for position in positions]
-            return [
-                (record_id, record) for record_id in ids if (record := self._store.records.get(record_id))
-            ]
+            ids = [self.store.tree.chunk(number, inode, position) for position in positions]
+            return [(record_id, record) for record_id in ids if (record := self.store.records.get(record_id))]
         except (OSError, StoreError):  # the reader will hear of it if it gets there
             return []

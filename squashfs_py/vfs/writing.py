@@ -93,10 +93,22 @@ class Writing:
 
         self._store.change(change)
 
-    def copy(self, source: int, source_offset: int, target: int, target_offset: int, length: int) -> int:
-        """copy_file_range: whole chunks are shared, the rest is copied. Returns how much was done."""
+    def copy(
+        self,
+        source: int,
+        source_offset: int,
+        target: int,
+        target_offset: int,
+        length: int,
+        reading: Reading | None = None,
+    ) -> int:
+        """copy_file_range: whole chunks are shared, the rest is copied. Returns how much was done.
+
+        `reading` is that of the source, if it lies in a snapshot.
+        """
+        reading = reading or self._reading
         self._admission.charge(_RECORD_OVERHEAD)
-        inode = self._store.view(self._tree.inode, source)
+        inode = self._store.view(reading.store.tree.inode, source)
         span = 1 << inode.chunk_shift
         length = min(length, inode.size - source_offset, span if source_offset % span else _MAX_SHARED * span)
         if length <= 0:
@@ -104,10 +116,12 @@ class Writing:
         if target_offset + length > MAX_FILE_SIZE:
             raise refusal(errno.EFBIG)
         for start in range(source_offset, source_offset + length, span):
-            self._reading.read(source, start, 1)  # or sharing would hand damage on
-        if shared := self._store.change(self._share, source, source_offset, target, target_offset, length):
+            reading.read(source, start, 1)  # or sharing would hand damage on
+        if shared := self._store.change(
+            self._share, reading, source, source_offset, target, target_offset, length
+        ):
             return shared
-        data = bytes(self._reading.read(source, source_offset, min(length, span - source_offset % span)))
+        data = bytes(reading.read(source, source_offset, min(length, span - source_offset % span)))
         self.write(target, target_offset, data)
         return len(data)
 
@@ -222,14 +236,15 @@ class Writing:
     def _share(
         self,
         transaction: Transaction,
+        reading: Reading,
         source: int,
         source_offset: int,
         target: int,
         target_offset: int,
         length: int,
     ) -> int:
-        tree, records = self._tree, self._store.records
-        origin, inode = tree.inode(source), tree.inode(target)
+        tree, records = reading.store.tree, self._store.records
+        origin, inode = tree.inode(source), self._tree.inode(target)
         shift = origin.chunk_shift
         length = min(length, origin.size - source_offset)
         if inode.size == 0 and not inode.policy and inode.chunk_shift != shift:
@@ -244,7 +259,7 @@ class Writing:
             ends_both = (
                 source_offset + done + step == origin.size and target_offset + done + step >= inode.size
             )
-            if (step < 1 << shift and not ends_both) or (source, position) in self._writeback.chunks:
+            if (step < 1 << shift and not ends_both) or reading.is_dirty(source, position):
                 break
             record_id = tree.chunk(source, origin, position)
             record = records.get(record_id)
