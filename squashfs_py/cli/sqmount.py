@@ -16,11 +16,13 @@ _EXAMPLES = """
     sqmount store/ mnt/ -o profile=max,cache=512M
     sqmount store/ mnt/ -o uid=$(id -u)      show every file as yours
     sqmount store/ mnt/ -o autosnap=1h       a snapshot each hour, if something has changed
+    sqmount store/ old/ -o snapshot=monday   that snapshot, only for reading
     sqmount -u mnt/                          save, unmount, and finish compressing
 """
 _OPTIONS = (
     "ro, allow_other, uid=USER, gid=GROUP, profile=fast|default|max, codec=NAME, cache=SIZE, list_info, "
-    "autosnap=INTERVAL, log=FILE, nonempty, trusted, and the usual noexec, sync, nofail and so on"
+    "snapshot=NAME, autosnap=INTERVAL, log=FILE, nonempty, trusted, "
+    "and the usual noexec, sync, nofail and so on"
 )
 
 

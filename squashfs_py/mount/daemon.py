@@ -152,7 +152,7 @@ def _serve(path: str, point: str, options: MountOptions, log: Log, on_ready: Cal
 
 def _open(path: str, options: MountOptions) -> Store:
     if options.read_only:
-        return Store(path, options.cache)
+        return Store(path, options.cache, at=options.snapshot)
     if os.path.isdir(path) and os.statvfs(path).f_flag & os.ST_RDONLY:
         raise MountError(f"{path}: is on a read-only medium; mount it with -o ro")
     return WritableStore(path, options.cache, create=True, program="sqmount")

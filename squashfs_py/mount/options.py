@@ -56,8 +56,8 @@ _UNSUPPORTED = {
     "setuid": "it is for mount(8) and fstab; here, run sqmount as that user",
 }
 _LABELS = ("context", "fscontext", "defcontext", "rootcontext")  # SELinux's
-_VALUED = ("profile", "codec", "cache", "log", "driver", "uid", "gid", "autosnap", *_LABELS)
-_WORD = re.compile(r'\s*[a-z]*context="[^"]*"|[^,]+')  # a quoted label may hold commas
+_VALUED = ("profile", "codec", "cache", "log", "driver", "uid", "gid", "autosnap", "snapshot", *_LABELS)
+_WORD = re.compile(r'\s*(?:[a-z]*context|snapshot)="[^"]*"|[^,]+')  # a quoted label or name may hold commas
 _SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
 _SPAN = re.compile(r"([0-9]{1,9}(?:\.[0-9]{1,9})?)(min|[smhdw]|$)")
 _MAX_ID = (1 << 32) - 2  # the next one means "nobody" to the kernel
@@ -81,6 +81,7 @@ class MountOptions(NamedTuple):
     owner: Owner = AS_STORED
     labels: tuple[str, ...] = ()
     autosnap: float = 0  # seconds
+    snapshot: str | None = None  # to show in place of the live tree
 
     def kernel_options(self, store: str) -> list[str]:
         """As fusermount3 and libfuse take them."""
@@ -122,6 +123,8 @@ def parse_options(lists: list[str]) -> MountOptions:
             raise ValueError(f"mount option {name!r} needs a value; write {name}=VALUE")
         else:
             options = _with_value(options, name, value)
+    if options.snapshot is not None:  # mount(8) adds rw unasked, so that is no contradiction
+        options = options._replace(read_only=True)
     if options.autosnap and options.read_only:
         raise ValueError("autosnap= writes to the store, so it needs a mount that is not read-only")
     if options.trusted and not (options.nosuid and options.nodev) and options.owner != AS_STORED:
@@ -134,6 +137,8 @@ def parse_options(lists: list[str]) -> MountOptions:
 def _with_value(options: MountOptions, name: str, value: str) -> MountOptions:
     if name == "log":
         return options._replace(log=value)
+    if name == "snapshot":
+        return options._replace(snapshot=re.sub(r'(?s)^"(.*)"$', r"\1", value))
     if name == "autosnap":
         return options._replace(autosnap=_parse_interval(value))
     if name in Owner._fields:

@@ -85,7 +85,8 @@ class SnapshotFolder:
         if at < 0 or node - self._ranges[at][0] >= self._ranges[at][1].number:
             raise refusal(errno.ESTALE)
         base, snapshot = self._ranges[at]
-        branch = self._branches[base] = self._branches.pop(base, None) or self._new_branch(base, snapshot)
+        branch = self._branches.pop(base) if base in self._branches else self._new_branch(base, snapshot)
+        self._branches[base] = branch
         if len(self._branches) > _MAX_BRANCHES:
             del self._branches[next(iter(self._branches))]
         return branch

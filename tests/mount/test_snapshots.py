@@ -1,4 +1,4 @@
-"""`.snapshots` in a running mount."""
+"""Snapshots in a mount: `.snapshots`, and `-o snapshot=`."""
 
 import mmap
 import os
@@ -12,7 +12,7 @@ import pytest
 from squashfs_py.offline.jobs import run_job
 from tests.cli.stores import rich_tree
 from tests.mount.calls import MIB, kernel_driver, next_entries, opened, refused, uncached
-from tests.support import describe_tree, run
+from tests.support import assert_one_line, describe_tree, run
 from tools import syscalls
 
 
@@ -296,3 +296,43 @@ def test_a_copy_shares_the_chunks_and_keeps_the_holes(snapshots):
             assert os.copy_file_range(old, copy, 6 * MIB, 0, 0) == 6 * MIB  # bytes would stop at a chunk
     assert uncached("copy") == bytes(4 * MIB) + data
     assert int(os.getxattr(then / "file", "user.sq.stored_size")) >= 2 * MIB
+
+
+def test_a_snapshot_mounts_by_itself_beside_the_writer(snapshots, new_mount):
+    Path("file").write_bytes(b"old")
+    Path(".snapshots").write_bytes(b"real")
+    before = describe_tree(".")
+    snapshots.take("a, b")
+    Path("file").write_bytes(b"new")
+    old = new_mount(snapshots.mount.store).start('snapshot="a, b",rw')
+    snapshots.delete("a, b")
+    run_job(str(snapshots.mount.store), "compact", {"purge": True})
+    assert describe_tree(old.path) == before
+    with refused("EROFS"):
+        (old / "file").write_bytes(b"")
+    old.stop()
+
+
+def test_a_mount_for_reading_has_the_snapshots_of_its_start(snapshots, new_mount):
+    Path("file").write_bytes(b"old")
+    then = snapshots.take("then")
+    os.unlink("file")
+    reader = new_mount(snapshots.mount.store).start("ro,uid=7")
+    snapshots.take("later")
+    snapshots.delete("then")
+    assert os.listdir(reader / ".snapshots") == ["then"]
+    assert (reader / then / "file").read_bytes() == b"old"
+    assert {(reader / path).stat().st_uid for path in (then.parent, then, then / "file")} == {7}
+
+
+@kernel_driver
+def test_a_snapshot_that_cannot_be_mounted(snapshots, tmp_path):
+    snapshots.take("then")
+    for store, options, status, words in [
+        (snapshots.mount.store, "snapshot=other", 1, "no snapshot is named 'other'"),
+        (snapshots.mount.store, "snapshot=", 2, "needs a value"),
+        (snapshots.mount.store, "snapshot=then,autosnap=1h", 2, "read-only"),
+        (tmp_path.with_name("missing"), "snapshot=then", 1, "missing"),
+    ]:
+        assert_one_line(run("sqmount", store, tmp_path, "-o", options, status=status), words)
+    assert not os.path.ismount(tmp_path) and not tmp_path.with_name("missing").exists()
