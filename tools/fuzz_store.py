@@ -6,6 +6,7 @@ and each snapshot a tree that holds up when it is checked by itself, as the live
 """
 
 import argparse
+import gc
 import io
 import os
 import random
@@ -160,6 +161,8 @@ def main() -> int:
                     outcomes["FAILED"] += 1
                     print(f"case {case} ({mutation}):\n{traceback.format_exc(limit=-4)}", flush=True)
                 signal.setitimer(signal.ITIMER_PROF, 0)
+            gc.unfreeze()  # each command takes the process for its own, and freezes the last one's garbage
+            gc.collect()
     for outcome, count in sorted(outcomes.items()):
         print(f"{count:9,}  {outcome}")
     return 1 if outcomes["FAILED"] else 0

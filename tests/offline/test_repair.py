@@ -37,6 +37,7 @@ from tests.offline.damaging import (
 )
 from tests.support import assert_one_line, describe_tree, run
 from tools.damage import read_all
+from tools.fuzz_mutations import rewrite_record
 
 packed, store = damaging.packed, damaging.store  # fixtures
 
@@ -366,3 +367,16 @@ def test_counters_near_their_end_are_refused(store):
     pack_path(store, 1 << 40).write_bytes(b"")
     with pytest.raises(DamagedError, match="counters"):
         repair(str(store))
+
+
+def test_a_record_is_not_restored_from_one_of_another_size(empty):
+    with Writer(empty) as writer:
+        writer.create("short", noise(1)[:100])
+        writer.create("long", noise(2))
+    short, long = record_of(empty, "short"), record_of(empty, "long")
+    rewrite_record(empty, short, short.header._replace(digest=long.header.digest))
+    with WritableStore(str(empty)) as writer:
+        writer.index.hints.delete(short.header.id)
+        writer.commit(image=True)
+    (empty / "index.db").unlink()
+    assert [path for path, _ in repaired(empty).after.damaged] == [b"short"]

@@ -123,6 +123,7 @@ class RecordRepair:
                 header.id in self.faults
                 and not self.faults[header.id].unsupported
                 and header.digest in equals
+                and equals[header.digest].size == header.size  # or the hash in its header is false
             ):
                 content = self._verifier.content(equals[header.digest])
                 codec, filter_id, payload = choose(content, Policy("fast"))[0]
