@@ -1,4 +1,4 @@
-"""Mixed work from eight processes on one mount: `python -m tools.soak [--seconds N] [--driver D] [--seed N]`.
+"""Mixed work from nine processes on one mount: `python -m tools.soak [--seconds N] [--driver D] [--seed N]`.
 
 Each process checks all that it reads against what it wrote, and once more after a remount. The run fails on an
 error, on a process that stands still, on a daemon whose memory keeps growing, or if `sqstore check` objects.

@@ -5,10 +5,13 @@ import os
 import random
 import shutil
 import sqlite3
+import tempfile
 import zlib
-from contextlib import suppress
+from contextlib import closing, suppress
 from pathlib import Path
 
+from squashfs_py.host.mount_table import mount_at
+from squashfs_py.offline.jobs import run_job
 from tools.bench.process import BenchError
 
 WORDS = [random.Random(seed).randbytes(2 + seed % 4).hex().encode() + b" " for seed in range(300)]
@@ -17,7 +20,7 @@ WORDS = [random.Random(seed).randbytes(2 + seed % 4).hex().encode() + b" " for s
 def fingerprint(folder: Path) -> dict[str, list[int]]:
     files = [path for path in folder.rglob("*") if path.is_file()]
     return {
-        str(path.relative_to(folder)): [zlib.crc32(path.read_bytes()), path.stat().st_mtime_ns]
+        str(path.relative_to(folder)): [zlib.crc32(read_from_daemon(path)), path.stat().st_mtime_ns]
         for path in files
     }
 
@@ -40,6 +43,15 @@ def read_at(file: int, size: int, offset: int) -> bytes:
     while len(data) < size and (more := os.pread(file, size - len(data), offset + len(data))):
         data += more
     return data
+
+
+def require_balanced(database: sqlite3.Connection) -> None:
+    require(database.execute("select total(balance) from accounts").fetchone() == (0,), "the sum")
+    require(database.execute("pragma integrity_check").fetchone() == ("ok",), "the database")
+
+
+def require_whole(published: bytes, path: Path) -> None:
+    require(published[:8] == b"%08x" % zlib.crc32(published[8:]), path)
 
 
 class Worker:
@@ -162,8 +174,7 @@ class Database(Worker):
         self.database.close()
         read_from_daemon(self.folder / "accounts.db")
         self.database = sqlite3.connect(self.folder / "accounts.db")
-        require(self.database.execute("select sum(balance) from accounts").fetchone() == (0,), "the sum")
-        require(self.database.execute("pragma integrity_check").fetchone() == ("ok",), "the database")
+        require_balanced(self.database)
 
 
 class Trees(Worker):
@@ -220,7 +231,50 @@ class Publisher(Worker):
             raise
         whole = read_at(descriptor, 1 << 20, 0)
         os.close(descriptor)
-        require(whole[:8] == b"%08x" % zlib.crc32(whole[8:]), path)
+        require_whole(whole, path)
 
 
-WORKERS = (SmallFiles, LargeFile, Streams, Database, Trees, Policies, Publisher, Publisher)
+class Snapshots(Worker):
+    """Takes and deletes them beside all the others. Each must be one moment of their work, and must stay so."""
+
+    def prepare(self) -> None:
+        mount = mount_at(str(self.folder.parent))
+        assert mount
+        self.store = mount.source
+        self.file = os.open(self.folder / "open", os.O_CREAT | os.O_WRONLY)
+        self.kept: dict[Path, dict[str, list[int]]] = {}
+
+    def step(self) -> None:
+        top = self.folder.with_name(".snapshots") / str(self.chance.randrange(4))
+        if top in self.kept:
+            self.require_unchanged(top)
+            run_job(self.store, "snapshot delete", {"names": [top.name]})
+        data = self.data(2 << 20)
+        os.ftruncate(self.file, os.pwrite(self.file, data, 0))
+        run_job(self.store, "snapshot create", {"name": top.name})
+        os.pwrite(self.file, b"too late", 0)
+        require((top / self.folder.name / "open").read_bytes() == data, top)
+        for path in top.glob("shared/*"):
+            require_whole(path.read_bytes(), path)
+        for path in top.glob("*/accounts.db"):
+            self.recover(path)
+        self.kept[top] = fingerprint(top)
+
+    def finish(self) -> None:
+        os.close(self.file)
+        for top in self.kept:
+            self.require_unchanged(top)
+
+    def require_unchanged(self, top: Path) -> None:
+        require(fingerprint(top) == self.kept[top], top)
+
+    def recover(self, path: Path) -> None:
+        """A transaction may have been under way, so the journal must match the database."""
+        with tempfile.TemporaryDirectory() as scratch:
+            shutil.copytree(path.parent, scratch, dirs_exist_ok=True)
+            with closing(sqlite3.connect(Path(scratch, path.name))) as database:
+                if database.execute("select * from sqlite_master").fetchall():
+                    require_balanced(database)
+
+
+WORKERS = (SmallFiles, LargeFile, Streams, Database, Trees, Policies, Publisher, Publisher, Snapshots)

@@ -42,7 +42,10 @@ def main() -> int:
     ):
         machine: Any = seed(arguments.seed)(lambda: Twins(stage))  # a factory does as well as a class
         run_state_machine_as_test(machine, settings=how)
-    print(f"{stage.steps} operations agreed, {stage.refusals} of them refused; {stage.remounts} remounts")
+    print(
+        f"{stage.steps} operations agreed, {stage.refusals} of them refused; "
+        f"{stage.remounts} remounts, {stage.snapshots_taken} snapshots"
+    )
     return 0
 
 

@@ -14,11 +14,12 @@ from typing import Any, Self
 from hypothesis import strategies as st
 from hypothesis.stateful import RuleBasedStateMachine, initialize, precondition, rule
 
+from squashfs_py.offline.jobs import run_job
 from tools import syscalls
 from tools.bench import mounts
 from tools.bench.process import product, run
 from tools.syscalls import User
-from tools.twins.side import RECENT, Side, View, let_the_clock_tick
+from tools.twins.side import RECENT, Side, View, exact_view, let_the_clock_tick
 
 ROOT = User(0, 0)
 USERS = st.sampled_from([ROOT, ROOT, User(1001, 2001), User(1001, 2001), User(1002, 2002, (2001,))])
@@ -40,6 +41,8 @@ ACLS = st.builds(
 )
 XATTRS = st.sampled_from(["user.a", "user.a", "user.b", "trusted.a", "user.", "other.a"])
 TIMES = st.integers(-(10**18), RECENT - 1)
+_MAX_SNAPSHOTS = 3
+_STEPS_PER_SNAPSHOT = 30
 _SAFE = os.O_NOFOLLOW | os.O_NONBLOCK
 
 only_kernel_driver = precondition(lambda machine: machine.stage.driver == "kernel")
@@ -52,7 +55,8 @@ class Stage:
     def __init__(self, folder: Path, driver: str, steps_per_remount: int) -> None:
         self.driver = driver
         self.real = folder / "real"
-        self.steps = self.refusals = self.remounts = 0
+        self.steps = self.refusals = self.remounts = self.snapshots_taken = 0
+        self.snapshots: dict[str, tuple[str, View]] = {}  # by name: one example's folder, and what it held
         self._steps_per_remount = steps_per_remount
         self._store = folder / "store"
         self._mounted = ExitStack()
@@ -63,6 +67,10 @@ class Stage:
     def remount_is_due(self) -> bool:
         return self.steps > (self.remounts + 1) * self._steps_per_remount
 
+    @property
+    def snapshot_is_due(self) -> bool:
+        return self.steps >= self.snapshots_taken * _STEPS_PER_SNAPSHOT
+
     def remount(self) -> None:
         self._mounted.close()
         self.remounts += 1
@@ -70,13 +78,36 @@ class Stage:
             run(product("sqstore"), "compact", self._store)
         self._mount()
 
+    def take_snapshot(self, folder: str) -> None:
+        """It is first read later on, so that the kernel's caches cannot hide a change to it."""
+        name = str(self.snapshots_taken % _MAX_SNAPSHOTS)
+        if name in self.snapshots:
+            self.delete_snapshot(name)
+        run_job(str(self._store), "snapshot create", {"name": name})
+        self.snapshots[name] = folder, exact_view(self.point / folder)
+        self.snapshots_taken += 1
+
+    def delete_snapshot(self, name: str) -> None:
+        self._require_unchanged(name)
+        run_job(str(self._store), "snapshot delete", {"names": [name]})
+        del self.snapshots[name]
+
+    def top_in(self, name: str) -> Path:
+        return self.point / ".snapshots" / name / self.snapshots[name][0]
+
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, failure: object, *_: object) -> None:
-        self._mounted.close()
+        with self._mounted:
+            for name in () if failure else self.snapshots:
+                self._require_unchanged(name)
         if not failure:
             run(product("sqstore"), "check", self._store)
+
+    def _require_unchanged(self, name: str) -> None:
+        expected, got = self.snapshots[name][1], exact_view(self.top_in(name))
+        assert got == expected, f"a snapshot has {got}, but was taken of {expected}"
 
     def _mount(self) -> None:
         self.point = self._mounted.enter_context(mounts.ours(self._store, "allow_other", self.driver)).path
@@ -93,6 +124,18 @@ def _opened(path: str, flags: int, mode: int = 0) -> Iterator[int]:
 
 def _data(seed: int, length: int) -> bytes:
     return (random.Random(seed).randbytes(251) * (length // 251 + 1))[:length]
+
+
+def _picked(view: View, pick: int, kinds: str) -> str:
+    paths = [path for path, facts in view.items() if str(facts["mode"])[0] in kinds]
+    return paths[-1 - pick % len(paths)] if paths else "missing"
+
+
+def _copy_range(origin: int, file: int, start: int, offset: int) -> int:
+    done = 0
+    while step := os.copy_file_range(origin, file, 1 << 22, start + done, offset + done):
+        done += step
+    return done
 
 
 class Twins(RuleBasedStateMachine):
@@ -125,6 +168,8 @@ class Twins(RuleBasedStateMachine):
                 os.chmod(path, mode)
 
         self._both(furnish, user, 0)
+        if not self.stage.snapshots:
+            self.stage.take_snapshot(self._name)
 
     @rule(place=PLACES, mode=MODES, user=USERS, umask=UMASKS)
     def mkdir(self, place: tuple[int, str], mode: int, user: User, umask: int) -> None:
@@ -278,12 +323,8 @@ class Twins(RuleBasedStateMachine):
     @rule(source=PICKS, pick=PICKS, start=OFFSETS, offset=OFFSETS, user=USERS)
     def copy_range(self, source: int, pick: int, start: int, offset: int, user: User) -> None:
         def copy(file: int) -> int:
-            done = 0
             with _opened(self._pick(source, "-"), os.O_RDONLY) as origin:
-                if not os.path.sameopenfile(origin, file):
-                    while step := os.copy_file_range(origin, file, 1 << 22, start + done, offset + done):
-                        done += step
-            return done
+                return 0 if os.path.sameopenfile(origin, file) else _copy_range(origin, file, start, offset)
 
         self._in_file(pick, user, copy)
 
@@ -308,6 +349,33 @@ class Twins(RuleBasedStateMachine):
         self._both(lambda side: os.close(side.handles.pop(pick % len(side.handles))), ROOT)
 
     @rule()
+    def take_snapshot(self) -> None:
+        """If one is due, with the handles open. Snapshots outlive their example, and its `rm -rf`."""
+        if self.stage.snapshot_is_due:
+            self.stage.take_snapshot(self._name)
+        self._compare()
+
+    @rule(which=PICKS)
+    def delete_snapshot(self, which: int) -> None:
+        if len(self.stage.snapshots) > 1:
+            self.stage.delete_snapshot(self._snapshot(which))
+        self._compare()
+
+    @rule(which=PICKS, source=PICKS, pick=PICKS, start=OFFSETS, offset=OFFSETS)
+    def copy_back(self, which: int, source: int, pick: int, start: int, offset: int) -> None:
+        """Into the real directory that is a plain copy, and into the mount it may share chunks."""
+        name = self._snapshot(which)
+        old = self.stage.top_in(name) / _picked(self.stage.snapshots[name][1], source, "-")
+
+        def copy(file: int) -> int:
+            with _opened(str(old), os.O_RDONLY) as origin:
+                if os.fstat(origin).st_dev == os.fstat(file).st_dev:
+                    return _copy_range(origin, file, start, offset)
+                return os.pwrite(file, os.pread(origin, 1 << 24, start), offset)
+
+        self._in_file(pick, ROOT, copy)
+
+    @rule()
     def remount(self) -> None:
         """Costly, so it is skipped until it is due. Either way it closes the files, and nothing else changes."""
         self.real.close_handles()
@@ -318,8 +386,10 @@ class Twins(RuleBasedStateMachine):
         self._compare()
 
     def _pick(self, pick: int, kinds: str = "-dlps") -> str:
-        paths = [path for path, facts in self._view.items() if str(facts["mode"])[0] in kinds]
-        return paths[-1 - pick % len(paths)] if paths else "missing"
+        return _picked(self._view, pick, kinds)
+
+    def _snapshot(self, pick: int) -> str:
+        return list(self.stage.snapshots)[pick % len(self.stage.snapshots)]
 
     def _place(self, place: tuple[int, str]) -> str:
         return f"{self._pick(place[0], 'd')}/{place[1]}"

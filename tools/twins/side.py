@@ -40,26 +40,43 @@ class Side:
     def look(self) -> View:
         """Everything that can be compared. Times that came from the clock show as whether they moved."""
         view: View = {}
-        first_names: dict[int, str] = {}
         times = {}
-        with chdir(self.top):
-            for path, status in _walk("."):
-                times[status.st_ino] = mtime, ctime = status.st_mtime_ns, status.st_ctime_ns
-                old_mtime, old_ctime = self._times.get(status.st_ino, (0, 0))
-                view[path] = {
-                    "mode": _mode(status.st_mode),
-                    "owner": (status.st_uid, status.st_gid),
-                    "links": status.st_nlink,
-                    "same as": first_names.setdefault(status.st_ino, path),
-                    "size": None if stat.S_ISDIR(status.st_mode) else status.st_size,
-                    "device": status.st_rdev,
-                    "content": _content(path, status.st_mode),
-                    "xattrs": _xattrs(path),
-                    "mtime": mtime if mtime < RECENT else "kept" if mtime == old_mtime else "moved",
-                    "ctime": "kept" if ctime == old_ctime else "moved",
-                }
+        for path, status, facts in _survey(self.top):
+            times[status.st_ino] = mtime, ctime = status.st_mtime_ns, status.st_ctime_ns
+            old_mtime, old_ctime = self._times.get(status.st_ino, (0, 0))
+            view[path] = facts | {
+                "mtime": mtime if mtime < RECENT else "kept" if mtime == old_mtime else "moved",
+                "ctime": "kept" if ctime == old_ctime else "moved",
+            }
         self._times = times
         return view
+
+
+def exact_view(top: Path) -> View:
+    """With the times as they are, to hold a snapshot against."""
+    return {
+        path: facts | {"mtime": status.st_mtime_ns, "ctime": status.st_ctime_ns}
+        for path, status, facts in _survey(top)
+    }
+
+
+def _survey(top: Path) -> list[tuple[str, os.stat_result, dict[str, object]]]:
+    first_names: dict[int, str] = {}
+    found = []
+    with chdir(top):
+        for path, status in _walk("."):
+            facts = {
+                "mode": _mode(status.st_mode),
+                "owner": (status.st_uid, status.st_gid),
+                "links": status.st_nlink,
+                "same as": first_names.setdefault(status.st_ino, path),
+                "size": None if stat.S_ISDIR(status.st_mode) else status.st_size,
+                "device": status.st_rdev,
+                "content": _content(path, status.st_mode),
+                "xattrs": _xattrs(path),
+            }
+            found.append((path, status, facts))
+    return found
 
 
 def let_the_clock_tick() -> None:
