@@ -28,7 +28,7 @@ def test_intervals(text, seconds):
 
 
 @pytest.mark.parametrize(
-    "text", ["", "0", "0.1s", "-1h", "h", "1M", "1 h", "hourly", "inf", "9" * 400, "1h,ro"]
+    "text", ["", "0", "0.1s", "-1h", "h", "1M", "1 h", "hourly", "inf", "9" * 400, "1h,ro", "1h,snapshot=old"]
 )
 def test_bad_intervals_are_refused(text):
     with pytest.raises(ValueError, match="autosnap"):

@@ -20,10 +20,10 @@ from squashfs_py.mount.job_site import MountSite
 from squashfs_py.offline.jobs import JOBS, ask
 from squashfs_py.store import snapshots
 from tests.cli.stores import listing, packed, prose
-from tests.mount.asking import content_at, snapshots_of
+from tests.mount.asking import content_at, snapshots_of, sqstore
 from tests.mount.calls import MIB, kernel_driver, opened, uncached
 from tests.mount.sandbox import in_sandbox
-from tests.support import BIN, assert_one_line, run, store_size, wait_until
+from tests.support import BIN, assert_one_line, store_size, wait_until
 from tests.vfs.unmounted import Unmounted
 
 SLOW_FILES = 100
@@ -75,7 +75,7 @@ def test_a_snapshot_holds_what_open_and_mapped_files_were_given(mount):
         with mmap.mmap(other, 8192) as mapping:
             os.write(file, b"written")
             mapping[5000:5006] = b"stored"
-            run("sqstore", "snapshot", "create", mount.path, "first")
+            sqstore("snapshot", "create", mount.path, "first")
             os.pwrite(file, b"changed", 0)
             mapping[5000:5006] = b"later!"
     assert content_at(mount.store, "first", "open") == b"written"
@@ -85,23 +85,23 @@ def test_a_snapshot_holds_what_open_and_mapped_files_were_given(mount):
 def test_snapshots_are_pruned_and_purged_while_mounted(mount):
     secret = Random(1).randbytes(MIB)
     (mount / "kept").write_bytes(prose(1, 9000))
-    run("sqstore", "snapshot", "create", mount.path, "before")
+    sqstore("snapshot", "create", mount.path, "before")
     (mount / "secret").write_bytes(secret)
-    run("sqstore", "snapshot", "create", mount.path, "with it")
-    assert_one_line(run("sqstore", "snapshot", "create", mount.path, "before", status=1), "exists")
+    sqstore("snapshot", "create", mount.path, "with it")
+    assert_one_line(sqstore("snapshot", "create", mount.path, "before", status=1), "exists")
     (mount / "secret").unlink()
-    run("sqstore", "snapshot", "create", mount.path, "after")
+    sqstore("snapshot", "create", mount.path, "after")
 
-    done = run("sqstore", "compact", mount.path, "--purge", "--json", status=3)
+    done = sqstore("compact", mount.path, "--purge", "--json", status=3)
     assert_one_line(done, "snapshots hold", "'with it'")
     assert json.loads(done.stdout)["snapshots"] == ["with it"]
     assert content_at(mount.store, "with it", "secret") == secret
-    done = run("sqstore", "snapshot", "restore", mount.path, "before", status=1)
+    done = sqstore("snapshot", "restore", mount.path, "before", status=1)
     assert_one_line(done, mount / ".snapshots/before")
 
-    run("sqstore", "snapshot", "prune", mount.path, "--keep-last", "1")
+    sqstore("snapshot", "prune", mount.path, "--keep-last", "1")
     assert snapshots_of(mount.store) == ["after"] and store_size(mount.store) < MIB // 4
-    run("sqstore", "compact", mount.path, "--purge")
+    sqstore("compact", mount.path, "--purge")
     assert not any(b"secret" in path.read_bytes() for path in mount.store.rglob("*") if path.is_file())
     assert uncached(mount / "kept") == prose(1, 9000)
 
@@ -111,7 +111,7 @@ def test_recompress_takes_paths_and_leaves_an_open_file_usable(mount):
     (mount / "other").write_bytes(prose(2, 9000))
     with opened(mount / "logs/open") as file:
         os.write(file, prose(1, 9000))
-        run("sqstore", "recompress", mount.path, "logs", "--codec", "bzip2")
+        sqstore("recompress", mount.path, "logs", "--codec", "bzip2")
         algorithms = {path: entry.get("algorithm") for path, entry in listing(mount.path).items()}
         assert algorithms["logs/open"] == "bzip2" != algorithms["other"]
         os.write(file, b"more")
@@ -132,12 +132,9 @@ def test_a_long_job_shows_progress_lets_all_else_go_on_and_stops_on_ctrl_c(slow_
         assert b"recompressing" in shown
         (mount / "new").write_bytes(b"meanwhile")
         assert uncached(mount / "7") == slow_content(7)
-        run("sqstore", "snapshot", "create", mount.path, "amid")
-        assert_one_line(run("sqstore", "compact", mount.path, status=1), "wait for that")
-        assert (
-            f"recompress for process {client.pid}: recompressing"
-            in run("sqstore", "status", mount.path).stdout
-        )
+        sqstore("snapshot", "create", mount.path, "amid")
+        assert_one_line(sqstore("compact", mount.path, status=1), "wait for that")
+        assert f"recompress for process {client.pid}: recompressing" in sqstore("status", mount.path).stdout
         client.send_signal(signal.SIGINT)
         assert client.wait(60) == 130
     wait_until(lambda: not work_of(mount))
@@ -150,7 +147,7 @@ def test_a_killed_client_ends_its_job_and_the_next_need_not_wait(slow_mount):
     with recompressing(slow_mount) as client:
         client.kill()
         client.wait()
-        run("sqstore", "compact", slow_mount.path)
+        sqstore("compact", slow_mount.path)
     assert_all_there(slow_mount)
 
 
@@ -163,7 +160,7 @@ def test_unmounting_waits_for_no_job_and_no_stalled_client(slow_mount):
         mount.stop()
         client.send_signal(signal.SIGCONT)
         assert "it was unmounted" in client.communicate(timeout=60)[1] and client.returncode == 1
-    assert run("sqstore", "cat", mount.store, "new").stdout == "last"
+    assert sqstore("cat", mount.store, "new").stdout == "last"
     assert_all_there(mount)
 
 
@@ -177,7 +174,6 @@ def test_a_client_hears_that_its_daemon_died(slow_mount):
 
 @kernel_driver
 def test_only_the_owner_and_root_may_ask_and_nonsense_harms_nothing(mount):
-    run("sqstore", "status", mount.path)
     [address] = [each for each in channel.addresses() if each.store == channel.identity(mount.store.stat())]
 
     def answer(request, user=0):
@@ -207,7 +203,7 @@ def test_only_the_owner_and_root_may_ask_and_nonsense_harms_nothing(mount):
 
 
 def test_the_daemon_has_no_socket_but_unix_ones(mount):
-    run("sqstore", "status", mount.path)
+    sqstore("status", mount.path)
     listed = {line.split()[6] for line in Path("/proc/net/unix").read_text().splitlines()}
     links = [os.path.realpath(each) for each in Path(f"/proc/{mount.daemon.pid}/fd").iterdir()]
     sockets = {link.partition("socket:[")[2][:-1] for link in links if "socket:[" in link}

@@ -11,30 +11,28 @@ from squashfs_py import open_store
 from squashfs_py.offline.status import gather
 from squashfs_py.store.store import Store
 from tests.cli.stores import damage, packed, prose
-from tests.mount.asking import status_of
+from tests.mount.asking import sqstore, status_of
 from tests.mount.calls import MIB, kernel_driver, opened, refused
 from tests.support import assert_one_line, run, store_size, wait_until
 
 
 def as_json(place):
-    return json.loads(run("sqstore", "status", place, "--json").stdout)
+    return json.loads(sqstore("status", place, "--json").stdout)
 
 
 def test_a_mount_point_stands_for_its_store(mount, tmp_path):
     (mount / "docs").mkdir()
     (mount / "docs/a").write_text("unsaved")
     (mount / "b").write_text("top")
-    assert (
-        run("sqstore", "cat", "mnt", "docs/a", "mnt/b", mount / "b", cwd=tmp_path).stdout == "unsavedtoptop"
-    )
-    assert run("sqstore", "ls", ".", cwd=mount / "docs").stdout == "a\n"
-    assert list(json.loads(run("sqstore", "stats", mount / "docs", "--json").stdout)["by_path"]) == ["docs"]
-    assert_one_line(run("sqstore", "check", mount / "docs", status=2), "name its mount point", mount.path)
-    assert_one_line(run("sqstore", "repair", mount.path, status=1), "sqmount -u")
+    assert sqstore("cat", "mnt", "docs/a", "mnt/b", mount / "b", cwd=tmp_path).stdout == "unsavedtoptop"
+    assert sqstore("ls", ".", cwd=mount / "docs").stdout == "a\n"
+    assert list(json.loads(sqstore("stats", mount / "docs", "--json").stdout)["by_path"]) == ["docs"]
+    assert_one_line(sqstore("check", mount / "docs", status=2), "name its mount point", mount.path)
+    assert_one_line(sqstore("repair", mount.path, status=1), "sqmount -u")
 
     moved = mount.store.rename(tmp_path / "moved")
     packed(tmp_path, {"b": b"of another store, which has the old name"})
-    assert run("sqstore", "cat", mount.path, "b").stdout == "top"
+    assert sqstore("cat", mount.path, "b").stdout == "top"
     assert as_json(mount / "docs")["store"] == str(moved)
     assert status_of(mount.store)["mounts"] == []
 
@@ -46,7 +44,7 @@ def test_a_bind_mount_of_a_folder_stands_for_that_folder(mount, tmp_path):
     (tmp_path / "bound").mkdir()
     run("mount", "--bind", mount / "docs", tmp_path / "bound")
     try:
-        assert run("sqstore", "cat", tmp_path / "bound", "a").stdout == "a"
+        assert sqstore("cat", tmp_path / "bound", "a").stdout == "a"
         assert [each["point"] for each in status_of(mount.store)["mounts"]] == [
             str(mount.path),
             str(tmp_path / "bound"),
@@ -67,7 +65,7 @@ def test_status_follows_a_write_until_it_is_settled(mount, new_mount):
         wait_until(lambda: os.fsync(file) or sees_a_write())
         os.fsync(file)
         assert [now()[key] for key in ("unsaved", "unsaved_bytes", "unsettled_bytes")] == [False, 0, 50_000]
-    run("sqstore", "compact", mount.path)
+    sqstore("compact", mount.path)
     reader = new_mount().start("ro")
     status = as_json(reader.path)
     assert (status["unsettled_bytes"], status["last_error"]) == (0, None)
@@ -82,7 +80,7 @@ def test_status_has_the_last_error(new_mount, tmp_path):
     mount = new_mount().start()
     with refused("EIO"):
         (mount / "bad").read_bytes()
-    text = run("sqstore", "status", mount.path).stdout
+    text = sqstore("status", mount.path).stdout
     assert f"{mount.path} (read-write, process {mount.daemon.pid})" in text
     assert "record" in text.partition("last error:")[2]
 
@@ -106,7 +104,7 @@ def test_status_of_a_daemon_that_is_stopped_and_then_dead(new_mount, monkeypatch
         mount.daemon.kill()
         mount.daemon.wait()
     assert (status["mounts"][0]["state"], status["unsaved_bytes"]) == ("silent", None)
-    text = run("sqstore", "status", mount.path).stdout
+    text = sqstore("status", mount.path).stdout
     assert "has died" in text and "before it could save" in text
 
 
@@ -128,9 +126,9 @@ def test_status_foretells_what_compact_and_purge_return(tmp_path):
         0,
         size,
     )
-    run("sqstore", "compact", store)
+    sqstore("compact", store)
     assert status["reclaimable_bytes"] == pytest.approx(size - store_size(store), rel=0.03)
-    run("sqstore", "compact", store, "--purge")
+    sqstore("compact", store, "--purge")
     assert status["purgeable_bytes"] == pytest.approx(size - store_size(store), rel=0.03)
     assert status["purgeable_bytes"] > status["reclaimable_bytes"] + 300_000
     assert status_of(store)["purgeable_bytes"] < 1000
@@ -139,5 +137,5 @@ def test_status_foretells_what_compact_and_purge_return(tmp_path):
 def test_status_of_a_store_that_does_not_open(tmp_path):
     store = packed(tmp_path, {"file": b"x"})
     (store / "index.db").unlink()
-    assert "index.db is missing; run `sqstore repair" in run("sqstore", "status", store, status=3).stdout
-    assert_one_line(run("sqstore", "status", tmp_path, status=1), "not a store")
+    assert "index.db is missing; run `sqstore repair" in sqstore("status", store, status=3).stdout
+    assert_one_line(sqstore("status", tmp_path, status=1), "not a store")
