@@ -4,6 +4,7 @@ import random
 import shutil
 import statistics
 from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import pairwise
 from pathlib import Path
@@ -88,10 +89,12 @@ def _keep_daily(bench: Workbench, folder: Path, days: Iterator[None]) -> tuple[P
     restic("init", "--repository-version", "2")
     sizes: dict[str, list[int]] = {name: [] for name in kept}
     for day, _ in enumerate(days, 1):
-        run(product("sqpack"), folder, kept[OURS], "--delete", "--snapshot", str(day))
-        borg("create", "--compression", "zstd,9", f"{kept['borg']}::{day}", ".", cwd=folder)
-        borg("compact", kept["borg"])
-        restic("backup", "--compression", "max", ".", cwd=folder)
+        with ThreadPoolExecutor() as pool:  # only sizes count here
+            ours = pool.submit(run, product("sqpack"), folder, kept[OURS], "--delete", "--snapshot", str(day))
+            theirs = pool.submit(restic, "backup", "--compression", "max", ".", cwd=folder)
+            borg("create", "--compression", "zstd,9", f"{kept['borg']}::{day}", ".", cwd=folder)
+            borg("compact", kept["borg"])
+            ours.result(), theirs.result()
         for name, path in kept.items():
             sizes[name].append(size_of(path))
     extracted = bench.fresh_path()
