@@ -75,7 +75,9 @@ def _places(rng: random.Random, data: bytearray) -> Iterator[int]:
 
 
 class _Discarding(Names):
-    def file(self, directory: int, name: bytes, inode: Inode, read: Reader) -> int:
+    def file(
+        self, directory: int, name: bytes, inode: Inode, read: Reader, *, has_links: bool = False
+    ) -> int:
         last, total = -1, 0
         for position, content in read(1 << 16):
             if position <= last or len(content) > 1 << 16 or (position << 16) + len(content) > inode.size:
