@@ -84,7 +84,7 @@ def test_commits_keep_their_secret_salt_and_a_store_that_keeps_them_says_so(tmp_
     for store in tmp_path / "first", tmp_path / "second":
         assert not sqpack(tree, store).stderr
         with Store(str(store)) as reader:  # which keeps the commits from being removed
-            assert_one_line(sqpack(tree, store), "not reproducible")
+            assert_one_line(sqpack(tree, store, "--into", "again"), "not reproducible")
             salts += filter(None, [reader.packs[number].salt for number in reader.packs.numbers()])
     assert len(set(salts)) == len(salts) >= 2
 
