@@ -121,16 +121,6 @@ class Vfs:
             raise refusal(errno.ENAMETOOLONG)
         return self.view(self._lookup, directory, name, hold)
 
-    def walk(self, path: bytes) -> int:
-        """`lookup` of each name, for a driver that gets whole paths. Call under the store's lock."""
-        number, entry, child = ROOT, self.store.index.entries.get, self.store.tree.child
-        for name in filter(None, path.split(b"/")):
-            if (found := entry((number, name))) is None:
-                raise refusal(errno.ENAMETOOLONG if len(name) > MAX_NAME else errno.ENOENT)
-            child(number, found)
-            number = found
-        return number
-
     def hold(self, number: int) -> None:
         with self.store.lock.mutex:
             self.holds[number] = self.holds.get(number, 0) + 1

@@ -9,9 +9,11 @@ from .base import Caller, read_only, refusal
 from .filesystem import Vfs
 from .snapshot_folder import FOLDER, NAME, Branch, SnapshotFolder
 
-_PATH = b"/" + NAME
-
 Child = Callable[[int, int], Inode]  # as `Tree.child`
+
+
+def _missing(name: bytes) -> OSError:
+    return refusal(errno.ENAMETOOLONG if len(name) > MAX_NAME else errno.ENOENT)
 
 
 class Nodes:
@@ -41,8 +43,8 @@ class Nodes:
             self._vfs.let_go(node, count)
 
     def walk(self, path: bytes) -> int:
-        """`lookup` of each name, without a hold."""
-        return self._view(self._past_walk if path.startswith(_PATH) else self._vfs.walk, path)
+        """`lookup` of each name, without a hold, for a driver that gets whole paths."""
+        return self._view(self._walk, path.split(b"/")[1:])
 
     def is_folder(self, directory: int, name: bytes) -> bool:
         """Whether that is `.snapshots`, and not a real entry."""
@@ -121,6 +123,22 @@ class Nodes:
     def _branch(self, node: int) -> Branch:
         return self._live if node < FOLDER else self._view(self.folder.branch, node)
 
+    def _walk(self, names: list[bytes]) -> int:
+        branch = self._live
+        if names and names[0] == NAME and self.folder.exists:
+            if len(names) == 1:
+                return FOLDER
+            if (top := self.folder.find(names[1])) is None:
+                raise _missing(names[1])
+            branch, names = self.folder.branch(top), names[2:]
+        number, entry, child = ROOT, branch.store.index.entries.get, branch.store.tree.child
+        for name in filter(None, names):
+            if (found := entry((number, name))) is None:
+                raise _missing(name)
+            child(number, found)
+            number = found
+        return branch.base + number
+
     def _past_inode(self, node: int) -> Inode:
         if node == FOLDER:
             return self.folder.inode()
@@ -143,17 +161,6 @@ class Nodes:
             number = branch.store.index.entries.get((directory - branch.base, name))
             node = number and branch.base + number
         return (node, self._past_child(directory, node)) if node else None
-
-    def _past_walk(self, path: bytes) -> int:
-        first, *names = filter(None, path.split(b"/"))
-        if not self.is_folder(ROOT, first):
-            return self._vfs.walk(path)
-        node = FOLDER
-        for name in names:
-            if (found := self._past_lookup(node, name)) is None:
-                raise refusal(errno.ENOENT)
-            node = found[0]
-        return node
 
     def _past_listing(self, directory: int, after: int) -> Iterator[tuple[int, bytes, int]]:
         branch = self.folder.branch(directory)

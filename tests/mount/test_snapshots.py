@@ -4,13 +4,13 @@ import mmap
 import os
 import random
 import shutil
-from contextlib import chdir
+from contextlib import chdir, suppress
 from pathlib import Path
 
 import pytest
 
 from squashfs_py.offline.jobs import run_job
-from tests.cli.stores import rich_tree
+from tests.cli.stores import ODD_NAMES, rich_tree
 from tests.mount.calls import MIB, kernel_driver, next_entries, opened, refused, uncached
 from tests.support import assert_one_line, describe_tree, run
 from tools import syscalls
@@ -86,6 +86,13 @@ def test_listings_agree_with_stat(snapshots):
             listed = {name: number for name, number, _ in next_entries(descriptor)}
         assert listed == {name: os.stat(folder / name).st_ino for name in listed}
         assert len(listed) == 3 == folder.stat().st_nlink
+
+
+def test_odd_names(snapshots):
+    Path("file").touch()
+    names = [*map(os.fsdecode, ODD_NAMES), ".snapshots", " é "]
+    assert all(os.listdir(snapshots.take(name)) == ["file"] for name in names)
+    assert os.listdir(".snapshots") == names
 
 
 def test_long_listings(snapshots):
@@ -296,6 +303,17 @@ def test_a_copy_shares_the_chunks_and_keeps_the_holes(snapshots):
             assert os.copy_file_range(old, copy, 6 * MIB, 0, 0) == 6 * MIB  # bytes would stop at a chunk
     assert uncached("copy") == bytes(4 * MIB) + data
     assert int(os.getxattr(then / "file", "user.sq.stored_size")) >= 2 * MIB
+
+
+def test_a_snapshot_outlives_a_killed_daemon(mount):
+    file = os.open(mount / "file", os.O_CREAT | os.O_WRONLY)
+    os.write(file, b"never flushed")
+    then = Snapshots(mount).take("then")
+    os.pwrite(file, b"later", 0)
+    mount.kill()
+    with suppress(OSError):
+        os.close(file)
+    assert (mount.start() / then / "file").read_bytes() == b"never flushed"
 
 
 def test_a_snapshot_mounts_by_itself_beside_the_writer(snapshots, new_mount):
