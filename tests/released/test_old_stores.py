@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 
 from squashfs_py import open_store
-from tests.frozen.samples import assert_snapshots_hold, expected
+from tests.frozen.samples import assert_snapshots_hold, expected, expected_trees
 from tests.support import run
 from tools.samples.expected import digest
 
@@ -78,7 +78,8 @@ def test_the_api_changes_it_and_sqstore_rewrites_it(old):
         store.rename(old.victim, "moved")
     changes = {old.victim: None, "moved": old.content + ADDED}
     old.assert_holds(changes)
-    run("sqstore", "compact", old.path, "--purge")
+    has_snapshots = len(expected_trees(old.sample)) > 1  # which hold deleted files
+    run("sqstore", "compact", old.path, "--purge", status=3 if has_snapshots else 0)
     run("sqstore", "recompress", old.path, "--profile", "fast")
     old.assert_holds(changes)
 
