@@ -22,7 +22,7 @@ SCHEMAS = [
 ]
 _CHANGES = attrgetter("changes")
 _COMMIT_LEVEL = 1
-_CHECKPOINT_LEVEL = 9
+_CHECKPOINT_LEVEL = 13  # the lowest that finds matches of three bytes
 
 Changes = list[dict[Any, Any]]  # for each table
 

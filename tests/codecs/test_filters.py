@@ -136,14 +136,17 @@ def test_the_tables_of_a_catalogue_become_zeros(slots):
     assert not any(filters.gettext().apply(data)[28 : 28 + 16 * len(MESSAGES) + 4 * slots])
 
 
-def test_a_damaged_catalogue_is_kept_to_the_byte():
-    chance, filter = random.Random(2), filters.gettext()
+def test_a_damaged_catalogue_is_kept_to_the_byte_and_python_agrees_with_c(monkeypatch):
+    chance, filter, trials = random.Random(2), filters.gettext(), []
     for _ in range(600):
         data = bytearray(chance.choice((catalogue(83), filter.apply(catalogue(83)))))
         data[chance.randrange(chance.choice((28, len(data))))] = chance.choice((0, 1, 2, 255))
         data = bytes(data[: chance.choice((len(data), len(data), chance.randrange(len(data))))])
         assert len(filter.apply(data)) == len(filter.undo(data)) == len(data)
         assert decode(encode(data, ZSTD, 1, filter), len(data)) == data
+        trials.append((data, filter.apply(data), filter.undo(data)))
+    use_python(monkeypatch)
+    assert trials == [(data, filter.apply(data), filter.undo(data)) for data, _, _ in trials]
 
 
 def test_a_filter_that_does_not_invert_is_left_out():

@@ -17,7 +17,6 @@ from ..registry import Codec, by_name
 from . import probe
 from .shortlists import (
     QUICK_DECODERS,
-    QUICK_FILTERS,
     SHORT_BLOCK,
     SHORTLISTS,
     SMALL_BLOCK,
@@ -131,10 +130,10 @@ class Contest:
         from ..filters import suggest
 
         filters = suggest(self._data)
-        if self._effort.quick_reads:
-            filters = [each for each in filters if each.name in QUICK_FILTERS]
         if not filters:
             return None
+        if not filters[0].suits_any_data:  # it goes by a header, and only ever takes something out
+            return filters[0]
         sizes = [self._trial(each, self._offered.bases) for each in filters]
         if min(sizes) < self._trial(None, self._offered.bases) * (1 - _FILTER_MARGIN):
             return filters[sizes.index(min(sizes))]

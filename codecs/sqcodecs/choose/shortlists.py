@@ -12,7 +12,6 @@ TINY_BLOCK = 128
 QUICK_DECODERS = frozenset(
     by_name(name).id for name in ("raw", "zstd", "lz4", "brotli", "deflate", "huffman")
 )
-QUICK_FILTERS = frozenset(("x86", "arm64", "delta", "planes"))
 
 
 class Challenger(NamedTuple):

@@ -26,6 +26,8 @@ class _Layout(NamedTuple):
 def strip(data: bytes) -> bytes:
     """Return `data` itself unless it is a whole catalogue in the usual layout."""
     layout = _layout(data)
+    if layout and _native:
+        return _native.strip_catalogue(data, layout.entries, layout.slots) or data
     if not layout or _PLURAL_MARK in data[layout.strings_start :]:
         return data
     table = data[_HEADER.size : layout.hash_start]
@@ -43,6 +45,8 @@ def strip(data: bytes) -> bytes:
 
 def restore(data: bytes) -> bytes:
     layout = _layout(data)
+    if layout and _native:
+        return _native.restore_catalogue(data, layout.entries, layout.slots) or data
     if not layout or data.count(0, _HEADER.size, layout.hash_start) != 16 * layout.entries:
         return data
     *marked, rest = data[layout.strings_start :].split(b"\0", 2 * layout.entries)
@@ -79,7 +83,7 @@ def _toggle_hash_table(data: bytes, strings: list[bytes], layout: _Layout) -> by
     if not max(layout.entries, 2) < layout.slots <= 4 * _MOST_STRINGS:
         return present
     keys = b"".join(string.partition(b"\0")[0] + b"\0" for string in strings[: layout.entries])
-    expected = _native.hash_table(keys, layout.slots) if _native else _hash_table(keys, layout.slots)
+    expected = _hash_table(keys, layout.slots)
     return (int.from_bytes(present) ^ int.from_bytes(expected)).to_bytes(len(present))
 
 

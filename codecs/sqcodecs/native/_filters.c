@@ -104,34 +104,84 @@ static const char *differences(sq_input input, const size_t *numbers, sq_buffer 
     return NULL;
 }
 
-/* hash_table(keys, slots): as msgfmt builds it, from keys that each end with a NUL */
-static const char *hash_table(sq_input input, const size_t *numbers, sq_buffer *out) {
-    size_t slots = numbers[0];
-    if (slots < 3 || slots > 1 << 24) return "a hash table has no valid size";
-    uint8_t *table = sq_extend(out, 4 * slots);
-    if (!table) return SQ_NO_MEMORY;
-    memset(table, 0, 4 * slots);
-    uint32_t code = 0, number = 1;
-    for (size_t at = 0; at < input.size; at++) {
-        if (input.data[at]) {
-            code = (code << 4) + input.data[at];
+#define CATALOGUE_HEADER 28
+
+/* XOR a catalogue's hash table with the one that msgfmt builds. `keys` each end with a NUL, and count up to a 1. */
+static const char *toggle_hash_table(uint8_t *table, size_t slots, const uint8_t *keys, size_t entries) {
+    if (slots <= entries || slots <= 2 || slots > 1 << 20) return NULL;
+    uint32_t *expected = calloc(slots, sizeof *expected), count = (uint32_t)slots;
+    if (!expected) return SQ_NO_MEMORY;
+    for (uint32_t number = 1; number <= entries; number++) {
+        uint32_t code = 0;
+        for (; *keys > 1; keys++) {
+            code = (code << 4) + *keys;
             code = (code ^ (code >> 24 & 0xF0)) & 0xFFFFFFF;
-            continue;
         }
-        for (size_t probe = 0; probe < 64; probe++) {
-            uint8_t *slot = table + (code + probe * (1 + code % (slots - 2))) % slots * 4;
-            if (load(slot, 4)) continue;
-            store(slot, 4, number);
-            break;
-        }
-        code = 0;
-        number++;
+        keys += strlen((const char *)keys) + 1;
+        uint32_t slot = code % count, step = 1 + code % (count - 2);
+        for (int probe = 1; probe < 64 && expected[slot]; probe++) slot = (slot + step) % count;
+        if (!expected[slot]) expected[slot] = number;
     }
+    for (size_t slot = 0; slot < slots; slot++) store(table + 4 * slot, 4, load(table + 4 * slot, 4) ^ expected[slot]);
+    free(expected);
     return NULL;
 }
 
-SQ_FUNCTION(hash_table, 1)
+/* Where a catalogue's strings start; 0 unless that is inside it. */
+static size_t strings_start(sq_input input, size_t entries, size_t slots) {
+    if (entries > input.size / 16 || slots > input.size / 4 || input.size > UINT32_MAX) return 0;
+    size_t start = CATALOGUE_HEADER + 16 * entries + 4 * slots;
+    return start < input.size ? start : 0;
+}
+
+static void replace(uint8_t *at, const uint8_t *end, uint8_t old, uint8_t new) {
+    while ((at = memchr(at, old, (size_t)(end - at)))) *at++ = new;
+}
+
+/* strip_catalogue(data, entries, slots): empty if it is not in the usual layout */
+static const char *strip_catalogue(sq_input input, const size_t *numbers, sq_buffer *out) {
+    size_t entries = numbers[0], slots = numbers[1], start = strings_start(input, entries, slots), at = start;
+    if (!start || memchr(input.data + start, 1, input.size - start)) return NULL;
+    uint8_t *data = copy_of(input, out), *row;
+    if (!data) return SQ_NO_MEMORY;
+    out->size = 0;
+    for (row = data + CATALOGUE_HEADER; row < data + start - 4 * slots; row += 8) {
+        size_t length = load(row, 4);
+        if (load(row + 4, 4) != at || length >= input.size - at || data[at + length]) return NULL;
+        replace(data + at, data + at + length, 0, 1);
+        store(row, 8, 0);
+        at += length + 1;
+    }
+    if (at != input.size) return NULL;
+    out->size = input.size;
+    return toggle_hash_table(row, slots, data + start, entries);
+}
+
+/* restore_catalogue(data, entries, slots): empty if it is not a stripped one */
+static const char *restore_catalogue(sq_input input, const size_t *numbers, sq_buffer *out) {
+    size_t entries = numbers[0], slots = numbers[1], start = strings_start(input, entries, slots), at = start;
+    if (!start) return NULL;
+    uint8_t *data = copy_of(input, out), *row;
+    if (!data) return SQ_NO_MEMORY;
+    out->size = 0;
+    for (row = data + CATALOGUE_HEADER; row < data + start - 4 * slots; row += 8) {
+        const uint8_t *end = memchr(data + at, 0, input.size - at);
+        if (!end || load(row, 8)) return NULL;
+        size_t length = (size_t)(end - data) - at;
+        store(row, 8, length | (uint64_t)at << 32);
+        at += length + 1;
+    }
+    if (at != input.size) return NULL;
+    out->size = input.size;
+    const char *error = toggle_hash_table(row, slots, data + start, entries);
+    replace(data + start, data + at, 1, 0);
+    return error;
+}
+
+SQ_FUNCTION(strip_catalogue, 2)
+SQ_FUNCTION(restore_catalogue, 2)
 SQ_FUNCTION(x86, 2)
 SQ_FUNCTION(arm64, 2)
 SQ_FUNCTION(differences, 4)
-SQ_MODULE(_filters, SQ_METHOD(x86), SQ_METHOD(arm64), SQ_METHOD(differences), SQ_METHOD(hash_table))
+SQ_MODULE(_filters, SQ_METHOD(x86), SQ_METHOD(arm64), SQ_METHOD(differences), SQ_METHOD(strip_catalogue),
+          SQ_METHOD(restore_catalogue))
