@@ -209,8 +209,9 @@ class SortedMap(Generic[K, V]):
             if run.saved is None:
                 changed.append(run)
                 continue
-            runs += _recut(self.schema, changed)
-            changed = []
+            if changed:
+                runs += _recut(self.schema, changed)
+                changed = []
             runs.append((self._firsts[position - 1] if position else self._lowest, run))
         runs += _recut(self.schema, changed)
         self._runs = [run for _, run in runs] or [Run(None)]

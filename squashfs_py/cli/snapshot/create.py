@@ -4,6 +4,7 @@ import argparse
 
 from sqcodecs import console
 
+from ...host.tuning import tune_process
 from ...offline.jobs import run_job
 
 EXAMPLES = """
@@ -18,6 +19,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    tune_process()
     report = run_job(args.store, "snapshot create", {"name": args.name})
     if args.json:
         console.print_json(report)
