@@ -167,6 +167,14 @@ def test_a_path_comes_back_with_its_folders_and_under_their_policy(tmp_path):
     require_sound(store)
 
 
+def test_snapshots_that_are_taken_one_by_one_leave_few_packs(tmp_path):
+    packed(write_files(tmp_path / "tree", {"a": b"a"}), store := tmp_path / "store")
+    for number in range(40):
+        run_job(str(store), "snapshot create", {"name": str(number)})
+    assert len(os.listdir(store / "packs")) < 25
+    assert seen_at(store, "0") == seen_at(store, "39") == seen_at(store)
+
+
 def test_a_refused_restore_changes_nothing(tmp_path):
     store = tmp_path / "store"
     packed(write_files(tmp_path / "old", {"a/b": b"b"}), store, snapshot="old")

@@ -5,16 +5,25 @@ from typing import Any
 
 from ...store import layout, snapshots
 from ...store.past.catalog import Snapshot
-from ...store.reclaim.plan import CLOSING, URGENT
+from ...store.reclaim.plan import BUSY, CLOSING, URGENT, pack_use
 from ...store.store import Store
 from ...store.writable import WritableStore
 from ..site import Site
 from .keep import local_time, reasons_to_keep
 
+_BLOCK = 4096  # the least that a file takes on most disks
+
 
 def create(store: WritableStore, arguments: dict[str, Any], site: Site) -> dict[str, Any]:
     """Takes `name`, which may be None."""
-    return described(snapshots.take(store, arguments["name"]))
+    snapshot = snapshots.take(store, arguments["name"])
+    # Each such writer leaves a tiny pack. Merging them copies the tree, so they first have to waste as much.
+    if (
+        not site.is_mount
+        and _BLOCK * sum(pack.size < _BLOCK for pack in pack_use(store)) > store.index.saved_bytes
+    ):
+        site.finish(BUSY)
+    return described(snapshot)
 
 
 def delete(store: WritableStore, arguments: dict[str, Any], site: Site) -> dict[str, Any]:
