@@ -5,7 +5,6 @@ with no filter. Sizes are payloads and times are CPU seconds. The status is 1 if
 """
 
 import argparse
-import io
 import sys
 from collections import defaultdict
 from pathlib import Path
@@ -13,7 +12,7 @@ from time import process_time
 from typing import NamedTuple
 
 from sqcodecs import console
-from sqcodecs.frame.blocks import cut, encode_block
+from sqcodecs.frame.blocks import block_size, encode_block
 from sqcodecs.policy import Policy
 from sqcodecs.registry import CODECS
 from sqcodecs.study.kinds import HEAD_SIZE, kind_of
@@ -47,7 +46,8 @@ def try_folder(folder: Path, per_file: int | None) -> dict[str, list[Trial]]:
     with console.progress("trying", len(paths), "file") as advance:
         for path in paths:
             data = path.read_bytes()[:per_file]
-            trials[kind_of(data[:HEAD_SIZE])] += map(try_block, cut(io.BytesIO(data), MAX))
+            blocks = (data[at : at + block_size(MAX)] for at in range(0, len(data), block_size(MAX)))
+            trials[kind_of(data[:HEAD_SIZE])] += map(try_block, blocks)
             advance(1)
     return trials
 

@@ -1,4 +1,4 @@
-"""Fuzz every decoder and filter: `python -m tools.fuzz_codecs [NAME...] [--cases N] [--seed N]`.
+"""Fuzz every decoder, filter and container: `python -m tools.fuzz_codecs [NAME...] [--cases N] [--seed N]`.
 
 Our C is built afresh under AddressSanitizer and UBSan, and a second Python runs the cases with it. Each case
 encodes a sample, decodes it, and then decodes damaged copies. Those must give a CodecError or the declared
@@ -23,7 +23,8 @@ from sqcodecs.errors import CodecError
 ROOT = Path(__file__).resolve().parent.parent
 SOURCES = sorted(Path(native.__file__).parent.glob("_*.c"))
 FILTERS = ("x86", "arm64", "delta", "planes")
-TARGETS = (*(codec.name for codec in registry.CODECS), *FILTERS)
+CONTAINERS = ("reflate", "containers")
+TARGETS = (*(codec.name for codec in registry.CODECS), *FILTERS, *CONTAINERS)
 LEVELS = {"lzw": (9, 10, 12, 16), "arith": (0, 1, 2), "sequitur": (10, 20), "cm": (1, 2, 3)}
 DAMAGED_COPIES = 12
 SECONDS_FOR_A_CASE = 60
@@ -78,6 +79,15 @@ def damage(rng: random.Random, payload: bytes, size: int) -> tuple[bytes, int]:
 def run_case(target: str, rng: random.Random, dictionary: Dictionary) -> None:
     data = sample(rng, 200_000 if rng.random() < 0.02 else 6000)
     chosen = None
+    if target in CONTAINERS:
+        from . import fuzz_containers  # as late as the filters below
+
+        getattr(fuzz_containers, f"{target}_case")(data, rng, damage, DAMAGED_COPIES)
+        return
+    if target == "jpeg" and rng.random() < 0.8:
+        from .samples.containers import jpeg
+
+        data = jpeg(rng.randint(1, 9), rng.randint(1, 9), rng.getrandbits(32))
     if target in FILTERS:
         from sqcodecs import filters  # only now, or it would load the ordinary build of its C
 

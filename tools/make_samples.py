@@ -19,7 +19,7 @@ from .samples import expected, frames, stores
 
 RELEASED = stores.methods, stores.tree, stores.crashed, stores.limits
 # At a release, these join the others, and the folder below gets a new name.
-UNRELEASED = stores.snapshots, stores.snapshots_crashed
+UNRELEASED = stores.snapshots, stores.snapshots_crashed, stores.containers
 
 _TESTS = Path(__file__).parents[1] / "tests"
 _UNRELEASED_FOLDER = _TESTS / "frozen/v2"
@@ -28,12 +28,15 @@ _UNRELEASED_FOLDER = _TESTS / "frozen/v2"
 def make_all(folder: Path) -> None:
     _make_stores(folder, RELEASED + UNRELEASED)
     (folder / "sq").mkdir()
-    expected.save(folder / "expected" / "sq.jsonl", frames.files(folder / "sq"))
+    lines = [*frames.files(folder / "sq"), *frames.containers(folder / "sq")]
+    expected.save(folder / "expected" / "sq.jsonl", lines)
     expected.save(folder / "expected" / "archive.jsonl", frames.archive(folder / "sq" / "archive.sq"))
 
 
 def make_unreleased(folder: Path) -> None:
     _make_stores(folder, UNRELEASED)
+    (folder / "sq").mkdir()
+    expected.save(folder / "expected" / "sq.jsonl", frames.containers(folder / "sq"))
 
 
 def _make_stores(folder: Path, makers: Iterable[Callable[[Path], list[expected.Line]]]) -> None:

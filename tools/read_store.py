@@ -33,15 +33,18 @@ from sqcodecs.errors import CodecError
 
 DATA, DICTIONARY, TWIN, PART, COMMIT, IMAGE = range(1, 7)
 INODES, ENTRIES, CHUNKS, RECORDS, HINTS = range(5)
+RECIPE, LONG_LIST = 17, 15
 FEATURES, SNAPSHOTS, PAST_INODES, PAST_ENTRIES, PAST_CHUNKS = range(10, 15)
-KNOWN_FEATURES = {b"snapshots"}
+KNOWN_FEATURES = {b"snapshots", b"containers"}
 # Each table's key columns and value columns, by the first letter of their coding.
 TABLES = [
     *(("d", "pppppdddpspppspbb"), ("db", "d"), ("dd", "d"), ("d", "ddpppp"), ("d", "b")),
     *(("d", "p"), ("d", "p"), ("d", "p"), ("d", "pp"), ("d", "p")),
     *(("b", "p"), ("d", "db"), ("dd", "pppppdddpspppspbb"), ("dbd", "s"), ("ddd", "s")),
 ]
-CODECS = "raw zstd lz4 brotli lzma bzip2 deflate ppmd fibonacci golomb rice huffman sequitur lzw arith cm"
+CODECS = (
+    "raw zstd lz4 brotli lzma bzip2 deflate ppmd fibonacci golomb rice huffman sequitur lzw arith cm jpeg"
+)
 POLICIES = dict(enumerate(["fast", "default", "max"], 1)) | dict(enumerate(CODECS.split(), 16))
 
 Inode = namedtuple(
@@ -116,6 +119,16 @@ def read_block(block: bytes, codings: str, most_rows: int = 512) -> list[Row]:
     return list(zip(*columns, strict=True))
 
 
+def read_long_list(data: bytes, record_id: int, content_hash: bytes) -> list[int]:
+    require(
+        data[-4:] == zlib.crc32(content_hash + data[:-4]).to_bytes(4, "little"), "a list of bases is damaged"
+    )
+    listed, ids = Cursor(data[:-4]), [record_id]
+    for step in listed.numbers(listed.number()):
+        ids.append(ids[-1] + unzigzag(step))
+    return ids[1:]
+
+
 class Record(NamedTuple):
     pack: "Pack"
     offset: int
@@ -176,21 +189,26 @@ class Pack:
         kind = shape // 32
         record_id, size, stored = head.numbers(3)
         dictionary = head.number() if shape & 16 else None
-        bases = [record_id - distance for distance in head.numbers(shape % 16)]
+        list_size = head.number() if (shape, codec) == (32 * DATA + LONG_LIST, RECIPE) else 0
+        bases = [record_id - distance for distance in head.numbers(0 if list_size else shape % 16)]
         content_hash = head.take(16)
         seed = zlib.crc32(head.getvalue()[: head.tell()]) ^ head.fixed(4)
+        start = offset + head.tell()
+        if list_size:
+            require(list_size <= 1 << 16, f"pack {self.number} has no record at byte {offset}")
+            bases = read_long_list(self.data[start : start + list_size], record_id, content_hash)
         context = bases if dictionary is None else [dictionary, *bases]
         require(
             marker == 0xD5
             and DATA <= kind <= IMAGE
-            and len(bases) <= 8
+            and (list_size or len(bases) <= 8)
             and max(size, stored) <= 80 << 20
             and (kind <= TWIN or codec == filter_id == 0)
             and all(kind == DATA and 0 < other < record_id for other in context),
             f"pack {self.number} has no record at byte {offset}",
         )
         return Record(
-            *(self, offset, offset + head.tell() + stored, kind, record_id, codec, filter_id, size, stored),
+            *(self, offset, start + list_size + stored, kind, record_id, codec, filter_id, size, stored),
             *(dictionary, bases, content_hash, seed ^ (self.number * 0x9E3779B1 + offset) % 2**32),
         )
 

@@ -10,7 +10,8 @@ from .registry import Codec, by_id
 if TYPE_CHECKING:  # most blocks have no filter, so the filters load on first use
     from .filters import Filter
 
-RECIPE = 17  # in place of a codec's id: the block is part of a container, and is rebuilt from its bases
+RECIPE = 17  # in place of a codec's id: the block is part of a container, and is rebuilt from its bases.
+# Its filter's id then names the kind of container.
 
 
 class Encoded(NamedTuple):
@@ -59,6 +60,10 @@ def encode(
 
 def decode(encoded: Encoded, size: int, context: Context = NO_CONTEXT) -> bytes:
     """Return the original `size` bytes. The context is given as plain, unfiltered content."""
+    if encoded.codec == RECIPE:
+        from .containers.recipe import follow
+
+        return follow(encoded.payload, size, context.bases)
     codec = by_id(encoded.codec)
     if not encoded.filter:
         return codec.decode(encoded.payload, size, context)

@@ -90,7 +90,8 @@ CODECS = (
     Codec(13, "lzw", "Lempel-Ziv-Welch with codes of 9 to 16 bits"),
     Codec(14, "arith", "a binary range coder with adaptive counts"),
     Codec(15, "cm", "context mixing: the smallest and the slowest", takes_context=True),
-)
+    Codec(16, "jpeg", "Lepton: JPEG files with their coefficients coded anew"),
+)  # 17 is `encoded.RECIPE`
 _LEVELS = {
     "zstd": (1, 22),
     "lz4": (1, 12),

@@ -5,7 +5,8 @@ from collections.abc import Iterable
 from ..errors import UnsupportedError
 
 SNAPSHOTS = b"snapshots"
-KNOWN = frozenset({SNAPSHOTS})
+CONTAINERS = b"containers"
+KNOWN = frozenset({SNAPSHOTS, CONTAINERS})
 
 
 def require_known(names: Iterable[bytes]) -> None:

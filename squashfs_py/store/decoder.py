@@ -12,7 +12,7 @@ from ..index.rows import MAX_CHUNK_SHIFT
 from .cache import ChunkCache
 from .format.content import decode_record
 from .format.header import DATA, DICTIONARY, TWIN, Header
-from .format.policy_ids import QUICK_CODECS
+from .format.policy_ids import CONTAINER_CODECS, QUICK_CODECS
 
 # What one read may need. Writers stay well inside these.
 MAX_DEPTH = 8
@@ -23,10 +23,8 @@ _MAX_DICTIONARIES = 12
 _SHARED_DECODE = 1 << 17  # from this size on, a second thread waits for the first rather than decode too
 _SLOW_FACTOR = 16
 _REBUILDING_FACTOR = 128  # a container's bytes are compressed anew
-_CM = by_name("cm").id
-_WAIT_FOR_A_MODEL = (
-    2 << 20
-)  # however small the record, cm may have to wait its turn, or to study a dictionary
+_TAKE_TURNS = by_name("cm").id, by_name("jpeg").id
+_WAIT_FOR_A_TURN = 2 << 20  # however small the record; or for a dictionary's study, or a worker's start
 
 
 class Recipe:
@@ -65,9 +63,8 @@ class _Gathering:
 
 def _own_effort(header: Header) -> int:
     """Of a codec that is not quick, with the context at hand."""
-    if header.codec == RECIPE:
-        return (header.size + 4096) * _REBUILDING_FACTOR
-    return (header.size + 4096) * _SLOW_FACTOR + (_WAIT_FOR_A_MODEL if header.codec == _CM else 0)
+    factor = _REBUILDING_FACTOR if header.codec in CONTAINER_CODECS else _SLOW_FACTOR
+    return (header.size + 4096) * factor + (_WAIT_FOR_A_TURN if header.codec in _TAKE_TURNS else 0)
 
 
 def effort_to_finish(source: object) -> int:

@@ -34,6 +34,7 @@ class Editor:
     ) -> None:
         """`on_change` is called after each transaction, outside the lock. `room` is what a commit could take."""
         self.edits = 0  # transactions that changed something
+        self.spared: set[int] = set()  # orphans that their makers still need
         self.index = index
         self.tree = tree
         self.hints = Hints(index)
@@ -72,7 +73,9 @@ class Editor:
         """
 
         def step(transaction: Transaction, number: int) -> bool:
-            return self.index.orphans.get(number) is None or free(transaction, number)
+            return (
+                number in self.spared or self.index.orphans.get(number) is None or free(transaction, number)
+            )
 
         while True:
             self._transaction.left_garbage, edits = False, self.edits

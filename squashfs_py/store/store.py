@@ -18,6 +18,7 @@ from ..index.rows import ROOT, Inode
 from . import layout
 from .cache import ChunkCache
 from .decoder import Decoder
+from .format.header import Header
 from .format.packs import Packs
 from .format.replay import replay
 from .past.catalog import Catalog, Snapshot
@@ -25,6 +26,7 @@ from .past.versions import Past
 from .past.view import index_at
 from .records import Records
 from .tree import Tree
+from .wrapped import method_of, with_pieces
 
 DEFAULT_CACHE = 192 << 20
 
@@ -118,26 +120,27 @@ class Store:
 
         `check` is called between reads, and may raise to stop.
         """
-        shares: Counter[tuple[int, int]] = Counter()
+        shares: Counter[str] = Counter()
         stored = 0
+        seen: set[int] = set()
         inode = self.view(self.tree.inode, number)
-        for record_id in dict.fromkeys(found for _, found in self.tree.chunks(number, inode)):
+
+        def header_of(record_id: int) -> Header:
             check()
+            return self.records.header(record_id)
+
+        for record_id in dict.fromkeys(found for _, found in self.tree.chunks(number, inode)):
             try:
-                length, header = (
-                    self.view(self.records.place, record_id).length,
-                    self.records.header(record_id),
-                )
+                header = header_of(record_id)
+                for each in with_pieces(header, header_of, seen):
+                    stored += self.view(self.records.place, each.id).length
+                shares[method_of(header, header_of)] += header.size
             except LostRecordError:
-                if self.view(self.tree.find, number) != inode:
-                    continue  # overwritten meanwhile
-                raise
-            stored += length
-            shares[header.codec, header.filter] += header.size
-        try:
-            return method_name(*max(shares, key=shares.__getitem__, default=(0, 0))), stored
-        except UnknownCodecError as error:
-            raise UnsupportedError(str(error)) from None
+                if self.view(self.tree.find, number) == inode:  # or else it was overwritten meanwhile
+                    raise
+            except UnknownCodecError as error:
+                raise UnsupportedError(str(error)) from None
+        return max(shares, key=shares.__getitem__, default=method_name(0, 0)), stored
 
     @contextmanager
     def paused(self) -> Iterator[None]:

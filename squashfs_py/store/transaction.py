@@ -17,6 +17,10 @@ from .past.catalog import Catalog, Snapshot
 from .past.keeper import Keeper
 from .tree import Name, Tree
 
+_HOLDER = Inode(
+    S_IFREG, 0, 0, 0, 0, 0, 0, 0, chunk_shift=MAX_CHUNK_SHIFT
+)  # an orphan that only keeps records
+
 
 class Transaction:
     """Only `Editor.change` hands one out. Callers see to the rules, such as that a directory is empty when it goes.
@@ -152,6 +156,17 @@ class Transaction:
             index.unsettled.delete(number, self._undo)
         return True
 
+    def hold(self, number: int, record_id: int) -> int:
+        """Keep a record alive as one more chunk of an orphan; of a new one for 0. Returns its number."""
+        if not number:
+            self.create(number := self.new_number(), _HOLDER, ())
+        position = self._tree.inode(number).size >> MAX_CHUNK_SHIFT
+        self.set_chunk(number, position, record_id)
+        inode = self._tree.inode(number)
+        held = inode.held + self._size_of([record_id])
+        self._put(number, inode._replace(size=position + 1 << MAX_CHUNK_SHIFT, held=held))
+        return number
+
     def move_record(self, found: Found, *, healed: bool = False) -> None:
         """Point an id at another copy of its content. A `healed` one leans on nothing."""
         self._park(self._ledger.move(found, healed=healed))
@@ -273,9 +288,7 @@ class Transaction:
         """
         if ids:
             number, size = self.new_number(), len(ids) << MAX_CHUNK_SHIFT
-            self.create(
-                number, Inode(S_IFREG, 0, 0, 0, size, 0, 0, 0, self._size_of(ids), 0, 0, MAX_CHUNK_SHIFT), ()
-            )
+            self.create(number, _HOLDER._replace(size=size, held=self._size_of(ids)), ())
             self._replace_chunks(number, list(enumerate(ids)))
             self.left_garbage = True
 

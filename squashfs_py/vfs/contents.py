@@ -3,12 +3,10 @@
 from contextlib import suppress
 from functools import partial
 
-from sqcodecs.encoded import RECIPE
-
 from ..errors import StoreError
 from ..host.threads import thread_pool
 from ..index.rows import Record
-from ..store.format.policy_ids import FAST, NAMED, is_slow
+from ..store.format.policy_ids import CONTAINER_CODECS, FAST, NAMED, is_slow
 from ..store.store import Store
 from .waiting import Patience, SharedJobs
 
@@ -52,8 +50,8 @@ class Contents:
         self._slow.close()
 
     def _is_slow(self, record_id: int, record: Record) -> bool:
-        if FAST < record.policy_id < NAMED and record.length < record.size // 2:  # as recipes are
+        if FAST < record.policy_id < NAMED:
             with suppress(StoreError, OSError):  # which the job will meet too
-                if self._records.header_at(record_id, record).codec == RECIPE:
+                if self._records.header_at(record_id, record).codec in CONTAINER_CODECS:
                     return True
         return is_slow(record.policy_id)

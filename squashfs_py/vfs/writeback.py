@@ -10,6 +10,7 @@ from functools import partial
 from typing import NamedTuple
 
 from sqcodecs.choose.chooser import quick
+from sqcodecs.containers.recipe import Piece
 from sqcodecs.encoded import Encoded
 from sqcodecs.parallel import TASK_SIZE, ordered_map
 from sqcodecs.policy import Policy
@@ -269,7 +270,7 @@ class Writeback:
             ingest = self._ingest = self._ingest or Ingest(store, _STREAMED, self._pool, memory=_GROUP_BYTES)
             for job, built in finals:
                 replaces = store.unless_in_snapshot(*job.key, job.replaces)
-                ingest.add(built.content, partial(self._install_final, job), replaces, built.digest)
+                ingest.add(Piece(built.content), partial(self._install_final, job), replaces, built.digest)
             ingest.flush()
 
     def _write_drafts(self, drafts: list[tuple[_Job, _Built, Encoded]]) -> None:

@@ -7,6 +7,8 @@ from typing import NamedTuple
 
 import pytest
 
+from sqcodecs.containers import kinds
+from sqcodecs.encoded import RECIPE
 from sqcodecs.frame.blocks import read_blob
 from sqcodecs.frame.header import read_header
 from sqcodecs.frame.wire import Reader
@@ -25,7 +27,7 @@ from tests.frozen.samples import FILTERS, FROZEN, SQ_FILES, STORES, V1, copy_of,
 from tools import make_samples
 from tools.samples.expected import digest
 
-CODEC_IDS = {codec.id for codec in CODECS}
+CODEC_IDS = {RECIPE, *(codec.id for codec in CODECS)}
 CONTEXT_CODECS = [codec.id for codec in CODECS if codec.takes_context]
 
 
@@ -87,7 +89,10 @@ def test_the_tool_still_makes_samples(tmp_path):
 
 def test_stores_use_every_codec_and_filter(live):
     assert {each.header.codec for each in live} == CODEC_IDS
-    assert {each.header.filter for each in live} == {0, *FILTERS}
+    assert {each.header.filter for each in live if each.header.codec != RECIPE} == {0, *FILTERS}
+    recipes = [each.header for each in live if each.header.codec == RECIPE]
+    assert {header.filter for header in recipes} == kinds.NAMES.keys()
+    assert any(len(header.bases) > record.MAX_BASES for header in recipes)
 
 
 def test_sq_files_use_every_codec_and_filter():
@@ -98,7 +103,7 @@ def test_sq_files_use_every_codec_and_filter():
             read_header(reader)
             blocks += [block.encoded for block in read_blob(reader)]
     assert {block.codec for block in blocks} == CODEC_IDS
-    assert {block.filter for block in blocks} == {0, *FILTERS}
+    assert {block.filter for block in blocks if block.codec != RECIPE} == {0, *FILTERS}
 
 
 def test_stores_use_every_kind_of_context(live):

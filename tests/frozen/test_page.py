@@ -8,6 +8,7 @@ from pathlib import Path
 import pytest
 
 from sqcodecs.choose.similarity import signature
+from sqcodecs.containers import kinds
 from sqcodecs.registry import CODECS, MAX_BLOCK_SIZE
 from squashfs_py.index import columns, database, features, manifest, rows, schemas
 from squashfs_py.index.tables import SCHEMAS
@@ -46,6 +47,11 @@ def value(formula):
 def test_codec_ids():
     listed = [(int(number), name, context == "yes") for number, name, context, _ in table("Id", "Codec")]
     assert listed == [(codec.id, codec.name, codec.takes_context) for codec in CODECS]
+
+
+def test_container_ids():
+    page = (Path(__file__).parents[2] / "docs/format/containers.md").read_text()
+    assert {int(number): name for number, name in re.findall(r"\| (\d+) \| `(\w+)` \|", page)} == kinds.NAMES
 
 
 def test_filter_ids():
@@ -96,7 +102,8 @@ def test_limits():
         "Bytes in a record's header": record.MAX_HEADER,
         "A record's size and stored": record.MAX_CONTENT,
         "Bytes in a chunk or dictionary": 1 << rows.MAX_CHUNK_SHIFT,
-        "Bases of one record": record.MAX_BASES,
+        "Bases of one record, without a long list": record.MAX_BASES,
+        "Bytes in a long list": record.MAX_LONG_LIST,
         "Steps from a chunk down through bases": decoder.MAX_DEPTH,
         "Records decoded for one chunk, dictionaries aside": decoder.MAX_RECORDS,
         "Bytes decoded for one chunk": decoder.MAX_LOAD,

@@ -26,7 +26,7 @@ DOCS = Path(__file__).resolve().parents[2] / "docs"
 
 
 def parse_arguments() -> argparse.Namespace:
-    listing = "".join(f"\n  {section:10}{', '.join(names)}" for section, names in SECTIONS.items())
+    listing = "".join(f"\n  {section:12}{', '.join(names)}" for section, names in SECTIONS.items())
     parser = argparse.ArgumentParser(
         prog="python -m tools.bench",
         description="Measure squashfs-py beside its peers.",

@@ -20,6 +20,7 @@ from sqcodecs.frame.wire import Writer
 from sqcodecs.policy import Policy
 
 from . import content
+from .containers import of_every_kind
 from .expected import Line, digest, stretches
 from .methods import without_context
 
@@ -44,6 +45,13 @@ def files(folder: Path) -> Iterator[Line]:
         ("two-blocks", "caf\xe9 \udcff.txt", content.prose(3000) * 700),
     ):
         (folder / f"{name}.sq").write_bytes(compress(BytesIO(data), profile="fast", name=stored_name))
+        yield _line(name, data)
+
+
+def containers(folder: Path) -> Iterator[Line]:
+    for name, data in of_every_kind().items():
+        name = "a-" + name.replace(" ", "-")
+        (folder / f"{name}.sq").write_bytes(compress(BytesIO(data)))
         yield _line(name, data)
 
 

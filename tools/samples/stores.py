@@ -4,6 +4,7 @@ import os
 import stat
 import struct
 from pathlib import Path
+from random import Random
 
 from sqcodecs.algorithms.zstd import library as zstd
 from squashfs_py.host.backend import pack_name
@@ -13,6 +14,7 @@ from squashfs_py.store.format.packs import DATA_LANE, pack_file_header
 
 from . import content
 from .author import DIRECTORY, Author
+from .containers import deflate, flushed, gzip, of_every_kind, wilful
 from .expected import Line
 from .methods import filtered, without_context
 
@@ -247,3 +249,21 @@ def _with_history(path: Path) -> Author:
 def _orphan(author: Author, path: bytes) -> None:
     author.vfs.hold(author.number(path))
     author.remove(path)
+
+
+def containers(path: Path) -> list[Line]:
+    """Every kind, also in many chunks; a long list of pieces; and the streams of many encoders."""
+    author = Author(path)
+    text, dice = content.prose(5000), Random(0)
+    files = of_every_kind()
+    for name, data in files.items():
+        author.write(author.make(f"{name}, cut".encode(), chunk_shift=12), data)
+    streams = [deflate(text, level, 9 + level % 7, level) for level in range(1, 10)]
+    streams += [deflate(text, strategy=strategy) for strategy in range(1, 5)] + [flushed(text, dice)]
+    files["streams"] = b"".join(
+        gzip(text, stream) for stream in [*streams, *(wilful(text, dice) for _ in "ab")]
+    )
+    files["segments"] = gzip(b"".join(content.revised(text, seed) for seed in range(300)))
+    for name, data in files.items():
+        author.file(name.encode(), data)
+    return author.close()

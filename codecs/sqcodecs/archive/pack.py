@@ -11,6 +11,7 @@ from typing import BinaryIO
 
 from ..frame.blob import Advance, write_blob
 from ..frame.blocks import END_OF_BLOB, Block, block_size, cut, encode_block, write_block
+from ..frame.bundle import Bundle
 from ..frame.tally import Tally
 from ..frame.wire import Writer
 from ..parallel import ordered_map
@@ -39,7 +40,7 @@ def pack_tree(
         copied += size
         advance(size)
 
-    def encode(piece: bytes | int) -> Block | int:
+    def encode(piece: bytes | Bundle | int) -> Block | int:
         return piece if isinstance(piece, int) else encode_block(piece, policy, writer.is_kept)
 
     pieces = _pieces(root, entries, policy, count_copy, skip)
@@ -55,7 +56,7 @@ def pack_tree(
 
 def _pieces(
     root: bytes, entries: Sequence[Entry], policy: Policy, count_copy: Advance, skip: Skip
-) -> Iterator[bytes | int]:
+) -> Iterator[bytes | Bundle | int]:
     """Yield the content of each block, and the numbers that stand between blocks."""
     originals: dict[bytes, int] = {}
     for position, entry in enumerate(entry for entry in entries if entry.has_content):
@@ -68,10 +69,11 @@ def _pieces(
         with file:
             contents = cut(file, policy)
             first = next(contents)
-            if 0 < len(first) < block_size(policy):
-                digest = sha256(first).digest()
+            whole = first.content() if isinstance(first, Bundle) else first
+            if 0 < len(whole) < block_size(policy) and len(whole) == file.tell():
+                digest = sha256(whole).digest()
                 if digest in originals:
-                    count_copy(len(first))
+                    count_copy(len(whole))
                     yield FIRST_COPY + originals[digest]
                     continue
                 if entry.attributes.mode & stat.S_IRUSR:  # unpacking reads the original back

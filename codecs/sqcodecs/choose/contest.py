@@ -6,7 +6,7 @@ sample, and the best of it runs over the whole block. Last, zstd runs at a high 
 """
 
 from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -29,7 +29,7 @@ if TYPE_CHECKING:
 
 Choice = tuple[Encoded, Context]
 
-RAW, ZSTD, CM = by_name("raw"), by_name("zstd"), by_name("cm")
+RAW, ZSTD, CM, JPEG = map(by_name, ("raw", "zstd", "cm", "jpeg"))
 SMALL_LEVEL = 5  # of zstd's first run over a small block
 BASE_REFERENCE = 3  # bytes that a store spends on naming a base
 
@@ -45,6 +45,9 @@ _FILTER_MARGIN = 0.01
 _CM_CLEAR_WIN = 0.97  # of zstd's size
 _CM_DENSE_MARGIN = 0.015
 _CM_FUTILE_RATIO = 200  # where zstd reaches it, too few bytes are left to be worth cm's time
+_JPEG_START = b"\xff\xd8\xff"
+_SMALLEST_JPEG = 2048
+_JPEG_MARGIN = 0.03
 _LIGHT_BYTES = 8 << 10  # up to here zstd reads a dictionary's tables in place; beyond, it copies them
 
 
@@ -96,6 +99,16 @@ class Contest:
         zstd_size, zstd_context = len(best[0].payload), best[1]
         lowest = float(min(zstd_size, len(data)))
         kind = self._kind(zstd_size)
+
+        if (
+            data.startswith(_JPEG_START)
+            and len(data) > _SMALLEST_JPEG
+            and zstd_size * _CM_FUTILE_RATIO > len(data)
+        ):
+            with suppress(UnavailableCodecError):
+                choice = encode(data, JPEG), NO_CONTEXT
+                if len(choice[0].payload) < lowest * (1 - _JPEG_MARGIN):
+                    return choice
 
         if self._profile == "max" and self._cm_is_promising(kind, zstd_size):
             choice = encode(data, CM, None, self._cm_filter(kind), self._offered), self._offered

@@ -4,14 +4,19 @@ from collections.abc import Iterator
 from typing import NamedTuple
 from zlib import crc32
 
+from ..containers.kinds import JPEG, kind_of
+from ..containers.opening import as_pieces, opens_containers
 from ..context import NO_CONTEXT
-from ..encoded import Encoded, decode
+from ..encoded import RECIPE, Encoded, decode
 from ..errors import CodecError, CorruptDataError
 from ..policy import Policy
 from ..registry import MAX_BLOCK_SIZE, by_id
+from .bundle import Bundle, bundles, decode_bundle, encode_bundle
 from .wire import Reader, Source, Writer, read_up_to
 
 END_OF_BLOB = 0
+_CHUNK_SIZE, _PIECE_SIZE = 1 << 20, 1 << 18  # of a container, and of what it wraps
+_USUAL_EXPANSION = 8
 
 
 class Block(NamedTuple):
@@ -21,26 +26,48 @@ class Block(NamedTuple):
 
     @property
     def memory(self) -> int:
-        return self.size + len(self.encoded.payload)
+        return self.size * (_USUAL_EXPANSION if self.encoded.codec == RECIPE else 1) + len(
+            self.encoded.payload
+        )
 
 
 def block_size(policy: Policy) -> int:
     return 2 << 20 if policy.profile == "fast" else 8 << 20
 
 
-def cut(source: Source, policy: Policy) -> Iterator[bytes]:
+def cut(source: Source, policy: Policy) -> Iterator[bytes | Bundle]:
     """Yield the content of each block. An empty source has one too, which carries its algorithm."""
     size = block_size(policy)
     content = read_up_to(source, size)
+    kind = kind_of(content) if opens_containers(policy) else 0
+    if kind == JPEG and len(content) == size:  # its codec needs all of it
+        size *= 2
+        content += read_up_to(source, size - len(content))
+    elif kind and kind != JPEG:
+        yield from bundles(piece for _, piece in as_pieces(_chunks(content, source), policy, _PIECE_SIZE))
+        return
     yield content
     while len(content) == size and (content := read_up_to(source, size)):
         yield content
 
 
-def encode_block(content: bytes, policy: Policy, is_kept: bool) -> Block:
-    """A block that is only measured, not kept, goes without the chooser's check."""
-    from ..choose.chooser import choose, is_sound, propose
+def _chunks(start: bytes, source: Source) -> Iterator[tuple[None, bytes]]:
+    yield from ((None, start[at : at + _CHUNK_SIZE]) for at in range(0, len(start), _CHUNK_SIZE))
+    while len(start) % _CHUNK_SIZE == 0 and (start := read_up_to(source, _CHUNK_SIZE)):
+        yield None, start
 
+
+def encode_block(content: bytes | Bundle, policy: Policy, is_kept: bool) -> Block:
+    """A block that is only measured, not kept, goes without the chooser's check."""
+    from ..choose.chooser import choose, is_sound, propose, quick
+
+    if isinstance(content, Bundle):
+        opened = encode_bundle(content, policy)
+        content = content.content()
+        if opened and len(opened.payload) < len(quick(content).payload):
+            block = Block(len(content), crc32(content), opened)
+            if not is_kept or _gives_back(block, content):
+                return block
     if policy.codec is None:
         encoded, _ = (choose if is_kept else propose)(content, policy)
     else:  # the user named it, so no other may stand in
@@ -53,8 +80,16 @@ def encode_block(content: bytes, policy: Policy, is_kept: bool) -> Block:
     return Block(len(content), crc32(content), encoded)
 
 
+def _gives_back(block: Block, content: bytes) -> bool:
+    try:
+        return decode_block(block) == content
+    except CodecError:
+        return False
+
+
 def decode_block(block: Block) -> bytes:
-    content = decode(block.encoded, block.size)
+    size, _, encoded = block
+    content = decode_bundle(encoded.payload, size) if encoded.codec == RECIPE else decode(encoded, size)
     if crc32(content) != block.checksum:
         raise CorruptDataError("damaged: a block's content does not match its checksum")
     return content
@@ -78,7 +113,9 @@ def read_blob(reader: Reader) -> Iterator[Block]:
         payload = reader.read(payload_size)
         checksum = int.from_bytes(reader.read(4), "little")
         reader.check_seal()
-        yield Block(size, checksum, Encoded(by_id(codec).id, filter_id, payload))
+        yield Block(
+            size, checksum, Encoded(codec if codec == RECIPE else by_id(codec).id, filter_id, payload)
+        )
 
 
 def _payload_limit(size: int) -> int:

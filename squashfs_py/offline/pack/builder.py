@@ -7,6 +7,7 @@ from itertools import zip_longest
 from stat import S_ISDIR, S_ISREG
 
 from sqcodecs.choose.shortlists import SMALL_BLOCK
+from sqcodecs.containers.opening import as_pieces
 from sqcodecs.policy import Policy
 
 from ...index.rows import Inode
@@ -83,13 +84,13 @@ class Builder(Names):
             chunks = read(1 << shift)
             if self._epoch is not None:
                 chunks = with_zeros_as_holes(chunks, inode.size, 1 << shift)
-            for position, content in chunks:
+            for position, chunk in as_pieces(chunks, ingest.policy, 1 << shift):
                 file.missing += 1
-                file.held += len(content)
+                file.held += len(chunk.content)
                 replaces = self.tree.chunk(*old, position) if old else 0
                 if old and replaces:
                     replaces = self._store.unless_in_snapshot(old[0], position, replaces)
-                ingest.add(content, partial(self._fill, file, position), replaces)
+                ingest.add(chunk, partial(self._fill, file, position), replaces)
                 if (position + 1) << shift < inode.size and ingest.full:
                     self.commit()
         except BaseException:

@@ -1,9 +1,12 @@
 """`sqpack --dry-run`: the same walk, on a copy of the index that is never saved."""
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from contextlib import ExitStack
 
+from sqcodecs.containers.kinds import container_method
+from sqcodecs.containers.opening import as_pieces
+from sqcodecs.containers.recipe import Piece
 from sqcodecs.policy import Policy
 
 from ...host.threads import thread_pool
@@ -44,10 +47,16 @@ def dry_run(
         source.pack(options.job(names, report, on_progress))
         size += rehearsal.live_bytes
     with thread_pool("estimate", options.jobs) as pool:
-        for policy, sample in names.samples.items():
-            for algorithm, before, after in sample.estimate(policy, pool):
+        for (policy, kind), sample in names.samples.items():
+            shares = list(sample.estimate(policy, pool))
+            wrapped = sum(before for _, before, _ in shares)
+            for algorithm, before, after in shares:
+                if kind:
+                    algorithm = container_method(kind, algorithm)
+                    before = before * names.container_bytes[policy, kind] // wrapped
                 report.note_encoded(algorithm, before, after)
                 size += after
+        size += names.recipe_bytes
     report.bytes_out = (
         size + _PER_ENTRY * (names.tree.next_inode - names.first_own) + _PER_RECORD * names.new_chunks
     )
@@ -63,7 +72,11 @@ class _Counter(Names):
         advance: Callable[[int], None],
     ) -> None:
         super().__init__(rehearsal.editor, may_delete=options.delete, epoch=options.epoch)
-        self.samples: defaultdict[Policy, Sample] = defaultdict(Sample)
+        self.samples: defaultdict[tuple[Policy, int], Sample] = defaultdict(
+            Sample
+        )  # by the kind of container
+        self.container_bytes: Counter[tuple[Policy, int]] = Counter()
+        self.recipe_bytes = 0
         self.new_chunks = 0
         self._rehearsal = rehearsal
         self._policy = options.policy
@@ -76,22 +89,35 @@ class _Counter(Names):
     ) -> int:
         policy = self._policy_for(directory, inode, self._require_replaceable(directory, name))
         policy_id = policy & ~EXPLICIT or policy_id_of(self._policy)
-        sample = self.samples[policy_of(policy_id, effort_of(self._policy))]
+        due, chunk_size = policy_of(policy_id, effort_of(self._policy)), 1 << chunk_shift_for(policy_id)
         held = 0
-        for _, content in read(1 << chunk_shift_for(policy_id)):
-            if self._is_known(digest_of(content)):
-                self._report.bytes_shared += len(content)
+        for _, chunk in as_pieces(read(chunk_size), due, chunk_size):
+            size, key = len(chunk.content), (due, chunk.recipe.kind if chunk.recipe else 0)
+            if self._add(chunk, self.samples[key]):
+                self.container_bytes[key] += size
             else:
-                self.new_chunks += 1
-                sample.add(content)
-            held += len(content)
-            self._advance(len(content))
+                self._report.bytes_shared += size
+            held += size
+            self._advance(size)
         self._advance(inode.size - held)
         return self.special(directory, name, inode)
 
     def commit(self) -> None:
         self._rehearsal.commit()
         self._uncommitted = 0
+
+    def _add(self, piece: Piece, sample: Sample) -> bool:
+        """Returns whether it is new."""
+        if self._is_known(digest_of(piece.content)):
+            return False
+        self.new_chunks += 1
+        if piece.recipe:
+            self.recipe_bytes += len(piece.recipe.payload)
+            for each in piece.recipe.pieces:
+                self._add(each, sample)
+        else:
+            sample.add(piece.content)
+        return True
 
     def _is_known(self, digest: bytes) -> bool:
         key = int.from_bytes(digest[:7])

@@ -7,7 +7,6 @@ from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager, suppress
 from typing import NamedTuple
 
-from sqcodecs.encoded import method_name
 from sqcodecs.policy import Policy
 
 from ...errors import StoreError
@@ -122,7 +121,7 @@ def pack(
     for ingest in builder.ingests.values():
         report.bytes_shared += ingest.shared_bytes
         for method, size in ingest.methods.items():
-            report.note_encoded(method_name(*method), size, ingest.method_bytes[method])
+            report.note_encoded(method, size, ingest.method_bytes[method])
     return report
 
 

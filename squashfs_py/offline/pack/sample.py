@@ -35,7 +35,7 @@ class _Stratum:
         rank = crc32(lowest(content, 1) or content)
         heapq.heappush(self._heap, (-rank, -self._count, quick_size, content))
         self._room -= len(content) + _CHUNK_OVERHEAD
-        while self._room < 0:
+        while self._room < 0 and len(self._heap) > 1:
             self._room += len(heapq.heappop(self._heap)[3]) + _CHUNK_OVERHEAD
 
     def estimate(self, policy: Policy, pool: Executor) -> Iterator[tuple[str, int, int]]:

@@ -6,16 +6,18 @@ from contextlib import suppress
 
 from sqcodecs.choose.chooser import choose
 from sqcodecs.choose.similarity import signature
+from sqcodecs.encoded import RECIPE
 from sqcodecs.policy import Policy
 
 from ...errors import DamagedError, StoreError
+from ...index.features import CONTAINERS
 from ...index.rows import Record
 from ...index.schemas import HINTS, RECORDS
 from ...store.format.appender import Appender
 from ...store.format.content import decode_record
 from ...store.format.header import DATA, DICTIONARY, TWIN, Header
 from ...store.format.packs import DATA_LANE, SPARE, Packs
-from ...store.format.policy_ids import DRAFT
+from ...store.format.policy_ids import CONTAINER_CODECS, DRAFT
 from ...store.hints import HASH_PREFIX
 from ..check.decoding import Verifier, fault_of
 from ..check.report import Fault
@@ -77,9 +79,12 @@ class RecordRepair:
         for header, fault, features in self._verifier.verdicts(self._own_headers(), signature):
             if fault:
                 self.faults[header.id] = fault
+            if header.codec in CONTAINER_CODECS and self._history.index.features.get(CONTAINERS) is None:
+                self._history.index.features.put(CONTAINERS, 0)
             if header.kind != DATA:
                 self.dictionaries.add(header.id - (header.kind == TWIN))
             elif header.policy_id != DRAFT:
+                features = b"" if header.codec == RECIPE else features  # nothing should lean on one
                 self.hints.put(header.id, header.digest[:HASH_PREFIX] + (features or b""))
                 spill(self._survey.index)
             advance(header.size)

@@ -38,7 +38,8 @@ def _all(stats: Stats) -> Iterator[Reason]:
         "incompressible",
         stats.dense,
         "is already compressed, encrypted or random",
-        "no profile will gain much, so store such files unpacked where you can",
+        "store such files unpacked where you can; `sqstore recompress --force` opens zip, gzip, PDF, PNG and JPEG "
+        "files that were stored whole",
     )
     yield Reason(
         "drafts",

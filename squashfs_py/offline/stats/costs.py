@@ -5,6 +5,8 @@ from bisect import bisect_left
 from collections.abc import Callable
 from typing import NamedTuple
 
+from sqcodecs.encoded import RECIPE
+
 from ...errors import StoreError
 from ...store.format.header import DICTIONARY, TWIN
 from ...store.store import Store
@@ -51,6 +53,11 @@ class Costs:
         position = bisect_left(self.ids, record_id)
         return position if position < len(self.ids) and self.ids[position] == record_id else None
 
+    def is_used(self, record_id: int) -> bool:
+        """Whether it is a chunk of the tree."""
+        position = self.position(record_id)
+        return position is not None and self.users[position] > 0
+
     def context(self, position: int) -> "array[int]":
         return self._context[self._ends[position] : self._ends[position + 1]]
 
@@ -75,15 +82,17 @@ class Costs:
 
     def _divide(self, lengths: "array[int]") -> Cost:
         needs = array("I", self.users)
+        is_data = bytearray(map(bool, self.users))
         for position in reversed(range(len(needs))):  # context has lower ids
             for below in self.context(position) if needs[position] else ():
                 needs[below] += 1
+                is_data[below] |= is_data[position] and self.methods[position] >> 8 == RECIPE
         totals = [0, 0, 0]
         for position, count in enumerate(needs):
             if not count:
                 self.unneeded += lengths[position]
                 continue
-            own = 1 if self._is_dictionary[position] else 0 if self.users[position] else 2
+            own = 1 if self._is_dictionary[position] else 0 if is_data[position] else 2
             totals[own] += lengths[position]
             if context := self.context(position):
                 for each in self._each:

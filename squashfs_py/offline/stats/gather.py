@@ -4,11 +4,12 @@ import random
 from array import array
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
+from functools import cache
 from operator import add
 from stat import S_ISDIR, S_ISREG
 
 from sqcodecs.choose.chooser import propose
-from sqcodecs.encoded import method_name
+from sqcodecs.encoded import RECIPE, method_name
 from sqcodecs.errors import CodecError
 from sqcodecs.study.kinds import HEAD_SIZE, kind_of
 
@@ -19,6 +20,7 @@ from ...store.format.policy_ids import DRAFT, NAMED, policy_of
 from ...store.reclaim.plan import pack_use
 from ...store.store import Store
 from ...store.tree import Node
+from ...store.wrapped import method_of, with_pieces
 from ..extract.folder import without_repeated_data
 from ..paths import outermost
 from .costs import Cost, Costs
@@ -93,32 +95,42 @@ def _count_part(store: Store, stats: Stats, files: "_Files", tops: list[Node]) -
 def _count_records(store: Store, stats: Stats, costs: Costs, users: Iterable[int]) -> "array[int]":
     """Returns those that lean on others."""
     leaning = array("Q")
+    seen: set[int] = set()  # of the pieces of containers
     for position, count in enumerate(users):
         if not count:
             continue
         record = store.records.place(costs.ids[position])
         stored = round(record.length * count / costs.users[position])
         name = "(unreadable)"
-        if costs.methods[position] >= 0:
-            try:
-                name = method_name(*divmod(costs.methods[position], 256))
-            except CodecError:
-                stats.unreadable += 1
+        codec, filter_id = divmod(costs.methods[position], 256)
+        leaners = [(costs.ids[position], record.size)] if costs.context(position) and codec != RECIPE else []
+        try:
+            if codec == RECIPE:
+                header_of = cache(store.records.header)
+                header = header_of(costs.ids[position])
+                name = method_of(header, header_of)
+                pieces = [each for each in with_pieces(header, header_of, seen) if not costs.is_used(each.id)]
+                stored += sum(store.records.place(each.id).length for each in pieces)
+                leaners = [(each.id, each.size) for each in pieces if each.context and each.codec != RECIPE]
+            elif codec >= 0:
+                name = method_name(codec, filter_id)
+        except (CodecError, StoreError):
+            stats.unreadable += 1
         if record.policy_id == DRAFT:
             stats.drafts += stored
             name = f"draft:{name}"
         if record.size < _TINY:
             stats.tiny += stored
-        elif record.length > _DENSE * record.size and record.policy_id < NAMED:
+        elif max(stored, record.length) > _DENSE * record.size and record.policy_id < NAMED:
             stats.dense += stored
         else:
             stats.by_policy[record.policy_id] += stored
         stats.algorithms[name].add(Share(1, record.size, stored))
         stats.duplicate_size += (count - 1) * record.size
         stats.duplicate_saved += (count - 1) * record.length
-        if costs.context(position):
-            leaning.append(costs.ids[position])
-            stats.context_size += record.size
+        for record_id, size in leaners:
+            leaning.append(record_id)
+            stats.context_size += size
     return leaning
 
 

@@ -10,6 +10,7 @@ DRAFT = 0  # encoded in haste, to be encoded again
 FAST, DEFAULT, MAX = 1, 2, 3
 NAMED = 16  # plus the codec id
 QUICK_CODECS = frozenset({0, 1, 2})  # raw, zstd, lz4
+CONTAINER_CODECS = frozenset({16, 17})  # jpeg and recipes, which the feature `containers` brings
 
 # `Inode.policy` is a policy id, or 0 for none, with this bit if it was set on that inode rather than inherited.
 EXPLICIT = 256

@@ -3,7 +3,7 @@
 import errno
 import os
 from collections import Counter
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from contextlib import ExitStack
 from functools import partial
@@ -15,19 +15,25 @@ from sqcodecs.choose.planner import Known
 from sqcodecs.choose.shortlists import SMALL_BLOCK
 from sqcodecs.choose.similarity import signature
 from sqcodecs.choose.training import NewDictionary
+from sqcodecs.containers.recipe import Piece
 from sqcodecs.context import Context
-from sqcodecs.encoded import Encoded
+from sqcodecs.encoded import RECIPE, Encoded
 from sqcodecs.parallel import TASK_SIZE, ordered_map
 from sqcodecs.policy import Policy
 
-from ...errors import DamagedError, LostRecordError, StoreError
+from ...errors import DamagedError, StoreError
+from ...index.features import CONTAINERS
 from ..format.content import decode_record
 from ..format.header import DATA, DICTIONARY, TWIN, Header, digest_of
 from ..format.packs import DATA_LANE, SPARE
-from ..format.policy_ids import policy_id_of
+from ..format.policy_ids import CONTAINER_CODECS, policy_id_of
 from ..transaction import Transaction
+from ..wrapped import HeaderOf, method_of, with_pieces
 from ..writable import WritableStore
+from .chunk import Chunk, Slot
+from .containers import Containers
 from .reuse import Reuse
+from .scaffold import Scaffold
 
 BATCH_BYTES = 64 << 20
 _BATCH_CHUNKS = 16384
@@ -35,21 +41,12 @@ _BATCH_SLOTS = 65536
 _GROUP_BYTES = 2 << 20
 _GROUP_RECORDS = 256
 
-# Where a chunk is wanted. Given a record's id, it makes a transaction of its own, and passes LostRecordError on.
-Slot = Callable[[int], object]
-
-
-class _Chunk(NamedTuple):
-    content: bytes
-    digest: bytes
-    slots: list[Slot]
-
 
 class _Ready(NamedTuple):
     header: Header
     payload: bytes
     context: Context
-    chunk: _Chunk
+    chunk: Chunk
     signature: bytes
 
 
@@ -74,42 +71,47 @@ class Ingest:
         advance: Callable[[int], None] = lambda size: None,
     ) -> None:
         self.policy_id = policy_id_of(policy)
-        self.methods: Counter[tuple[int, int]] = Counter()  # new content by codec and filter
-        self.method_bytes: Counter[tuple[int, int]] = Counter()  # and what that takes in the packs
+        self.methods: Counter[str] = Counter()  # new content by the name of its method
+        self.method_bytes: Counter[str] = Counter()  # and what that takes in the packs
         self.shared_bytes = 0
         self.small_bytes = 0  # of the new chunks that a dictionary could serve
         self._store = store
-        self._policy = policy
+        self.policy = policy
         self._pool = pool
         self._memory = memory
         self._replacing = replacing
         self._advance = advance
         self._reuse = Reuse(store, policy, pool, memory // 2, strict=strict, usable=usable)
-        self._chunks: dict[bytes, _Chunk] = {}
+        self._chunks: dict[bytes, Chunk] = {}
         self._bytes = 0
         self._slots = 0
+        self._pieces: set[Piece] = set()
+        self._piece_lengths: dict[int, int] = {}  # of new records that no container has been charged for yet
         self._replaced: set[int] = set()
         self._unwritten_dictionaries: dict[int, NewDictionary] = {}
 
     @property
     def load(self) -> float:
         """The part of a full batch that is queued."""
-        return max(self._bytes / self._memory, len(self._chunks) / _BATCH_CHUNKS, self._slots / _BATCH_SLOTS)
+        count = len(self._chunks) + len(self._pieces)
+        return max(self._bytes / self._memory, count / _BATCH_CHUNKS, self._slots / _BATCH_SLOTS)
 
     @property
     def full(self) -> bool:
         return self.load >= 1
 
-    def add(self, content: bytes, slot: Slot, replaces: int = 0, digest: bytes = b"") -> None:
+    def add(self, piece: Piece, slot: Slot, replaces: int = 0, digest: bytes = b"") -> None:
         """Queue a chunk that is not empty. The record that it `replaces` would only be kept alive as its base."""
+        content = piece.content
         digest = digest or digest_of(content)
         self._slots += 1
         if replaces:
             self._replaced.add(replaces)
         chunk = self._chunks.get(digest)
         if chunk is None:
-            self._chunks[digest] = _Chunk(content, digest, [slot])
-            self._bytes += len(content)
+            self._chunks[digest] = Chunk(content, digest, [slot], piece.recipe)
+            held = piece.walk(self._pieces) if piece.recipe else (piece,)
+            self._bytes += sum([len(each.content) for each in held])
         else:
             chunk.slots.append(slot)
             self.shared_bytes += len(content)
@@ -119,34 +121,63 @@ class Ingest:
         """Store what is queued and fill its slots. The caller commits."""
         chunks, replaced = list(self._chunks.values()), self._replaced
         self._chunks, self._replaced, self._bytes, self._slots = {}, set(), 0, 0
-        if chunks:
-            self._store.hints.refresh()
-            self._encode(self._share(chunks), replaced)
+        self._pieces = set()
+        if not chunks:
+            return
+        self._store.hints.refresh()
+        chunks = self._share(chunks)
+        if any(chunk.recipe for chunk in chunks):
+            with Scaffold(self._store) as scaffold:
+                self._encode_containers(chunks, replaced, scaffold)
+        else:
+            self._encode(chunks, replaced, self._advance)
 
-    def _share(self, chunks: list[_Chunk]) -> list[_Chunk]:
+    def _share(self, chunks: list[Chunk]) -> list[Chunk]:
         """Fill the slots of chunks that are stored already; return the others."""
         for position, (record_id, sound) in self._reuse.equals([chunk.digest for chunk in chunks]).items():
             chunk = chunks[position]
-            if (sound or self._heal(record_id, chunk)) and _fill(chunk, record_id):
+            if (sound or self._heal(record_id, chunk)) and chunk.fill(record_id) and not chunk.is_piece:
                 self.shared_bytes += len(chunk.content)
                 self._advance(len(chunk.content))
         return [chunk for chunk in chunks if chunk.slots]
 
-    def _heal(self, record_id: int, chunk: _Chunk) -> bool:
+    def _heal(self, record_id: int, chunk: Chunk) -> bool:
         """Store the content again under its old id, which mends every file that shares it or leans on it."""
         store = self._store
-        encoded = choose(chunk.content, self._policy)[0]
+        encoded = choose(chunk.content, self.policy)[0]
         try:
             policy_id = store.view(store.records.place, record_id).policy_id
             header = _header(DATA, record_id, policy_id, encoded, chunk.content, chunk.digest)
             decode_record(header, encoded.payload)
+            self._require_features([header])
             with store.copying(DATA_LANE, [(header, encoded.payload)]) as (found,):
                 store.change(partial(Transaction.move_record, healed=True), found)
         except DamagedError:
             return False
         return True
 
-    def _encode(self, chunks: list[_Chunk], replaced: set[int]) -> None:
+    def _encode_containers(self, chunks: list[Chunk], replaced: set[int], scaffold: Scaffold) -> None:
+        poll = partial(self._advance, 0)
+        containers = Containers(scaffold, self._pool, poll)
+        plain = containers.take_apart(chunks, self._share)
+        self._encode(plain, replaced, _in_proportion(self._advance, _size_of(chunks), _size_of(plain)))
+        for ready in containers.rounds():
+            recipes = [self._recipe(chunk, pieces) for chunk, pieces in ready]
+            readable = [each for each in recipes if scaffold.can_be_read(each.header)]
+            for start in range(0, len(readable), _GROUP_RECORDS):
+                self._write(readable[start : start + _GROUP_RECORDS], scaffold.header)
+            self._encode([chunk for chunk, _ in ready if chunk.slots], replaced, lambda size: poll())
+        self._encode([chunk for chunk, _ in containers.waiting], replaced, lambda size: poll())
+        self._piece_lengths.clear()
+
+    def _recipe(self, chunk: Chunk, pieces: tuple[int, ...]) -> _Ready:
+        assert chunk.recipe
+        (record_id,) = self._store.records.new_ids(1)
+        encoded = Encoded(RECIPE, chunk.recipe.kind, chunk.recipe.payload)
+        header = _header(DATA, record_id, self.policy_id, encoded, chunk.content, chunk.digest)
+        return _Ready(header._replace(bases=pieces), encoded.payload, Context(), chunk, b"")
+
+    def _encode(self, chunks: list[Chunk], replaced: set[int], advance: Callable[[int], None]) -> None:
         if not chunks:
             return
         blocks = [chunk.content for chunk in chunks]
@@ -158,12 +189,18 @@ class Ingest:
         )
         while chunks:  # in parts, if their bases do not all fit the memory
             known, count = self._reuse.bases(signatures, replaced)
-            self._encode_on(known, chunks[:count], signatures[:count])
+            self._encode_on(known, chunks[:count], signatures[:count], advance)
             chunks, signatures = chunks[count:], signatures[count:]
             if chunks:
                 self._store.hints.refresh()
 
-    def _encode_on(self, known: dict[int, Known], chunks: list[_Chunk], signatures: list[bytes]) -> None:
+    def _encode_on(
+        self,
+        known: dict[int, Known],
+        chunks: list[Chunk],
+        signatures: list[bytes],
+        advance: Callable[[int], None],
+    ) -> None:
         blocks = [chunk.content for chunk in chunks]
         sizes = list(map(len, blocks))
         offered = self._reuse.dictionaries() if min(sizes) <= SMALL_BLOCK else {}
@@ -174,7 +211,7 @@ class Ingest:
         group_bytes = 0
         took_known = False
         results = encode_batch(
-            blocks, list(known.values()), list(offered.values()), self._policy, self._pool, self._advance
+            blocks, list(known.values()), list(offered.values()), self.policy, self._pool, advance
         )
         try:
             for result in results:
@@ -213,13 +250,14 @@ class Ingest:
         if not took_known:
             self._reuse.note_unused(known)
 
-    def _write(self, group: list[_Ready]) -> None:
+    def _write(self, group: list[_Ready], header_of: HeaderOf | None = None) -> None:
         store = self._store
         if self._replacing:
             group = list(
                 ordered_map(self._verified, group, lambda ready: ready.header.size, self._pool, TASK_SIZE)
             )
         self._require_room(sum([ready.header.stored for ready in group]))
+        self._require_features(ready.header for ready in group)
         left_out: list[_Ready] = []
         with ExitStack() as adding:
             for record_id in sorted(
@@ -233,14 +271,30 @@ class Ingest:
             )
             for ready, found in zip(group, places, strict=True):
                 header = ready.header
-                if not _fill(ready.chunk, header.id):
+                if not ready.chunk.fill(header.id):
                     left_out.append(ready)
                     continue
-                self.methods[header.codec, header.filter] += header.size
-                self.method_bytes[header.codec, header.filter] += found.length
+                self._count(ready, found.length, header_of or store.records.header)
                 self._reuse.decoder.cache.put(header.id, ready.chunk.content)
         if left_out:  # a file that they were to lean on was deleted meanwhile
             self._write([self._without_context(ready) for ready in left_out])
+
+    def _count(self, ready: _Ready, length: int, header_of: HeaderOf) -> None:
+        header = ready.header
+        if ready.chunk.is_piece:
+            self._piece_lengths[header.id] = length
+            return
+        if header.codec == RECIPE:
+            length += sum(
+                self._piece_lengths.pop(each.id, 0) for each in with_pieces(header, header_of, set())
+            )
+        method = method_of(header, header_of)
+        self.methods[method] += header.size
+        self.method_bytes[method] += length
+
+    def _require_features(self, headers: Iterable[Header]) -> None:
+        if any(header.codec in CONTAINER_CODECS for header in headers):
+            self._store.use_feature(CONTAINERS)
 
     def _require_room(self, size: int) -> None:
         space = self._store.space
@@ -263,29 +317,35 @@ class Ingest:
         if not ready.header.context:
             raise DamagedError(f"record {ready.header.id} could not be entered in the index")
         (record_id,) = self._store.records.new_ids(1)
-        return _alone(ready, record_id, choose(ready.chunk.content, self._policy)[0])
+        return _alone(ready, record_id, choose(ready.chunk.content, self.policy)[0])
 
     def _verified(self, ready: _Ready) -> _Ready:
         """The record if it decodes; if a codec has let us down, the same content under the plainest one."""
         header = ready.header
         try:
-            if not is_verified(Encoded(header.codec, header.filter, ready.payload), self._policy):
+            if not is_verified(Encoded(header.codec, header.filter, ready.payload), self.policy):
                 decode_record(header, ready.payload, ready.context)
         except StoreError:
             return _alone(ready, header.id, quick(ready.chunk.content))
         return ready
 
 
-def _fill(chunk: _Chunk, record_id: int) -> bool:
-    """Returns False if the record has gone. The slots that it did not fill then stay."""
-    for done, slot in enumerate(chunk.slots):
-        try:
-            slot(record_id)
-        except LostRecordError:
-            del chunk.slots[:done]
-            return False
-    chunk.slots.clear()
-    return True
+def _size_of(chunks: list[Chunk]) -> int:
+    return sum([len(chunk.content) for chunk in chunks])
+
+
+def _in_proportion(advance: Callable[[int], None], total: int, work: int) -> Callable[[int], None]:
+    """Spread the progress of `total` bytes over `work` others."""
+    done = 0
+
+    def scaled(size: int) -> None:
+        nonlocal done
+        before, done = done, done + size
+        advance(done * total // work - before * total // work)
+
+    if not work:
+        advance(total)
+    return scaled
 
 
 def _header(

@@ -3,8 +3,14 @@
 from collections.abc import Callable, Container, Iterable, Iterator
 from concurrent.futures import Executor
 from functools import partial
+from itertools import chain, groupby, islice, takewhile
+from operator import itemgetter
 from typing import NamedTuple
 
+from sqcodecs.containers.kinds import kind_of
+from sqcodecs.containers.opening import as_pieces, opens_containers
+from sqcodecs.containers.recipe import Piece
+from sqcodecs.encoded import RECIPE
 from sqcodecs.parallel import TASK_SIZE, ordered_map
 from sqcodecs.policy import Policy
 
@@ -13,7 +19,7 @@ from ...host.backend import is_bad_medium
 from ...index.rows import Inode, Record
 from ..cache import ChunkCache
 from ..decoder import Decoder, Recipe, effort_to_finish
-from ..format.policy_ids import EVERY_CHUNK
+from ..format.policy_ids import DRAFT, EVERY_CHUNK, chunk_shift_for, policy_id_of
 from ..reclaim.compaction import compact
 from ..reclaim.plan import while_busy
 from ..transaction import Transaction
@@ -23,11 +29,22 @@ from .ingest import BATCH_BYTES, Ingest
 _GROUP_BYTES = 4 << 20
 _MAX_FILES = 65536  # between commits
 _PAGE = 512
+_LEAD_IN = 8  # chunks of a container that may be read in vain, for each that is due
 
 # Given a file, and one of its records with its id: the policy to encode it under, or None to leave it.
 Judge = Callable[[int, Inode, int, Record], Policy | None]
 Advance = Callable[[int], None]
-_Due = tuple[Inode, int, int, Record, Policy]  # with a chunk's position, and its record's id
+
+
+class _Due(NamedTuple):
+    inode: Inode
+    position: int
+    record_id: int
+    record: Record
+    policy: Policy
+
+
+_Source = bytes | Recipe | Piece
 
 
 class _Job(NamedTuple):
@@ -35,7 +52,7 @@ class _Job(NamedTuple):
     number: int
     position: int
     old: int
-    source: bytes | Recipe
+    source: _Source
 
 
 class Reencoder:
@@ -91,7 +108,7 @@ class Reencoder:
             finished.clear()
 
         for number in files:
-            for inode, position, record_id, record, policy in self._due_chunks(number, judge):
+            for (inode, position, record_id, record, policy), source in self._sources(number, judge, decoder):
                 if (
                     room <= 0
                     or len(finished) >= _MAX_FILES
@@ -102,8 +119,6 @@ class Reencoder:
                     compact(store, while_busy(store), lambda size: self._advance(0))
                     self._after_step()
                     queued, room = 0, self._room_for_a_step()
-                if (source := self._fetch(decoder, number, record_id)) is None:
-                    continue
                 key = policy, strict or bool(inode.policy) or store.view(self._has_lost_its_policy, number)
                 if key not in ingests:
                     ingests[key] = Ingest(
@@ -117,7 +132,7 @@ class Reencoder:
                 group.append(_Job(ingests[key], number, position, record_id, source))
                 queued += record.size + 2048
                 room -= record.length
-                if queued >= _GROUP_BYTES:
+                if queued >= _GROUP_BYTES or isinstance(source, Piece):  # which may hold far more
                     queued = 0
                     self._hand_over(group, decoder)
             finished.append(number)
@@ -136,6 +151,69 @@ class Reencoder:
         """In stored bytes of what is replaced. The new records may turn out larger."""
         return max(1, self.store.space.room_for_rewriting() // 2)
 
+    def _sources(self, number: int, judge: Judge, decoder: Decoder) -> Iterator[tuple[_Due, _Source]]:
+        due = enumerate(self._due_chunks(number, judge))
+        for _, run in groupby(due, lambda each: (each[1].position - each[0], each[1].policy)):
+            yield from self._sources_of_run(number, map(itemgetter(1), run), decoder)
+
+    def _sources_of_run(
+        self, number: int, run: Iterator[_Due], decoder: Decoder
+    ) -> Iterator[tuple[_Due, _Source]]:
+        """Of chunks that follow each other. Those of a container are decoded here, in order, and taken apart."""
+        first = next(run)
+        if (source := self._fetch(decoder, number, first.record_id)) is not None:
+            if kind := self._kind(first, source, decoder):
+                yield from self._opened(number, first, run, kind, decoder)
+                return
+            yield first, source
+        for due in run:
+            if (source := self._fetch(decoder, number, due.record_id)) is not None:
+                yield due, source
+
+    def _kind(self, first: _Due, source: bytes | Recipe, decoder: Decoder) -> int:
+        """Decoding here takes one core only, so a small file that is stored well is taken for no container."""
+        inode, position, _, record, policy = first
+        is_suspect = (
+            record.policy_id == DRAFT
+            or inode.size > record.size
+            or 2 * record.length > record.size
+            or isinstance(source, bytes)
+            or source.header.codec == RECIPE
+        )
+        if not is_suspect or not opens_containers(policy):
+            return 0
+        try:
+            if not position:
+                return kind_of(decoder.finish(source))
+            head = self.store.records.header(inode.head)
+            if head.codec == RECIPE:
+                return head.filter
+            return kind_of(decoder.content(head.id)) if 2 * head.stored > head.size else 0
+        except (StoreError, OSError):  # which costs only room
+            return 0
+
+    def _opened(
+        self, number: int, first: _Due, rest: Iterator[_Due], kind: int, decoder: Decoder
+    ) -> Iterator[tuple[_Due, Piece]]:
+        """A stream can only be read from its start. So a long run, as after an interruption, starts at the file's."""
+        inode, start = first.inode, first.position
+        ahead = [first, *islice(rest, start // _LEAD_IN)]
+        lead_in = []
+        if start and len(ahead) > start // _LEAD_IN:
+            chunks = takewhile(lambda chunk: chunk[0] < first.position, self.store.tree.chunks(number, inode))
+            lead_in, start = [(None, record_id) for _, record_id in chunks], 0
+
+        def contents() -> Iterator[tuple[_Due | None, bytes]]:
+            for due, record_id in chain(lead_in, ((due, due.record_id) for due in chain(ahead, rest))):
+                self.check()
+                if content := self._finish(decoder, number, self._fetch(decoder, number, record_id)):
+                    yield due, content
+
+        piece_size = 1 << chunk_shift_for(policy_id_of(first.policy))
+        for due, piece in as_pieces(contents(), first.policy, piece_size, kind, start << inode.chunk_shift):
+            if due:
+                yield due, piece
+
     def _due_chunks(self, number: int, judge: Judge) -> Iterator[_Due]:
         """What only snapshots hold is judged as a part of the file's latest version."""
         try:
@@ -153,10 +231,12 @@ class Reencoder:
             if not record or (live and store.tree.chunk(number, live, position) == record_id):
                 return None
             policy = judge(number, inode, record_id, record)
-            return policy and (inode, position, record_id, record, policy)
+            return policy and _Due(inode, position, record_id, record, policy)
 
         if inode := store.view(store.past.latest, number):
-            yield from filter(None, (store.view(look, inode, *chunk) for chunk in store.past.chunks(number)))
+            yield from filter(
+                None, (store.view(look, inode, *chunk) for chunk in store.past.chunks_by_version(number))
+            )
 
     def _due_live_chunks(self, number: int, judge: Judge) -> Iterator[_Due]:
         store = self.store
@@ -180,7 +260,7 @@ class Reencoder:
             if inode is None or not page:
                 return
             yield from (
-                (inode, at, record_id, record, policy)
+                _Due(inode, at, record_id, record, policy)
                 for at, record_id, record, policy in page
                 if record and policy
             )
@@ -206,22 +286,27 @@ class Reencoder:
         if isinstance(error, DamagedIndexError):  # it may be a failed read, and says nothing about the file
             self.unread.add(number)
 
-    def _hand_over(self, group: list[_Job], decoder: Decoder) -> None:
-        def decode(job: _Job) -> bytes | None:
-            try:
-                return decoder.finish(job.source)
-            except StoreError:
-                return None
+    def _finish(self, decoder: Decoder, number: int, source: bytes | Recipe | None) -> bytes | None:
+        try:
+            return None if source is None else decoder.finish(source)
+        except StoreError:
+            self.damaged.add(number)
+            return None
 
-        contents = ordered_map(
+    def _hand_over(self, group: list[_Job], decoder: Decoder) -> None:
+        def decode(job: _Job) -> Piece | None:
+            if isinstance(job.source, Piece):
+                return job.source
+            content = self._finish(decoder, job.number, job.source)
+            return None if content is None else Piece(content)
+
+        pieces = ordered_map(
             decode, group, lambda job: effort_to_finish(job.source) // 4, self._pool, TASK_SIZE
         )
-        for (ingest, number, position, old, source), content in zip(group, contents, strict=True):
-            if content is None:
-                self.damaged.add(number)
-            else:
+        for (ingest, number, position, old, source), piece in zip(group, pieces, strict=True):
+            if piece:
                 digest = source.header.digest if isinstance(source, Recipe) else b""
-                ingest.add(content, partial(self._swap, number, position, old), old, digest)
+                ingest.add(piece, partial(self._swap, number, position, old), old, digest)
         group.clear()
 
     def _swap(self, number: int, position: int, old: int, new: int) -> None:

@@ -13,7 +13,17 @@ from sqcodecs.policy import Policy
 
 from ...errors import StoreError
 from ...index.rows import Inode, Record
-from ..format.policy_ids import DRAFT, EVERY_CHUNK, FOLDER, MAX, NAMED, effort_of, policy_id_of, policy_of
+from ..format.policy_ids import (
+    CONTAINER_CODECS,
+    DRAFT,
+    EVERY_CHUNK,
+    FOLDER,
+    MAX,
+    NAMED,
+    effort_of,
+    policy_id_of,
+    policy_of,
+)
 from ..store import Store
 from ..transaction import Transaction
 from ..writable import WritableStore
@@ -102,7 +112,8 @@ def note_loose(store: WritableStore, files: Iterable[tuple[int, int]], small_byt
         inode = store.view(store.tree.find, number)
         if inode and inode.head and inode.size <= SMALL_BLOCK and policy_id <= MAX:
             with suppress(StoreError, OSError):  # which costs only room
-                if not store.records.header(inode.head).dictionary:
+                header = store.records.header(inode.head)
+                if not header.dictionary and header.codec not in CONTAINER_CODECS:
                     store.change(Transaction.set_loose, number, policy_id)
 
 

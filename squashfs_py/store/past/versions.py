@@ -71,3 +71,11 @@ class Past:
         rows = self._index.past_chunks.items((number,), (number + 1,)) if heads else ()
         for position, group in groupby(rows, lambda row: row[0][1]):
             yield from ((position, each) for each in dict.fromkeys(record for _, record in group) if each)
+
+    def chunks_by_version(self, number: int) -> list[tuple[int, int]]:
+        """The same pairs, so that the chunks of a version that was replaced whole follow each other."""
+        tags = {(0, version.value.head): version.tag for version in self.inodes(number)}
+        if tags:
+            rows = self._index.past_chunks.items((number,), (number + 1,))
+            tags.update(((position, record), tag) for (_, position, tag), record in rows)
+        return sorted((chunk for chunk in tags if chunk[1]), key=lambda chunk: (tags[chunk], chunk))

@@ -8,6 +8,7 @@ from sqcodecs.context import NO_CONTEXT, Context, Dictionary
 from sqcodecs.encoded import Encoded, decode, method_name
 from sqcodecs.policy import PROFILES, Policy, parse_policy
 from sqcodecs.registry import CODECS
+from tools.samples.containers import jpeg
 
 each_profile = pytest.mark.parametrize("policy", [Policy(name) for name in PROFILES], ids=PROFILES)
 PROSE = b"The government announced that the information about international development is available online."
@@ -71,7 +72,7 @@ def test_max_uses_cm_and_does_without_it(content, monkeypatch):
 
 @pytest.mark.parametrize("codec", CODECS, ids=lambda codec: codec.name)
 def test_a_named_codec_runs_alone(content, codec):
-    data = bytes(content.random.choices(b"\0\1\2", k=4000))
+    data = jpeg(40, 40) if codec == contest.JPEG else bytes(content.random.choices(b"\0\1\2", k=4000))
     assert chosen(data, parse_policy(codec.name)) == codec.name
     assert chosen(content.noise(2000), parse_policy(codec.name)) == "raw"
 
@@ -86,4 +87,4 @@ def test_every_algorithm_is_a_candidate():
     listed = {
         each.codec for lists in SHORTLISTS.values() for shortlist in lists.values() for each in shortlist
     }
-    assert listed | {contest.RAW, contest.ZSTD, contest.CM} == set(CODECS)
+    assert listed | {contest.RAW, contest.ZSTD, contest.CM, contest.JPEG} == set(CODECS)

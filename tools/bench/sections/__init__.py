@@ -3,7 +3,7 @@
 from collections.abc import Callable, Iterator, Mapping
 
 from tools.bench.rows import Row
-from tools.bench.sections import context, everyday, history, limits, reads, scale, size, writes
+from tools.bench.sections import containers, context, everyday, history, limits, reads, scale, size, writes
 from tools.bench.workbench import Workbench
 
 Experiment = Callable[[Workbench], Iterator[Row]]
@@ -11,6 +11,7 @@ Experiment = Callable[[Workbench], Iterator[Row]]
 SECTIONS: dict[str, Mapping[str, Experiment]] = {
     "size": size.EXPERIMENTS,
     "context": context.EXPERIMENTS,
+    "containers": containers.EXPERIMENTS,
     "reads": reads.EXPERIMENTS,
     "writes": writes.EXPERIMENTS,
     "scale": scale.EXPERIMENTS,

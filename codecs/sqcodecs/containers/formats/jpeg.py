@@ -1,0 +1,11 @@
+"""A JPEG wraps nothing. But its codec needs all of it, so one of several chunks becomes a single piece."""
+
+from collections.abc import Iterator
+
+from ...algorithms.jpeg import MAX_SIZE
+from ..scanning import Cursor, Part, Stream
+
+
+def scan(cursor: Cursor) -> Iterator[Stream]:
+    if cursor.position == 0 and len(whole := cursor.read(MAX_SIZE + 1)) <= MAX_SIZE and len(cursor.held) > 1:
+        yield [Part(whole, [(0, len(whole))])]

@@ -1,0 +1,48 @@
+"""The way in for every file, so it costs next to nothing where there is no container."""
+
+from collections import deque
+from collections.abc import Iterable, Iterator
+from itertools import chain
+from typing import TypeVar
+
+from ..policy import Policy
+from .kinds import kind_of
+from .recipe import Piece
+
+Label = TypeVar("Label")
+
+
+def opens_containers(policy: Policy) -> bool:
+    return policy.codec is None and policy.profile != "fast"
+
+
+def as_pieces(
+    chunks: Iterable[tuple[Label, bytes]], policy: Policy, piece_size: int, kind: int = 0, offset: int = 0
+) -> Iterator[tuple[Label, Piece]]:
+    """A file's chunks, with recipes where it is a container. None has been tried yet: see `Piece.rebuilds`.
+
+    Chunks that start at an `offset` in their file cannot tell its `kind` themselves.
+    """
+    rest = iter(chunks)
+    for label, content in rest:
+        if opens_containers(policy) and (kind := kind or (0 if offset else kind_of(content))):
+            yield from _opened(chain([(label, content)], rest), kind, piece_size, offset)
+        else:
+            yield label, Piece(content)
+        offset += len(content)
+
+
+def _opened(
+    chunks: Iterator[tuple[Label, bytes]], kind: int, piece_size: int, offset: int
+) -> Iterator[tuple[Label, Piece]]:
+    from .unwrap import unwrap
+
+    labels: deque[Label] = deque()
+
+    def contents() -> Iterator[bytes]:
+        for label, content in chunks:
+            labels.append(label)
+            yield content
+
+    for piece in unwrap(contents(), kind, piece_size, offset):
+        yield labels.popleft(), piece

@@ -1,0 +1,180 @@
+"""A block of a container: its recipes, and all that they need. docs/format/containers.md has the bytes."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+
+from .. import varint
+from ..containers.kinds import JPEG, kind_of
+from ..containers.recipe import Piece, follow
+from ..encoded import RECIPE, Encoded, decode
+from ..errors import CorruptDataError
+from ..policy import Policy
+from ..registry import MAX_BLOCK_SIZE
+
+MAX_WRAPPED = 256 << 20  # all pieces of a block, at every depth
+_MAX_NUMBERS = 1 << 20
+_SECTION = 8 << 20
+_LARGE = 48 << 20
+_OVERLAP = 16  # a block may end where the next repeats no more than one part in this many
+
+
+class Bundle:
+    """Chunks that follow each other."""
+
+    def __init__(self) -> None:
+        self.chunks: list[Piece] = []
+        self.size = 0
+        self._wrapped = 0
+        self._pieces: set[Piece] = set()
+
+    def __len__(self) -> int:
+        """The bytes that it holds in memory."""
+        return self._wrapped
+
+    def content(self) -> bytes:
+        return b"".join([chunk.content for chunk in self.chunks])
+
+    def add(self, chunk: Piece) -> None:
+        self.chunks.append(chunk)
+        self.size += len(chunk.content)
+        self._wrapped += sum(len(piece.content) for piece in chunk.walk(self._pieces))
+
+    def ends_before(self, chunk: Piece) -> bool:
+        if self._wrapped - self.size < _SECTION > self.size:
+            return False
+        repeated = sum(len(piece.content) for piece in chunk.walk(set()) if piece in self._pieces)
+        return repeated * _OVERLAP <= self._wrapped - self.size or self._wrapped >= _LARGE
+
+
+def bundles(chunks: Iterable[Piece]) -> Iterator[Bundle]:
+    bundle = Bundle()
+    for chunk in chunks:
+        if bundle.ends_before(chunk):
+            yield bundle
+            bundle = Bundle()
+        bundle.add(chunk)
+    yield bundle
+
+
+def encode_bundle(bundle: Bundle, policy: Policy) -> Encoded | None:
+    """None if no recipe holds, or if a reader would refuse the block."""
+    leaves: dict[bytes, None] = {}
+    made: dict[bytes, Piece] = {}  # each after its pieces
+
+    def visit(piece: Piece) -> None:
+        if piece.content not in leaves and piece.content not in made:
+            holds = piece.recipe and piece.rebuilds()
+            for each in piece.recipe.pieces if piece.recipe and holds else ():
+                visit(each)
+            if not holds:
+                leaves[piece.content] = None
+            elif piece.content not in leaves:
+                made.setdefault(piece.content, piece)
+
+    for chunk in bundle.chunks:
+        visit(chunk)
+    recipes = [piece.recipe for piece in made.values() if piece.recipe]
+    contents = [*sorted(leaves, key=lambda leaf: kind_of(leaf) == JPEG), *made]
+    places = {content: place for place, content in enumerate(contents)}
+    numbers = [len(leaves), len(made), *map(len, contents)]
+    for pieces in *(recipe.pieces for recipe in recipes), bundle.chunks:
+        numbers += [len(pieces), *_steps([places[piece.content] for piece in pieces])]
+    numbers += [len(recipe.payload) for recipe in recipes]
+    if not made or sum(map(len, contents)) > MAX_WRAPPED or len(numbers) > _MAX_NUMBERS:
+        return None
+    table = varint.pack(len(numbers), *numbers) + b"".join(recipe.payload for recipe in recipes)
+    if len(table) > MAX_BLOCK_SIZE:
+        return None
+    sections = [table, *_sections(contents[: len(leaves)])]
+    return Encoded(RECIPE, recipes[-1].kind, _encode_sections(sections, policy))
+
+
+def inner_method(payload: bytes) -> tuple[int, int]:
+    """The codec and the filter under most of what a block wraps."""
+    codec, filter_id = varint.unpack(payload, 0, 2)[0]
+    return codec, filter_id
+
+
+def decode_bundle(payload: bytes, size: int) -> bytes:
+    sections = _decode_sections(payload)
+    table = next(sections, b"")
+    (count,), at = varint.unpack(table, 0, 1)
+    _require(count <= _MAX_NUMBERS)
+    listed, at = varint.unpack(table, at, count)
+    numbers = iter(listed)
+
+    def take(count: int) -> list[int]:
+        taken = [number for _, number in zip(range(count), numbers, strict=False)]
+        _require(len(taken) == count)
+        return taken
+
+    leaf_count, recipe_count = take(2)
+    sizes = take(leaf_count + recipe_count)
+    _require(sum(sizes) <= MAX_WRAPPED)
+    lists = [_places(take(*take(1)), leaf_count + number) for number in range(recipe_count + 1)]
+    _require(sum(sizes[place] for places in lists for place in places) <= 4 * MAX_WRAPPED)
+    _require(sum(sizes[place] for place in lists[-1]) == size)
+    contents = list(_cut(sections, sizes[:leaf_count]))
+    for length, places, made in zip(take(recipe_count), lists, sizes[leaf_count:], strict=False):
+        contents.append(follow(table[at : at + length], made, [contents[place] for place in places]))
+        at += length
+    return b"".join([contents[place] for place in lists[-1]])
+
+
+def _steps(places: Sequence[int]) -> list[int]:
+    steps = [place - before for before, place in zip([0, *places], places, strict=False)]
+    return [2 * step if step >= 0 else -2 * step - 1 for step in steps]
+
+
+def _places(steps: list[int], limit: int) -> list[int]:
+    places, place = [], 0
+    for step in steps:
+        place += ~(step >> 1) if step & 1 else step >> 1
+        _require(0 <= place < limit)
+        places.append(place)
+    return places
+
+
+def _sections(leaves: Sequence[bytes]) -> Iterator[bytes]:
+    """All are compressed solid, but for the pictures at the end: their codec takes one at a time."""
+    solid = b"".join(leaf for leaf in leaves if kind_of(leaf) != JPEG)
+    yield from (solid[start : start + _SECTION] for start in range(0, len(solid), _SECTION))
+    yield from (leaf for leaf in leaves if kind_of(leaf) == JPEG)
+
+
+def _encode_sections(sections: list[bytes], policy: Policy) -> bytes:
+    from ..choose.chooser import choose
+
+    shares: Counter[tuple[int, int]] = Counter()
+    parts = []
+    for section in sections:
+        codec, filter_id, payload = choose(section, policy)[0]
+        shares[codec, filter_id] += len(section)
+        parts += [varint.pack(len(section), codec, filter_id, len(payload)), payload]
+    return b"".join([varint.pack(*shares.most_common(1)[0][0]), *parts])
+
+
+def _decode_sections(payload: bytes) -> Iterator[bytes]:
+    at = varint.unpack(payload, 0, 2)[1]
+    while at < len(payload):
+        (size, codec, filter_id, length), start = varint.unpack(payload, at, 4)
+        at = start + length
+        _require(size and codec != RECIPE and at <= len(payload))
+        yield decode(Encoded(codec, filter_id, payload[start:at]), size)
+
+
+def _cut(sections: Iterator[bytes], sizes: list[int]) -> Iterator[bytes]:
+    rest = memoryview(b"")
+    for size in sizes:
+        parts = []
+        while size > len(rest):
+            parts.append(rest)
+            size, rest = size - len(rest), memoryview(next(sections, b""))
+            _require(rest)
+        yield b"".join([*parts, rest[:size]])
+        rest = rest[size:]
+
+
+def _require(condition: object) -> None:
+    if not condition:
+        raise CorruptDataError("damaged: a container's block makes no sense, or lies past the limits")

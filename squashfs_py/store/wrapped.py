@@ -1,0 +1,34 @@
+"""What a recipe's record stands for, as far as headers tell."""
+
+from collections import Counter
+from collections.abc import Callable, Iterator
+
+from sqcodecs.containers.kinds import container_method
+from sqcodecs.encoded import RECIPE, method_name
+
+from .format.header import Header
+
+HeaderOf = Callable[[int], Header]
+
+
+def with_pieces(header: Header, header_of: HeaderOf, seen: set[int]) -> Iterator[Header]:
+    """A record and, if it is a recipe, its pieces at every depth; but for those that were `seen` before."""
+    pending = [header] if header.id not in seen else []
+    seen.add(header.id)
+    while pending:
+        yield (header := pending.pop())
+        for piece in header.bases if header.codec == RECIPE else ():
+            if piece not in seen:
+                seen.add(piece)
+                pending.append(header_of(piece))
+
+
+def method_of(header: Header, header_of: HeaderOf) -> str:
+    """The name that users see. A recipe's has its container, and the method under most of what that wraps."""
+    if header.codec != RECIPE:
+        return method_name(header.codec, header.filter)
+    shares: Counter[tuple[int, int]] = Counter()
+    for piece in with_pieces(header, header_of, set()):
+        if piece.codec != RECIPE:
+            shares[piece.codec, piece.filter] += piece.size
+    return container_method(header.filter, method_name(*max(shares, key=shares.__getitem__, default=(0, 0))))
