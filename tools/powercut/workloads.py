@@ -5,6 +5,7 @@ from random import Random
 from stat import S_ISDIR, S_ISREG
 
 from sqcodecs.policy import Policy
+from tools.samples import containers
 
 from .promises import Entry, Tree, live_part, snapshot_names
 from .user import FILE, FOLDER, User
@@ -113,6 +114,20 @@ def archiving(user: User, random: Random) -> None:
     user.compact()
 
 
+def unwrapping(user: User, random: Random) -> None:
+    """Containers, one inside another. The first raises the format's version, and pieces wait for their recipes."""
+    texts = {name: some_text(random, 2000) for name in "abc"}
+    user.mount()
+    user.create("a.gz")
+    user.write("a.gz", 0, containers.gzip(texts["a"]))
+    user.fsync()
+    user.background("settle")
+    user.unmount()
+    nested = containers.zipped(texts | {"inner": containers.gzip(some_text(random, 3000))})
+    user.pack({"a.zip": Entry(FILE, nested), "b": Entry(FILE, texts["b"])})
+    user.compact()
+
+
 def resuming(user: User, random: Random) -> None:
     """What follows a crash. Tidying comes first, as it removes the most of what was found."""
     user.mount()
@@ -134,6 +149,7 @@ WORKLOADS: dict[str, Workload] = {
         compacting,
         snapshotting,
         archiving,
+        unwrapping,
     )
 }
 
