@@ -50,13 +50,13 @@ class Trainer:
 
     def prime(self, content: bytes) -> mmap.mmap:
         primer = mmap.mmap(-1, self.module.sizes()[0])
-        self.module.prime(content, primer)
+        self.module.prime(content, primer, self.module.best_set())
         return primer
 
     def learn(self, block: Block, stored: bytes) -> NDArray[numpy.float64]:
         bases, last = b"".join(block.bases), len(block.bases[-1]) if block.bases else 0
         arguments = (block.data, len(block.data), block.settings, bases, last, stored, block.primer)
-        self.module.code(False, *arguments, self.workspace, False)
+        self.module.code(False, *arguments, self.workspace, self.module.best_set())
         maps_start, terms_start = 4 * WEIGHTS, 4 * WEIGHTS + 2 * MAP_ENTRIES
         learnt = self.workspace[: terms_start + 4 * TRAINED_RUN_TERMS]
         return numpy.concatenate(

@@ -25,8 +25,15 @@ def case(model, size):
     return data, Context(Dictionary(dictionary), (noise(99), old)), settings
 
 
-def encode_as(data, context, settings, portable=False):
-    return settings.pack() + cm._code(False, data, len(data), settings, context, portable)
+def encode_as(data, context, settings):
+    return settings.pack() + cm._code(False, data, len(data), settings, context)
+
+
+@pytest.fixture(params=range(cm._module().best_set() + 1 if cm.available() else 1), ids="set {}".format)
+def each_instruction_set(request, monkeypatch):
+    """Every set that this machine has, with primers of its own making."""
+    monkeypatch.setattr(cm._native, "best_set", lambda: request.param)
+    monkeypatch.setattr(_cm_memory, "shared", _cm_memory.Memory(1))
 
 
 # Stored data depends on these. A model that changes them needs a new codec id.
@@ -38,6 +45,7 @@ VECTORS = {
     NUMBERS: "16ff402fc3e5f8adcedbf6bc4adffd95424bde65bb95a3b6c6439bd4571a5f49",
 }
 LARGEST_TABLES = "b015f9d4ab7652c1aafcd4a57301bd066f41225876261bedafbe3ff0906772db"
+SMALLEST_TABLES = "ca8ddb9606b8142d170eb47d5055a53b70f84c0bc5a94f64096dfce89c8c3b8a"
 SENTENCE = b"A writable store that is smaller than an image.\n"
 SENTENCE_PAYLOAD = "0165f9b8e6f6a38f6dc2e6ce058ecf0c995b068209b60a5c61a40941aaab"
 
@@ -62,16 +70,32 @@ def test_without_the_c_module_the_error_gives_the_way_out(monkeypatch):
 
 @needs_c
 class TestFormat:
-    @pytest.mark.parametrize("portable", [False, True])
+    @pytest.mark.usefixtures("each_instruction_set")
     @pytest.mark.parametrize("model", VECTORS)
-    def test_each_model_is_frozen(self, model, portable):
+    def test_each_model_is_frozen(self, model):
         data, context, settings = case(model, 60_000)
-        payload = encode_as(data, context, settings, portable)
+        payload = encode_as(data, context, settings)
         assert sha256(payload).hexdigest() == VECTORS[model]
         assert cm.decode(payload, len(data), context) == data
 
+    @pytest.mark.usefixtures("each_instruction_set")
     def test_the_limits_of_the_tables_are_frozen(self):
-        assert sha256(encode_as(*large_case())).hexdigest() == LARGEST_TABLES
+        data, context, settings = large_case()
+        payload = encode_as(data, context, settings)
+        assert sha256(payload).hexdigest() == LARGEST_TABLES
+        assert cm.decode(payload, len(data), context) == data
+
+    @pytest.mark.usefixtures("each_instruction_set")
+    def test_the_smallest_tables_are_frozen(self):
+        """Here keys often share a bucket, so that the order of their claims matters."""
+        digest = sha256()
+        for seed in range(120):
+            old, data = source(40, seed)[:24], (source(40, seed + 1) + noise(20, seed))[-40:]
+            context = Context(Dictionary(source(100, seed)), (old,))
+            payload = encode_as(data, context, Settings(seed % 4, studied=len(old)))
+            assert cm.decode(payload, len(data), context) == data
+            digest.update(payload)
+        assert digest.hexdigest() == SMALLEST_TABLES
 
     def test_a_stored_payload_decodes(self):
         assert cm.decode(bytes.fromhex(SENTENCE_PAYLOAD), len(SENTENCE)) == SENTENCE

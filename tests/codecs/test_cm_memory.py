@@ -26,7 +26,10 @@ class Module:
     def sizes(self):
         return cm._native.sizes()
 
-    def prime(self, content, memory):
+    def best_set(self):
+        return 0
+
+    def prime(self, content, memory, instruction_set):
         self.primed.append(content[0])
 
 
@@ -106,7 +109,7 @@ def test_an_interrupted_wait_gives_up_its_place(monkeypatch):
 
 def test_failed_priming_is_done_again():
     memory, module, broken = Memory(1), Module(), Module()
-    broken.prime = lambda content, memory: 1 / 0
+    broken.prime = lambda *arguments: 1 / 0
     with pytest.raises(ZeroDivisionError):
         use(memory, broken, [b"\1"])
     use(memory, module, [b"\1"])

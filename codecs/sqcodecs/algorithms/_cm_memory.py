@@ -90,7 +90,7 @@ class Memory:
             with primer.priming:
                 if primer.memory is None:
                     memory = _allocate(size)
-                    module.prime(dictionary, memory)
+                    module.prime(dictionary, memory, module.best_set())
                     primer.memory = memory
             yield primer.memory
         finally:

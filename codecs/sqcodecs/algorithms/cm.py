@@ -69,17 +69,14 @@ def _module() -> ModuleType:
     return _native
 
 
-def _code(
-    decoding: bool, source: bytes, size: int, settings: Settings, context: Context, portable: bool = False
-) -> bytes:
+def _code(decoding: bool, source: bytes, size: int, settings: Settings, context: Context) -> bytes:
     module, parameters = _module(), _parameters()[settings.model]
     dictionary = context.dictionary.content if context.dictionary else None
     last_base_size = len(context.bases[-1]) if context.bases else 0
     with _cm_memory.shared.model(module, dictionary) as (workspace, primer):
         bases = b"".join(context.bases)  # only now, so that those who wait hold no copy
-        result: bytes = module.code(
-            decoding, source, size, settings, bases, last_base_size, parameters, primer, workspace, portable
-        )
+        model = (parameters, primer, workspace, module.best_set())
+        result: bytes = module.code(decoding, source, size, settings, bases, last_base_size, *model)
     return result
 
 

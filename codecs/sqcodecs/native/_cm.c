@@ -12,22 +12,22 @@
 
 /* A dictionary as the model has studied it. Coding only reads it, so all blocks and threads share one. */
 typedef struct {
-    uint8_t buckets[BUCKET_SIZE << PRIMED_BUCKET_BITS];
+    uint8_t buckets[TABLE_MARGIN + (BUCKET_SIZE << PRIMED_BUCKET_BITS)];
     uint32_t positions[SPANS << PRIMED_INDEX_BITS];
-    uint8_t text[MARGIN + MOST_DICTIONARY];
+    uint8_t text[MARGIN + MOST_DICTIONARY + ANCHOR_REACH];
     uint32_t size;
 } primer;
 
 /* All that a block changes. A block clears only as much of the tables as its size calls for. */
 typedef struct {
     parameters learnt;
-    uint8_t tables[(BUCKET_SIZE << MOST_BUCKET_BITS) + (sizeof(uint32_t) * SPANS << MOST_INDEX_BITS)];
+    uint8_t tables[TABLE_MARGIN + (BUCKET_SIZE << MOST_BUCKET_BITS) + (sizeof(uint32_t) * SPANS << MOST_INDEX_BITS)];
 } workspace;
 
 typedef struct {
     Py_buffer input, bases, stored_parameters, primer, workspace;
     Py_ssize_t size, last_base_size, studied;
-    int decoding, model, stride, row;
+    int decoding, model, stride, row, set;
 } job;
 
 static inline int bits_for(size_t count, int most) {
@@ -42,7 +42,7 @@ static inline match_index dictionary_index(primer *primed) {
 }
 
 static inline bucket_table dictionary_buckets(primer *primed) {
-    return (bucket_table){primed->buckets, bits_for((size_t)primed->size * 8, PRIMED_BUCKET_BITS)};
+    return (bucket_table){primed->buckets + TABLE_MARGIN, bits_for((size_t)primed->size * 8, PRIMED_BUCKET_BITS)};
 }
 
 static inline void set_up(block_coder *coder, const job *task, const uint8_t *text) {
@@ -51,8 +51,8 @@ static inline void set_up(block_coder *coder, const job *task, const uint8_t *te
     load_parameters(&space->learnt, task->stored_parameters.buf);
     coder->learnt = &space->learnt;
     size_t wanted_buckets = 16 * (size_t)min_int((int)(task->size + task->studied), 1 << MOST_BUCKET_BITS);
-    coder->own = (bucket_table){space->tables, bits_for(wanted_buckets, MOST_BUCKET_BITS)};
-    size_t buckets_size = (size_t)BUCKET_SIZE << coder->own.bits;
+    coder->own = (bucket_table){space->tables + TABLE_MARGIN, bits_for(wanted_buckets, MOST_BUCKET_BITS)};
+    size_t buckets_size = TABLE_MARGIN + ((size_t)BUCKET_SIZE << coder->own.bits);
     match_index *index = &coder->matches.own;
     *index = (match_index){text, (uint32_t)text_size, (uint32_t *)(space->tables + buckets_size),
                            bits_for(text_size, MOST_INDEX_BITS)};
@@ -65,20 +65,51 @@ static inline void set_up(block_coder *coder, const job *task, const uint8_t *te
     /* A new version most often starts as the old one did. */
     if (task->last_base_size)
         coder->matches.best[0] = (match){text + bases_size - task->last_base_size, text + text_size, 0, 16, RESUMED};
-
-    context_state fresh = {.model = task->model, .stride = (uint32_t)task->stride, .row = (uint32_t)task->row};
-    coder->contexts = fresh;
-    study(&coder->contexts, coder->own, PLAIN_KEYS, text + bases_size - task->studied, (size_t)task->studied);
-    coder->contexts = fresh;
+    coder->contexts = (context_state){.model = task->model, .stride = (uint32_t)task->stride, .row = (uint32_t)task->row};
 }
 
-static inline const char *run(const job *task, sq_buffer *out) {
-    size_t size = (size_t)task->size, bases_size = (size_t)task->bases.len;
-    uint8_t *margin = calloc(MARGIN + bases_size + size, 1);
+/* The hot loops, compiled for one instruction set. */
+typedef struct {
+    void (*study)(context_state contexts, bucket_table table, int key_count, const uint8_t *data, size_t size);
+    void (*code)(block_coder *coder, uint8_t *block, size_t size, int decoding);
+} loops;
+
+#define LOOPS(name, set, attributes)                                                                            \
+    attributes __attribute__((flatten)) static void study_##name(context_state contexts, bucket_table table,    \
+                                                                 int key_count, const uint8_t *data, size_t size) { \
+        if (key_count == PRIMED_KEYS)                                                                           \
+            study(&contexts, table, PRIMED_KEYS, data, size, set);                                              \
+        else                                                                                                    \
+            study(&contexts, table, PLAIN_KEYS, data, size, set);                                               \
+    }                                                                                                           \
+    attributes __attribute__((flatten)) static void code_##name(block_coder *coder, uint8_t *block, size_t size, \
+                                                                int decoding) {                                 \
+        code_block(coder, block, block + size, (variant){decoding, coder->contexts.model == PRIMED_TEXT, set}); \
+    }
+
+LOOPS(portable, PORTABLE, )
+#ifdef X86
+LOOPS(avx2, AVX2, WITH_AVX2)
+LOOPS(avx512, AVX512, WITH_AVX512)
+#endif
+
+static const loops LOOPS_FOR[] = {
+    [PORTABLE] = {study_portable, code_portable},
+#ifdef X86
+    [AVX2] = {study_avx2, code_avx2},
+    [AVX512] = {study_avx512, code_avx512},
+#endif
+};
+
+static int can_run(int set) { return set >= PORTABLE && set <= (int)best_instruction_set(); }
+
+static const char *run(const job *task, sq_buffer *out) {
+    size_t size = (size_t)task->size, bases_size = (size_t)task->bases.len, studied = (size_t)task->studied;
+    uint8_t *margin = calloc(MARGIN + bases_size + size + ANCHOR_REACH, 1);
     if (!margin) return SQ_NO_MEMORY;
     uint8_t *text = margin + MARGIN, *block = text + bases_size;
     memcpy(text, task->bases.buf, bases_size);
-    block_coder coder = {.decoding = task->decoding};
+    block_coder coder = {0};
     if (task->decoding) {
         coder.decoder = rc_decoder_start(task->input.buf, (size_t)task->input.len);
     } else {
@@ -86,7 +117,8 @@ static inline const char *run(const job *task, sq_buffer *out) {
         memcpy(block, task->input.buf, size);
     }
     set_up(&coder, task, text);
-    code_block(&coder, block, block + size);
+    LOOPS_FOR[task->set].study(coder.contexts, coder.own, PLAIN_KEYS, block - studied, studied);
+    LOOPS_FOR[task->set].code(&coder, block, size, task->decoding);
     const char *error = NULL;
     if (!task->decoding)
         rc_encoder_finish(&coder.encoder);
@@ -98,28 +130,14 @@ static inline const char *run(const job *task, sq_buffer *out) {
     return error;
 }
 
-/* The same source compiled twice: integer results do not depend on the instructions chosen. */
-__attribute__((flatten)) static const char *run_portable(const job *task, sq_buffer *out) { return run(task, out); }
-
-#if defined(__x86_64__)
-__attribute__((flatten, target("avx2,bmi2,popcnt"))) static const char *run_avx2(const job *task, sq_buffer *out) {
-    return run(task, out);
-}
-#endif
-
-static const char *run_quickest(const job *task, sq_buffer *out) {
-#if defined(__x86_64__)
-    if (__builtin_cpu_supports("avx2") && __builtin_cpu_supports("bmi2")) return run_avx2(task, out);
-#endif
-    return run_portable(task, out);
-}
-
 /* Call with the GIL held. */
 static void build_tables(void) {
     static int built;
     if (built) return;
     build_logistic_tables();
+    build_pulls();
     build_states();
+    build_paths();
     built = 1;
 }
 
@@ -133,25 +151,25 @@ static int is_sound(const job *task) {
            task->model >= 0 && task->model < MODEL_COUNT && task->stride >= 1 && task->stride <= 255 &&
            task->row >= 1 && task->row <= 65535 && task->size >= 0 && task->size <= MOST_TEXT - task->bases.len &&
            (task->decoding || task->size == task->input.len) && task->studied >= 0 &&
-           task->studied <= task->bases.len && task->last_base_size >= 0 && task->last_base_size <= task->bases.len;
+           task->studied <= task->bases.len && task->last_base_size >= 0 && task->last_base_size <= task->bases.len &&
+           can_run(task->set);
 }
 
 /* code(decoding, input, size, (model, stride, row, studied), bases, last_base_size, parameters, primer or None,
- *      workspace, portable) -> bytes */
+ *      workspace, instruction set) -> bytes */
 static PyObject *py_code(PyObject *self, PyObject *args) {
     (void)self;
     job task;
-    int portable;
-    if (!PyArg_ParseTuple(args, "py*n(iiin)y*ny*z*w*p", &task.decoding, &task.input, &task.size, &task.model,
+    if (!PyArg_ParseTuple(args, "py*n(iiin)y*ny*z*w*i", &task.decoding, &task.input, &task.size, &task.model,
                           &task.stride, &task.row, &task.studied, &task.bases, &task.last_base_size,
-                          &task.stored_parameters, &task.primer, &task.workspace, &portable))
+                          &task.stored_parameters, &task.primer, &task.workspace, &task.set))
         return NULL;
     PyObject *result = NULL;
     if (is_sound(&task)) {
         build_tables();
         sq_buffer out = {0};
         PyThreadState *thread = PyEval_SaveThread();
-        const char *error = portable ? run_portable(&task, &out) : run_quickest(&task, &out);
+        const char *error = run(&task, &out);
         PyEval_RestoreThread(thread);
         result = sq_result(error, &out);
     } else {
@@ -162,31 +180,32 @@ static PyObject *py_code(PyObject *self, PyObject *args) {
     return result;
 }
 
-static void prime(primer *primed, const uint8_t *content, uint32_t size) {
+static void prime(primer *primed, const uint8_t *content, uint32_t size, int set) {
     primed->size = size;
     memcpy(primed->text + MARGIN, content, size);
     match_index index = dictionary_index(primed);
     index_text(&index, size);
     context_state contexts = {.model = PRIMED_TEXT};
-    study(&contexts, dictionary_buckets(primed), PRIMED_KEYS, index.text, size);
+    LOOPS_FOR[set].study(contexts, dictionary_buckets(primed), PRIMED_KEYS, index.text, size);
 }
 
-/* prime(content, memory): make a primer of zeroed memory, from the last MOST_DICTIONARY bytes of content. */
+/* prime(content, memory, instruction set): make a primer of zeroed memory, from the last MOST_DICTIONARY bytes of content. */
 static PyObject *py_prime(PyObject *self, PyObject *args) {
     (void)self;
     Py_buffer content, memory;
-    if (!PyArg_ParseTuple(args, "y*w*", &content, &memory)) return NULL;
-    int fits = holds(&memory, sizeof(primer));
+    int set;
+    if (!PyArg_ParseTuple(args, "y*w*i", &content, &memory, &set)) return NULL;
+    int fits = holds(&memory, sizeof(primer)) && can_run(set);
     if (fits) {
         build_tables();
         Py_ssize_t size = content.len < MOST_DICTIONARY ? content.len : MOST_DICTIONARY;
         PyThreadState *thread = PyEval_SaveThread();
-        prime(memory.buf, (const uint8_t *)content.buf + content.len - size, (uint32_t)size);
+        prime(memory.buf, (const uint8_t *)content.buf + content.len - size, (uint32_t)size, set);
         PyEval_RestoreThread(thread);
     }
     PyBuffer_Release(&content);
     PyBuffer_Release(&memory);
-    return fits ? Py_NewRef(Py_None) : PyErr_Format(PyExc_ValueError, "too little memory for a primer");
+    return fits ? Py_NewRef(Py_None) : PyErr_Format(PyExc_ValueError, "an argument of cm is out of range");
 }
 
 /* unlikeness(data, start, count, farthest) -> for each distance from 1 on, as a native uint32, the summed
@@ -210,5 +229,11 @@ static PyObject *py_sizes(PyObject *self, PyObject *args) {
     return Py_BuildValue("nni", (Py_ssize_t)sizeof(primer), (Py_ssize_t)sizeof(workspace), STORED_PARAMETERS_SIZE);
 }
 
+/* best_set() -> the number of the best instruction set here. All lower ones work too. */
+static PyObject *py_best_set(PyObject *self, PyObject *args) {
+    (void)self, (void)args;
+    return PyLong_FromLong(best_instruction_set());
+}
+
 SQ_FUNCTION(unlikeness, 3)
-SQ_MODULE(_cm, SQ_METHOD(unlikeness), SQ_METHOD(code), SQ_METHOD(prime), SQ_METHOD(sizes))
+SQ_MODULE(_cm, SQ_METHOD(unlikeness), SQ_METHOD(code), SQ_METHOD(prime), SQ_METHOD(sizes), SQ_METHOD(best_set))

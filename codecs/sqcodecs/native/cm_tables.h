@@ -2,28 +2,32 @@
 #ifndef SQ_CM_TABLES_H
 #define SQ_CM_TABLES_H
 
-#include <stdint.h>
-#include <string.h>
+#include "cm_vectors.h"
 
 #define LOGIT_LIMIT 3071
 
-static uint16_t squash_table[2 * LOGIT_LIMIT + 1];
-static int16_t pull_table[2][128];
-static uint8_t next_state[2][256];
+/* Eight entries of the maps, each a logit times 16. */
+typedef int16_t logits8 __attribute__((vector_size(16)));
 
-static inline int min_int(int a, int b) { return a < b ? a : b; }
-static inline int max_int(int a, int b) { return a > b ? a : b; }
+static uint16_t squash_table[2 * LOGIT_LIMIT + 1];
+static bytes16 pull_sizes[2];
+static logits8 pull_edges[8];
+static _Alignas(64) uint8_t next_state[2][256];
+
+/* A node stands for the bits of a nibble so far, as a number after a leading one. A nibble passes through four. */
+static uint16_t nodes_before[2][16]; /* for a bit and a nibble, the set of nodes where that bit comes next */
+static bytes16 votes[17];            /* for a nibble, 1 plus its next bit at each of its nodes; votes[16] is all 0 */
+
+INLINE int min_int(int a, int b) { return a < b ? a : b; }
+INLINE int max_int(int a, int b) { return a > b ? a : b; }
 
 /* The probability of a one, from 1 to 65535 in 65536ths. */
-static inline int squash(int logit) {
+INLINE int squash(int logit) {
     return squash_table[min_int(max_int(logit, -LOGIT_LIMIT), LOGIT_LIMIT) + LOGIT_LIMIT];
 }
 
-/* A small step for a mapped logit towards the bit that it should have foreseen. */
-static inline int pull(int logit, int bit) { return pull_table[bit][(logit + 2048) >> 5]; }
-
 /* 0 to 3 as they are, then two steps for each doubling: 4, 6, 8, 12, 16, 24, ... */
-static inline int magnitude(uint32_t number) {
+INLINE int magnitude(uint32_t number) {
     if (number < 4) return (int)number;
     int top = 31 - __builtin_clz(number);
     return 2 * top + (int)(number >> (top - 1) & 1);
@@ -37,12 +41,17 @@ static void build_logistic_tables(void) {
         squash_table[LOGIT_LIMIT + logit] = (uint16_t)probability;
         squash_table[LOGIT_LIMIT - logit] = (uint16_t)(65536 - probability);
     }
-    for (int bit = 0; bit < 2; bit++) {
-        for (int i = 0; i < 128; i++)
-            pull_table[bit][i] = (int16_t)(((bit << 16) + 2048 - squash(32 * i + 16 - 2048)) >> 12);
-        /* The ends push back as hard as any error can push, which keeps a map within 16 bits. */
-        pull_table[bit][0] = 128;
-        pull_table[bit][127] = -128;
+}
+
+/* A logit's band is its distance from 0 in steps of 32, and the band's size is how far its probability lies from a
+ * half, in sixteenths. `pull_edges` has the last band of each size. `pull_sizes` has the sizes of bands 0 to 15, and
+ * what bands 15 to 30 add to that; later ones add no more. */
+static void build_pulls(void) {
+    for (int band = 0; band <= 30; band++) {
+        int size = (squash(32 * band + 16) - 32768 + 2048) >> 12;
+        if (size < 8) pull_edges[size] = (logits8){0} + (int16_t)band;
+        if (band <= 15) pull_sizes[0][band] = (uint8_t)size;
+        if (band >= 15) pull_sizes[1][band - 15] = (uint8_t)(size - pull_sizes[0][15]);
     }
 }
 
@@ -73,6 +82,16 @@ static void build_states(void) {
             while (found < count && memcmp(&states[found], &next, sizeof next)) found++;
             if (found == count) states[count++] = next;
             next_state[bit][state] = (uint8_t)found;
+        }
+    }
+}
+
+static void build_paths(void) {
+    for (int nibble = 0; nibble < 16; nibble++) {
+        for (int shift = 0; shift < 4; shift++) {
+            int node = (nibble | 16) >> (shift + 1), bit = nibble >> shift & 1;
+            nodes_before[bit][nibble] |= (uint16_t)(1 << node);
+            votes[nibble][node] = (uint8_t)(1 + bit);
         }
     }
 }

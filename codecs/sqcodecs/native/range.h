@@ -47,8 +47,9 @@ static inline void rc_shift(rc_encoder *coder) {
 }
 
 static inline void rc_encode_split(rc_encoder *coder, int bit, uint32_t split) {
-    coder->low += bit ? split : 0;
-    coder->range = bit ? coder->range - split : split;
+    uint32_t if_one = -(uint32_t)(bit != 0); /* no predictor could guess a branch here */
+    coder->low += split & if_one;
+    coder->range = split + ((coder->range - 2 * split) & if_one);
     for (; coder->range < RC_THRESHOLD; coder->range <<= 8) rc_shift(coder);
 }
 
@@ -79,8 +80,9 @@ static inline rc_decoder rc_decoder_start(const uint8_t *data, size_t size) {
 
 static inline int rc_decode_split(rc_decoder *coder, uint32_t split) {
     int bit = coder->fraction >= split;
-    coder->fraction -= bit ? split : 0;
-    coder->range = bit ? coder->range - split : split;
+    uint32_t if_one = -(uint32_t)bit;
+    coder->fraction -= split & if_one;
+    coder->range = split + ((coder->range - 2 * split) & if_one);
     for (; coder->range < RC_THRESHOLD; coder->range <<= 8) rc_read(coder);
     return bit;
 }
