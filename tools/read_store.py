@@ -35,7 +35,7 @@ DATA, DICTIONARY, TWIN, PART, COMMIT, IMAGE = range(1, 7)
 INODES, ENTRIES, CHUNKS, RECORDS, HINTS = range(5)
 RECIPE, LONG_LIST = 17, 15
 FEATURES, SNAPSHOTS, PAST_INODES, PAST_ENTRIES, PAST_CHUNKS = range(10, 15)
-KNOWN_FEATURES = {b"snapshots", b"containers"}
+KNOWN_FEATURES = {b"snapshots", b"containers", b"groups"}
 # Each table's key columns and value columns, by the first letter of their coding.
 TABLES = [
     *(("d", "pppppdddpspppspbb"), ("db", "d"), ("dd", "d"), ("d", "ddpppp"), ("d", "b")),
@@ -45,7 +45,7 @@ TABLES = [
 CODECS = (
     "raw zstd lz4 brotli lzma bzip2 deflate ppmd fibonacci golomb rice huffman sequitur lzw arith cm jpeg"
 )
-POLICIES = dict(enumerate(["fast", "default", "max"], 1)) | dict(enumerate(CODECS.split(), 16))
+POLICIES = dict(enumerate(["fast", "default", "max", "small"], 1)) | dict(enumerate(CODECS.split(), 16))
 
 Inode = namedtuple(
     "Inode",

@@ -12,6 +12,7 @@ if TYPE_CHECKING:  # most blocks have no filter, so the filters load on first us
 
 RECIPE = 17  # in place of a codec's id: the block is part of a container, and is rebuilt from its bases.
 # Its filter's id then names the kind of container.
+SLICE = 20  # likewise: the block is a stretch of its one base, a group that was compressed solid
 
 
 class Encoded(NamedTuple):
@@ -58,12 +59,19 @@ def encode(
     return Encoded(codec.id, filter.id, header + payload)
 
 
+def encode_slice(offset: int, filter_id: int) -> Encoded:
+    """For a block that lies at `offset` in its group, having passed through a filter that has no parameters."""
+    return Encoded(SLICE, filter_id, varint.pack(offset))
+
+
 def decode(encoded: Encoded, size: int, context: Context = NO_CONTEXT) -> bytes:
     """Return the original `size` bytes. The context is given as plain, unfiltered content."""
     if encoded.codec == RECIPE:
         from .containers.recipe import follow
 
         return follow(encoded.payload, size, context.bases)
+    if encoded.codec == SLICE:
+        return _decode_slice(encoded, size, context)
     codec = by_id(encoded.codec)
     if not encoded.filter:
         return codec.decode(encoded.payload, size, context)
@@ -76,6 +84,19 @@ def decode(encoded: Encoded, size: int, context: Context = NO_CONTEXT) -> bytes:
     if filter.converts_branches:
         origins, start = _read_origins(encoded.payload, start, len(context.bases))
     return filter.undo(codec.decode(encoded.payload[start:], size, _filter_bases(context, filter, origins)))
+
+
+def _decode_slice(encoded: Encoded, size: int, context: Context) -> bytes:
+    filter, start = None, 0
+    if encoded.filter:
+        from .filters import Filter
+
+        filter, start = Filter.unpack(encoded.filter, encoded.payload)
+    (offset,), end = varint.unpack(encoded.payload, start, 1)
+    if end != len(encoded.payload) or len(context.bases) != 1 or offset + size > len(context.bases[0]):
+        raise CorruptDataError("a slice does not lie inside one group")
+    content = context.bases[0][offset : offset + size]
+    return filter.undo(content) if filter else content
 
 
 def _read_origins(payload: bytes, start: int, base_count: int) -> tuple[list[int], int]:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from .errors import UnknownCodecError
 from .registry import CODECS, Codec
 
-PROFILES = ("fast", "default", "max")
+PROFILES = ("fast", "default", "small", "max")
 
 
 class Policy(NamedTuple):

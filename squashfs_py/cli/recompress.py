@@ -18,7 +18,7 @@ EXAMPLES = """
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("paths", metavar="PATH", nargs="*", help="only these files and folders")
-    add("--profile", type=console.profile_argument, help="fast, default or max")
+    add("--profile", type=console.profile_argument, help="fast, default, small or max")
     add(
         "--codec", type=console.codec_argument, metavar="NAME", help="use this one algorithm (see `sqz list`)"
     )
@@ -28,7 +28,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     if not args.profile and not args.codec:
-        args.parser.error("say what to recompress to; give --profile fast, default or max, or --codec NAME")
+        args.parser.error(
+            "say what to recompress to; give --profile fast, default, small or max, or --codec NAME"
+        )
     warn_if_slow(PROG)
     codec = args.codec and args.codec.name
     return rewriting.run("recompress", args, profile=args.profile, codec=codec, force=args.force)

@@ -20,8 +20,8 @@ _EXAMPLES = """
     sqmount -u mnt/                          save, unmount, and finish compressing
 """
 _OPTIONS = (
-    "ro, allow_other, uid=USER, gid=GROUP, profile=fast|default|max, codec=NAME, cache=SIZE, list_info, "
-    "snapshot=NAME, autosnap=INTERVAL, log=FILE, nonempty, trusted, "
+    "ro, allow_other, uid=USER, gid=GROUP, profile=fast|default|small|max, codec=NAME, cache=SIZE, "
+    "list_info, snapshot=NAME, autosnap=INTERVAL, log=FILE, nonempty, trusted, "
     "and the usual noexec, sync, nofail and so on"
 )
 

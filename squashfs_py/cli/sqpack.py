@@ -47,7 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         help="a folder; a tar or cpio (plain or compressed; - reads stdin); a zip, 7z, SquashFS image or .sq archive",
     )
     add("store", metavar="STORE", help="the store's folder; made if it is missing or empty")
-    add("--profile", type=console.profile_argument, help="fast, default or max")
+    add("--profile", type=console.profile_argument, help="fast, default, small or max")
     add(
         "--codec", type=console.codec_argument, metavar="NAME", help="use this one algorithm (see `sqz list`)"
     )

@@ -6,7 +6,8 @@ from ..errors import UnsupportedError
 
 SNAPSHOTS = b"snapshots"
 CONTAINERS = b"containers"
-KNOWN = frozenset({SNAPSHOTS, CONTAINERS})
+GROUPS = b"groups"
+KNOWN = frozenset({SNAPSHOTS, CONTAINERS, GROUPS})
 
 
 def require_known(names: Iterable[bytes]) -> None:

@@ -2,9 +2,10 @@
 
 import threading
 from collections.abc import Callable
+from weakref import WeakValueDictionary
 
 from sqcodecs.context import NO_CONTEXT, Context, Dictionary
-from sqcodecs.encoded import RECIPE
+from sqcodecs.encoded import RECIPE, SLICE
 from sqcodecs.registry import by_name
 
 from ..errors import DamagedError, DamagedIndexError, LostRecordError
@@ -30,7 +31,7 @@ _WAIT_FOR_A_TURN = 2 << 20  # however small the record; or for a dictionary's st
 class Recipe:
     """All that is needed to decode a record, whatever happens to the store meanwhile."""
 
-    __slots__ = ("bases", "content", "depth", "dictionary", "effort", "header", "payload")
+    __slots__ = ("__weakref__", "bases", "content", "depth", "dictionary", "effort", "header", "payload")
 
     def __init__(self, header: Header, payload: bytes) -> None:
         self.header = header
@@ -81,6 +82,8 @@ class Decoder:
         self._dictionaries: dict[int, Dictionary] = {}
         self._mutex = threading.Lock()
         self._decoding: dict[int, threading.Lock] = {}
+        # Whoever fetches many slices before finishing them reads and decodes each group once, whatever the cache.
+        self._groups: WeakValueDictionary[int, Recipe] = WeakValueDictionary()
 
     def fetch(self, record_id: int) -> bytes | Recipe:
         """The content if it is cached, or else its recipe."""
@@ -165,6 +168,12 @@ class Decoder:
             raise DamagedError(f"record {record_id} is of the wrong kind, or larger than any chunk")
         return Recipe(header, payload)
 
+    def _group(self, record_id: int) -> Recipe:
+        group = self._groups.get(record_id) or self._recipe(record_id, DATA)
+        if not group.header.context:  # so gathering does not change it
+            self._groups[record_id] = group
+        return group
+
     def _gather(self, recipe: Recipe, depth: int, so_far: _Gathering) -> Recipe:
         header, seen = recipe.header, so_far.records
         seen[header.id] = recipe
@@ -181,7 +190,8 @@ class Decoder:
         for base_id in header.bases:
             base = seen.get(base_id) or self.cache.get(base_id)
             if base is None:
-                base = self._gather(self._recipe(base_id, DATA), depth + 1, so_far)
+                below = self._group(base_id) if header.codec == SLICE else self._recipe(base_id, DATA)
+                base = self._gather(below, depth + 1, so_far)
                 recipe.effort += base.effort
             elif header.codec == RECIPE:  # which may compress all of it again
                 so_far.load += len(base) if isinstance(base, bytes) else base.header.size

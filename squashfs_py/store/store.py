@@ -4,6 +4,7 @@ import os
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import lru_cache
 from typing import Self
 
 from sqcodecs.encoded import method_name
@@ -26,7 +27,7 @@ from .past.versions import Past
 from .past.view import index_at
 from .records import Records
 from .tree import Tree
-from .wrapped import method_of, with_pieces
+from .wrapped import method_of, part_of_group, with_pieces
 
 DEFAULT_CACHE = 192 << 20
 
@@ -125,6 +126,7 @@ class Store:
         seen: set[int] = set()
         inode = self.view(self.tree.inode, number)
 
+        @lru_cache(64)
         def header_of(record_id: int) -> Header:
             check()
             return self.records.header(record_id)
@@ -133,7 +135,7 @@ class Store:
             try:
                 header = header_of(record_id)
                 for each in with_pieces(header, header_of, seen):
-                    stored += self.view(self.records.place, each.id).length
+                    stored += self.view(self.records.place, each.id).length + part_of_group(each, header_of)
                 shares[method_of(header, header_of)] += header.size
             except LostRecordError:
                 if self.view(self.tree.find, number) == inode:  # or else it was overwritten meanwhile

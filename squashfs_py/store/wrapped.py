@@ -1,10 +1,10 @@
-"""What a recipe's record stands for, as far as headers tell."""
+"""What a recipe or a slice stands for, as far as headers tell."""
 
 from collections import Counter
 from collections.abc import Callable, Iterator
 
 from sqcodecs.containers.kinds import container_method
-from sqcodecs.encoded import RECIPE, method_name
+from sqcodecs.encoded import RECIPE, SLICE, method_name
 
 from .format.header import Header
 
@@ -26,9 +26,23 @@ def with_pieces(header: Header, header_of: HeaderOf, seen: set[int]) -> Iterator
 def method_of(header: Header, header_of: HeaderOf) -> str:
     """The name that users see. A recipe's has its container, and the method under most of what that wraps."""
     if header.codec != RECIPE:
-        return method_name(header.codec, header.filter)
+        return method_name(*_method(header, header_of))
     shares: Counter[tuple[int, int]] = Counter()
     for piece in with_pieces(header, header_of, set()):
         if piece.codec != RECIPE:
-            shares[piece.codec, piece.filter] += piece.size
+            shares[_method(piece, header_of)] += piece.size
     return container_method(header.filter, method_name(*max(shares, key=shares.__getitem__, default=(0, 0))))
+
+
+def part_of_group(header: Header, header_of: HeaderOf) -> int:
+    """The stored bytes that fall to a slice, by its size. 0 for any other record."""
+    group = _group_of(header, header_of)
+    return group.stored * header.size // max(group.size, 1) if group else 0
+
+
+def _method(header: Header, header_of: HeaderOf) -> tuple[int, int]:
+    return (_group_of(header, header_of) or header).codec, header.filter
+
+
+def _group_of(header: Header, header_of: HeaderOf) -> Header | None:
+    return header_of(header.bases[0]) if header.codec == SLICE and header.bases else None

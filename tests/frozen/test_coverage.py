@@ -8,7 +8,7 @@ from typing import NamedTuple
 import pytest
 
 from sqcodecs.containers import kinds
-from sqcodecs.encoded import RECIPE
+from sqcodecs.encoded import RECIPE, SLICE
 from sqcodecs.frame.blocks import read_blob
 from sqcodecs.frame.header import read_header
 from sqcodecs.frame.wire import Reader
@@ -88,11 +88,22 @@ def test_the_tool_still_makes_samples(tmp_path):
 
 
 def test_stores_use_every_codec_and_filter(live):
-    assert {each.header.codec for each in live} == CODEC_IDS
+    assert {each.header.codec for each in live} == {SLICE, *CODEC_IDS}
     assert {each.header.filter for each in live if each.header.codec != RECIPE} == {0, *FILTERS}
     recipes = [each.header for each in live if each.header.codec == RECIPE]
     assert {header.filter for header in recipes} == kinds.NAMES.keys()
     assert any(len(header.bases) > record.MAX_BASES for header in recipes)
+
+
+def test_slices_have_every_role(stores):
+    store = stores["v2/stores/groups"]
+    headers = [store.records.header(record_id) for record_id, _ in store.index.records.items()]
+    slices = {header.id: header for header in headers if header.codec == SLICE}
+    assert {FILTERS.get(header.filter) for header in slices.values()} == {None, "gettext"}
+    assert {header.codec for header in headers if slices.keys() & header.bases} == {
+        RECIPE,
+        by_name("zstd").id,
+    }
 
 
 def test_sq_files_use_every_codec_and_filter():
@@ -140,6 +151,7 @@ def test_stores_use_every_kind_of_record_lane_and_policy_id(stores):
         policy_ids.FAST,
         policy_ids.DEFAULT,
         policy_ids.MAX,
+        policy_ids.SMALL,
         policy_ids.NAMED,
     }
     with_parts = {

@@ -6,7 +6,7 @@ from pathlib import Path
 
 from tools.bench.process import Command, Job, MemoryWatch, product
 
-PROFILES = ("fast", "default", "max")
+PROFILES = ("fast", "default", "small", "max")
 GZIP_IMAGE = "mksquashfs"
 ZSTD_IMAGE = "zstd image"
 XZ_IMAGE = "xz image"

@@ -267,3 +267,19 @@ def containers(path: Path) -> list[Line]:
     for name, data in files.items():
         author.file(name.encode(), data)
     return author.close()
+
+
+def groups(path: Path) -> list[Line]:
+    """Slices with and without a filter, the gap that a deleted one leaves, and slices as pieces and as bases."""
+    author = Author(path)
+    author.changes.extended.set(author.number(b""), b"user.sq.policy", b"small")
+    texts = {f"text {seed}": content.prose(3000, seed) for seed in range(6)}
+    for name, data in texts.items():
+        author.file(name.encode(), data)
+    author.file(b"a.mo", content.catalogue(1))
+    author.file(b"a.gz", gzip(content.prose(3000, 9)))
+    author.close()
+    author.open()
+    author.remove(b"text 2")
+    author.file(b"revised", texts["text 0"] + b"and one more line\n")
+    return author.close()

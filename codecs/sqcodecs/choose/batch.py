@@ -17,7 +17,7 @@ from .planner import BOUNDS, Known, Plan, plan
 from .shortlists import SMALL_BLOCK
 from .training import DICTIONARY_MIN_BYTES, NewDictionary, Pupil, dictionary_for
 
-_TASK_BYTES = {"fast": 2 << 20, "default": 1 << 20, "max": 128 << 10}
+_TASK_BYTES = {"fast": 2 << 20, "default": 1 << 20, "small": 512 << 10, "max": 128 << 10}
 _ADVANCE_BYTES = 64 << 10
 
 

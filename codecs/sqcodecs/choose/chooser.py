@@ -10,6 +10,7 @@ from .shortlists import SMALL_BLOCK
 
 _NAMED_LEVELS = {
     "fast": {"zstd": 3, "brotli": 2, "lzma": 1, "deflate": 1, "ppmd": 4, "cm": 1},
+    "small": {"zstd": 19, "lz4": 9, "brotli": 9, "deflate": 9},
     "max": {"zstd": 19, "lz4": 12, "brotli": 11, "lzma": 10, "deflate": 9},
 }
 # PPMd is a library too, but one that has lost data before.

@@ -1,4 +1,4 @@
-"""The trials that pick a block's algorithm at `default` and `max`.
+"""The trials that pick a block's algorithm above `fast`.
 
 zstd goes first, at a low level: it is cheap, and settles which filter and which context pay. At `max`, cm
 comes next, and a clear win ends the contest. Then the shortlist for that kind of content is tried on a
@@ -38,14 +38,13 @@ _HEAT_LEVEL = 9
 _SAMPLE_PART = 32
 _CLOSE = 0.7  # with this share of a block in its bases, nothing without them can win
 _LEANING = 0.3  # from this share on, a high level would spend most of its time on indexing the bases
-_LEANING_LEVEL = 8
 _POLISH_HOPE = 0.85  # a high level seldom gets below this part of a low level's size
 _DENSE = 0.97  # of its own size: zstd gains next to nothing
 _FILTER_MARGIN = 0.01
 _CM_CLEAR_WIN = 0.97  # of zstd's size
 _CM_DENSE_MARGIN = 0.015
 _CM_FUTILE_RATIO = 200  # where zstd reaches it, too few bytes are left to be worth cm's time
-_JPEG_START = b"\xff\xd8\xff"
+JPEG_START = b"\xff\xd8\xff"
 _SMALLEST_JPEG = 2048
 _JPEG_MARGIN = 0.03
 _LIGHT_BYTES = 8 << 10  # up to here zstd reads a dictionary's tables in place; beyond, it copies them
@@ -55,12 +54,17 @@ class _Effort(NamedTuple):
     large_level: int  # of zstd's first run over a large block
     small_polish: int  # of its second run; 0 for none
     large_polish: int
+    leaning_level: int  # of the only run over a block that is tiny or leans on others; 0 for no such shortcut
     bases_margin: float  # what bases must save a large block, whose reads they slow down
     least_sample: int
     quick_reads: bool
 
 
-_EFFORTS = {"default": _Effort(9, 15, 0, 0.2, 4096, True), "max": _Effort(5, 19, 19, 0.03, 2048, False)}
+_EFFORTS = {
+    "default": _Effort(9, 15, 0, 8, 0.2, 4096, True),
+    "small": _Effort(9, 19, 18, 15, 0.1, 4096, True),
+    "max": _Effort(5, 19, 19, 0, 0.03, 2048, False),
+}
 
 
 def with_zstd(
@@ -101,7 +105,7 @@ class Contest:
         kind = self._kind(zstd_size)
 
         if (
-            data.startswith(_JPEG_START)
+            data.startswith(JPEG_START)
             and len(data) > _SMALLEST_JPEG
             and zstd_size * _CM_FUTILE_RATIO > len(data)
         ):
@@ -157,8 +161,8 @@ class Contest:
         size, effort = len(self._data), self._effort
         if size > SMALL_BLOCK:
             return effort.large_level, effort.large_polish
-        if effort.quick_reads and (self._share >= _LEANING or size <= TINY_BLOCK):
-            return _LEANING_LEVEL, 0
+        if effort.leaning_level and (self._share >= _LEANING or size <= TINY_BLOCK):
+            return effort.leaning_level, 0
         return SMALL_LEVEL, effort.small_polish
 
     def _kind(self, zstd_size: int) -> str:

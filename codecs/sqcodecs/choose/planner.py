@@ -49,6 +49,7 @@ class Bounds(NamedTuple):
 BOUNDS = {
     "fast": Bounds(3, 2, 1 << 20, 10 << 20, 6, 10, 6, 16, 0.6),
     "default": Bounds(4, 4, 1 << 20, 12 << 20, 5, 7, 24, 64, 0.2),
+    "small": Bounds(4, 4, 24 << 20, 32 << 20, 5, 7, 24, 128, 0.1),  # the load of a slice has its group
     "max": Bounds(4, 8, 2 << 20, 16 << 20, 4, 6, 48, 128, 0.02, quick_reads=False),
 }
 

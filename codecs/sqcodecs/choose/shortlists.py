@@ -46,6 +46,14 @@ _DEFAULT = {
     DENSE: (),
 }
 
+_EAGER_LZMA = _try(
+    "lzma", 6, 0.1, smallest=8 << 10
+)  # beside a low level of zstd, so about a tie with a high one
+_SMALL = _DEFAULT | {
+    BINARY: (_SMALL_BROTLI, _EAGER_LZMA),
+    SAMPLES: (*_DEFAULT[SAMPLES][:2], _EAGER_LZMA),
+}
+
 # These run where cm, which the study finds smallest on every kind, is missing or has no clear win.
 _BEST_BROTLI = _try("brotli", 11, largest=SMALL_BLOCK)
 _BEST_LZMA = _try("lzma", 10)
@@ -61,4 +69,4 @@ _MAX = {
     DENSE: (_try("deflate", 9), _try("golomb")),
 }
 
-SHORTLISTS = {"default": _DEFAULT, "max": _MAX}
+SHORTLISTS = {"default": _DEFAULT, "small": _SMALL, "max": _MAX}

@@ -35,6 +35,7 @@ class _Limits(NamedTuple):
 _LIMITS = {
     "fast": _Limits(1 << 20, 64 << 10, 64),
     "default": _Limits(4 << 20, 256 << 10, 48),
+    "small": _Limits(4 << 20, 256 << 10, 48),
     "max": _Limits(16 << 20, 1 << 20, 16),
 }
 
@@ -97,7 +98,7 @@ def _saving(
     pupils: Sequence[Pupil], old: Dictionary | None, new: Dictionary, policy: Policy, stopped: Event
 ) -> int:
     """Estimated from a sample. Where zstd will do the work, its low levels tell as much as its high ones."""
-    if policy == Policy("default"):
+    if policy in (Policy("default"), Policy("small")):
         policy = Policy("fast")
     step = max(len(pupils) // _MOST_TESTED, _LEAST_STEP) | 1  # odd, as files often come in pairs
     tested = (pupil for pupil in pupils[step // 2 :: step] if not stopped.is_set())

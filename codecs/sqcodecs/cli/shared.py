@@ -29,7 +29,7 @@ def add_profile(parser: ArgumentParser) -> None:
         "--profile",
         type=console.profile_argument,
         default="default",
-        metavar="fast|default|max",
+        metavar="fast|default|small|max",
         help="how hard to try",
     )
 

@@ -48,7 +48,7 @@ def dry_run(
         size += rehearsal.live_bytes
     with thread_pool("estimate", options.jobs) as pool:
         for (policy, kind), sample in names.samples.items():
-            shares = list(sample.estimate(policy, pool))
+            shares = list(sample.estimate(policy, pool, bool(kind)))
             wrapped = sum(before for _, before, _ in shares)
             for algorithm, before, after in shares:
                 if kind:

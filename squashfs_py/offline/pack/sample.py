@@ -7,6 +7,7 @@ from zlib import crc32
 
 from sqcodecs.choose.batch import encode_batch
 from sqcodecs.choose.chooser import quick
+from sqcodecs.choose.groups import encode_groups
 from sqcodecs.choose.shortlists import SMALL_BLOCK
 from sqcodecs.choose.sketch import lowest
 from sqcodecs.choose.training import NewDictionary
@@ -38,13 +39,19 @@ class _Stratum:
         while self._room < 0 and len(self._heap) > 1:
             self._room += len(heapq.heappop(self._heap)[3]) + _CHUNK_OVERHEAD
 
-    def estimate(self, policy: Policy, pool: Executor) -> Iterator[tuple[str, int, int]]:
+    def estimate(self, policy: Policy, pool: Executor, are_pieces: bool) -> Iterator[tuple[str, int, int]]:
         kept = sorted(self._heap, key=lambda item: -item[1])
         if not kept:
             return
         blocks = [content for *_, content in kept]
         scale_in = self.size / sum(map(len, blocks))
         scale_out = self.quick_size / sum(quick_size for _, _, quick_size, _ in kept)
+        grouped = set()
+        for content, encoded, slices in encode_groups(blocks, [are_pieces] * len(blocks), [], policy, pool):
+            grouped.update([position for position, _ in slices])
+            name = method_name(encoded.codec, 0)
+            yield name, round(len(content) * scale_in), round(len(encoded.payload) * scale_out)
+        blocks = [block for position, block in enumerate(blocks) if position not in grouped]
         for result in encode_batch(blocks, [], [], policy, pool):
             name = method_name(result.encoded.codec, result.encoded.filter)
             after = len(result.encoded.payload)
@@ -65,7 +72,7 @@ class Sample:
     def add(self, content: bytes) -> None:
         (self._small if len(content) <= SMALL_BLOCK else self._large).add(content)
 
-    def estimate(self, policy: Policy, pool: Executor) -> Iterator[tuple[str, int, int]]:
+    def estimate(self, policy: Policy, pool: Executor, are_pieces: bool) -> Iterator[tuple[str, int, int]]:
         """Yields shares of the whole: an algorithm, and bytes before and after."""
-        yield from self._small.estimate(policy, pool)
-        yield from self._large.estimate(policy, pool)
+        yield from self._small.estimate(policy, pool, are_pieces)
+        yield from self._large.estimate(policy, pool, are_pieces)

@@ -7,7 +7,7 @@ from stat import S_ISDIR, S_ISREG
 from ...index.rows import STRAY, Inode
 from ...index.tables import Index
 from ...store.format.appender import Appender
-from ...store.format.policy_ids import DEFAULT, DRAFT, EXPLICIT, MAX
+from ...store.format.policy_ids import DEFAULT, DRAFT, EXPLICIT, PROFILE_NAMES
 from ...store.past.versions import Past
 from ..check.scratch import copy_image_tables, spill
 from .files import chunks_of
@@ -64,5 +64,5 @@ def _due(index: Index, inode: Inode, ids: Iterable[int]) -> tuple[int, int] | No
     for record_id in ids:
         if (record := index.records.get(record_id)) and record.policy_id == DRAFT:
             policy_id = inode.policy & ~EXPLICIT or DEFAULT
-            return policy_id, policy_id if policy_id <= MAX else DEFAULT
+            return policy_id, policy_id if policy_id in PROFILE_NAMES else DEFAULT
     return None

@@ -10,14 +10,13 @@ from sqcodecs.encoded import RECIPE
 from sqcodecs.policy import Policy
 
 from ...errors import DamagedError, StoreError
-from ...index.features import CONTAINERS
 from ...index.rows import Record
 from ...index.schemas import HINTS, RECORDS
 from ...store.format.appender import Appender
 from ...store.format.content import decode_record
 from ...store.format.header import DATA, DICTIONARY, TWIN, Header
 from ...store.format.packs import DATA_LANE, SPARE, Packs
-from ...store.format.policy_ids import CONTAINER_CODECS, DRAFT
+from ...store.format.policy_ids import CODEC_FEATURES, DRAFT
 from ...store.hints import HASH_PREFIX
 from ..check.decoding import Verifier, fault_of
 from ..check.report import Fault
@@ -79,8 +78,9 @@ class RecordRepair:
         for header, fault, features in self._verifier.verdicts(self._own_headers(), signature):
             if fault:
                 self.faults[header.id] = fault
-            if header.codec in CONTAINER_CODECS and self._history.index.features.get(CONTAINERS) is None:
-                self._history.index.features.put(CONTAINERS, 0)
+            feature = CODEC_FEATURES.get(header.codec)
+            if feature and self._history.index.features.get(feature) is None:
+                self._history.index.features.put(feature, 0)
             if header.kind != DATA:
                 self.dictionaries.add(header.id - (header.kind == TWIN))
             elif header.policy_id != DRAFT:

@@ -9,6 +9,7 @@ from ...store.reclaim.plan import COMPLETE
 from ...store.writable import WritableStore
 from ..site import Site
 from .files import files_at
+from .groups import dissolve_sparse_groups
 from .purge import purge
 from .recompress import summary
 from .settle import settle_files
@@ -24,6 +25,8 @@ def compact(store: WritableStore, arguments: dict[str, Any], site: Site) -> dict
     if arguments.get("purge"):
         findings = purge(site, threads)
         return summary(store, before) | findings
+    if only is None:
+        dissolve_sparse_groups(site, threads)
     site.finish()
     with site.reclaiming(), site.progress("compacting") as advance:
         compaction.compact(store, COMPLETE, advance)

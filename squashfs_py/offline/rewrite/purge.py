@@ -22,6 +22,7 @@ from ...store.writable import WritableStore
 from ..record_set import RecordSet
 from ..site import Site
 from .files import paths_of
+from .groups import group_use
 from .recompress import BOOKMARK
 from .rewrite import Rewrite, stale_records
 
@@ -100,6 +101,9 @@ def _replace_stale_records(site: Site, threads: int | None) -> tuple[set[int], b
     """
     store = site.store
     living = living_records(store, site.check)
+    for group_id, part in group_use(store, living.__contains__, site.check).items():
+        if part == 1:
+            living.add(group_id)
 
     def is_dead(record_id: int, record: Record) -> bool:
         return record_id not in living and living.position(record_id) is not None

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from sqcodecs.console import format_size
 
 from ...errors import UnsupportedError
-from ...store.format.policy_ids import DEFAULT, DRAFT, FAST, NAMED, policy_of
+from ...store.format.policy_ids import DEFAULT, DRAFT, FAST, NAMED, SMALL, policy_of
 from .figures import Stats
 
 _NOTABLE = 0.2  # of the stored bytes
@@ -81,7 +81,7 @@ def _all(stats: Stats) -> Iterator[Reason]:
         )
         yield Reason(
             "little_repetition",
-            stats.by_policy[DEFAULT],
+            stats.by_policy[DEFAULT] + stats.by_policy[SMALL],
             "has little that repeats",
             "`sqstore recompress --profile max` may gain some more",
         )

@@ -3,9 +3,10 @@
 from array import array
 from bisect import bisect_left
 from collections.abc import Callable
+from operator import mul
 from typing import NamedTuple
 
-from sqcodecs.encoded import RECIPE
+from sqcodecs.encoded import RECIPE, SLICE
 
 from ...errors import StoreError
 from ...store.format.header import DICTIONARY, TWIN
@@ -27,9 +28,10 @@ class Costs:
     """
 
     def __init__(self, store: Store, advance: Callable[[int], None]) -> None:
-        self.ids, lengths = array("Q"), array("Q")
+        self.ids, self._sizes, lengths = array("Q"), array("I"), array("Q")
         for record_id, record in store.index.records.items():
             self.ids.append(record_id)
+            self._sizes.append(max(record.size, 1))
             lengths.append(record.length)
         self.unreadable = 0
         self.users = array("I", bytes(4 * len(self.ids)))  # chunks of the tree
@@ -46,7 +48,7 @@ class Costs:
             self._read_header(store, position, lengths)
             advance(1)
         self.unneeded = 0  # bytes that only other trees need
-        self._each = [array("d", bytes(8 * len(self.ids))) for _ in Cost._fields]
+        self._each = [array("d", bytes(8 * len(self.ids))) for _ in Cost._fields]  # for a byte
         self.total = self._divide(lengths)
 
     def position(self, record_id: int) -> int | None:
@@ -63,7 +65,7 @@ class Costs:
 
     def of(self, position: int) -> Cost:
         """One chunk that this record holds."""
-        return Cost(*[each[position] for each in self._each])
+        return Cost(*[each[position] * self._sizes[position] for each in self._each])
 
     def _read_header(self, store: Store, position: int, lengths: "array[int]") -> None:
         try:
@@ -81,21 +83,29 @@ class Costs:
         self._ends.append(len(self._context))
 
     def _divide(self, lengths: "array[int]") -> Cost:
-        needs = array("I", self.users)
-        is_data = bytearray(map(bool, self.users))
+        """A need counts by its bytes: all of a record, or for a slice as much of its group as it takes."""
+        sizes = self._sizes
+        needs = array("Q", map(mul, self.users, sizes))
+        data = array("d", needs)  # what files hold of each; the rest is only leaned on
         for position in reversed(range(len(needs))):  # context has lower ids
-            for below in self.context(position) if needs[position] else ():
-                needs[below] += 1
-                is_data[below] |= is_data[position] and self.methods[position] >> 8 == RECIPE
+            for below, size in self._needs_of(position) if needs[position] else ():
+                needs[below] += size
+                if self.methods[position] >> 8 in (RECIPE, SLICE):
+                    data[below] += size * min(1, data[position] / sizes[position])
         totals = [0, 0, 0]
-        for position, count in enumerate(needs):
-            if not count:
-                self.unneeded += lengths[position]
+        for position, need in enumerate(needs):
+            length = lengths[position]
+            if not need:
+                self.unneeded += length
                 continue
-            own = 1 if self._is_dictionary[position] else 0 if is_data[position] else 2
-            totals[own] += lengths[position]
-            if context := self.context(position):
-                for each in self._each:
-                    each[position] = sum(map(each.__getitem__, context)) / count
-            self._each[own][position] += lengths[position] / count
+            held = round(length * min(1, data[position] / sizes[position]))
+            own = (0, length, 0) if self._is_dictionary[position] else (held, 0, length - held)
+            context = self._needs_of(position)
+            for kind, each in enumerate(self._each):
+                totals[kind] += own[kind]
+                each[position] = (own[kind] + sum([each[below] * size for below, size in context])) / need
         return Cost(*totals)
+
+    def _needs_of(self, position: int) -> list[tuple[int, int]]:
+        is_slice = self.methods[position] >> 8 == SLICE
+        return [(below, self._sizes[position if is_slice else below]) for below in self.context(position)]

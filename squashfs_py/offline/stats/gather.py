@@ -4,12 +4,12 @@ import random
 from array import array
 from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
-from functools import cache
+from functools import cache, lru_cache
 from operator import add
 from stat import S_ISDIR, S_ISREG
 
 from sqcodecs.choose.chooser import propose
-from sqcodecs.encoded import RECIPE, method_name
+from sqcodecs.encoded import RECIPE, SLICE, method_name
 from sqcodecs.errors import CodecError
 from sqcodecs.study.kinds import HEAD_SIZE, kind_of
 
@@ -20,7 +20,7 @@ from ...store.format.policy_ids import DRAFT, NAMED, policy_of
 from ...store.reclaim.plan import pack_use
 from ...store.store import Store
 from ...store.tree import Node
-from ...store.wrapped import method_of, with_pieces
+from ...store.wrapped import method_of, part_of_group, with_pieces
 from ..extract.folder import without_repeated_data
 from ..paths import outermost
 from .costs import Cost, Costs
@@ -96,11 +96,13 @@ def _count_records(store: Store, stats: Stats, costs: Costs, users: Iterable[int
     """Returns those that lean on others."""
     leaning = array("Q")
     seen: set[int] = set()  # of the pieces of containers
+    group_header = lru_cache(16)(store.records.header)
     for position, count in enumerate(users):
         if not count:
             continue
         record = store.records.place(costs.ids[position])
-        stored = round(record.length * count / costs.users[position])
+        length = record.length
+        stored = round(length * count / costs.users[position])
         name = "(unreadable)"
         codec, filter_id = divmod(costs.methods[position], 256)
         leaners = [(costs.ids[position], record.size)] if costs.context(position) and codec != RECIPE else []
@@ -110,8 +112,15 @@ def _count_records(store: Store, stats: Stats, costs: Costs, users: Iterable[int
                 header = header_of(costs.ids[position])
                 name = method_of(header, header_of)
                 pieces = [each for each in with_pieces(header, header_of, seen) if not costs.is_used(each.id)]
-                stored += sum(store.records.place(each.id).length for each in pieces)
+                stored += sum(
+                    store.records.place(each.id).length + part_of_group(each, header_of) for each in pieces
+                )
                 leaners = [(each.id, each.size) for each in pieces if each.context and each.codec != RECIPE]
+            elif codec == SLICE:
+                header = store.records.header(costs.ids[position])
+                name = method_of(header, group_header)
+                length += part_of_group(header, group_header)
+                stored = round(length * count / costs.users[position])
             elif codec >= 0:
                 name = method_name(codec, filter_id)
         except (CodecError, StoreError):
@@ -121,13 +130,13 @@ def _count_records(store: Store, stats: Stats, costs: Costs, users: Iterable[int
             name = f"draft:{name}"
         if record.size < _TINY:
             stats.tiny += stored
-        elif max(stored, record.length) > _DENSE * record.size and record.policy_id < NAMED:
+        elif max(stored, length) > _DENSE * record.size and record.policy_id < NAMED:
             stats.dense += stored
         else:
             stats.by_policy[record.policy_id] += stored
         stats.algorithms[name].add(Share(1, record.size, stored))
         stats.duplicate_size += (count - 1) * record.size
-        stats.duplicate_saved += (count - 1) * record.length
+        stats.duplicate_saved += (count - 1) * length
         for record_id, size in leaners:
             leaning.append(record_id)
             stats.context_size += size
@@ -244,7 +253,8 @@ def _estimate_context(store: Store, stats: Stats, leaning: Iterable[int]) -> Non
                 header = store.records.header(record_id)
                 budget -= header.size
                 alone = propose(store.content(record_id), policy_of(header.policy_id))[0]
-                gains[record_id] = (len(alone.payload) - header.stored) / header.size
+                stored = header.stored + part_of_group(header, store.records.header)
+                gains[record_id] = (len(alone.payload) - stored) / header.size
             weighted.append(gains[record_id])
     stats.context_sampled = len(gains)
     gross = round(stats.context_size * sum(weighted) / len(weighted)) if weighted else 0

@@ -6,6 +6,8 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
+from sqcodecs.encoded import SLICE
+
 from ...errors import StoreError
 from ...index.rows import STRAY
 from ...store import layout
@@ -64,7 +66,7 @@ def _gain_from_dead_records(store: Store, check: Callable[[], None]) -> int:
                 taken = min(room, base.size)
                 room, inherited = room - taken, inherited + taken * base.rate
                 base.size -= taken * is_living
-            cost = max(record.length, inherited)
+            cost = record.length + inherited if header.codec == SLICE else max(record.length, inherited)
             if is_living:
                 gain -= cost - record.length
             elif header.kind == DATA:

@@ -1,16 +1,22 @@
 """A policy id is a policy as one byte: under which profile, or named algorithm, a record was encoded."""
 
+from sqcodecs.encoded import SLICE
 from sqcodecs.errors import UnknownCodecError
-from sqcodecs.policy import PROFILES, Policy
+from sqcodecs.policy import Policy
 from sqcodecs.registry import by_id
 
 from ...errors import UnsupportedError
+from ...index.features import CONTAINERS, GROUPS
 
 DRAFT = 0  # encoded in haste, to be encoded again
-FAST, DEFAULT, MAX = 1, 2, 3
+FAST, DEFAULT, MAX, SMALL = 1, 2, 3, 4
+PROFILE_NAMES = {FAST: "fast", DEFAULT: "default", SMALL: "small", MAX: "max"}  # the quickest to read first
+_PROFILE_IDS = {name: policy_id for policy_id, name in PROFILE_NAMES.items()}
+_RANKS = {policy_id: rank for rank, policy_id in enumerate(PROFILE_NAMES)}
 NAMED = 16  # plus the codec id
-QUICK_CODECS = frozenset({0, 1, 2})  # raw, zstd, lz4
-CONTAINER_CODECS = frozenset({16, 17})  # jpeg and recipes, which the feature `containers` brings
+QUICK_CODECS = frozenset({0, 1, 2, SLICE})  # raw, zstd, lz4
+CONTAINER_CODECS = frozenset({16, 17})  # jpeg and recipes
+CODEC_FEATURES = dict.fromkeys(CONTAINER_CODECS, CONTAINERS) | {SLICE: GROUPS}
 
 # `Inode.policy` is a policy id, or 0 for none, with this bit if it was set on that inode rather than inherited.
 EXPLICIT = 256
@@ -25,16 +31,16 @@ def policy_id_of(policy: Policy) -> int:
 
 
 def effort_of(policy: Policy) -> int:
-    return PROFILES.index(policy.profile) + FAST
+    return _PROFILE_IDS[policy.profile]
 
 
 def policy_of(policy_id: int, effort: int = DEFAULT) -> Policy:
     """The policy of a policy id other than DRAFT. `effort` says how hard a named algorithm tries."""
     try:
         if policy_id >= NAMED:
-            return Policy(PROFILES[effort - FAST], by_id(policy_id - NAMED))
-        return Policy(PROFILES[policy_id - FAST])
-    except (IndexError, UnknownCodecError):
+            return Policy(PROFILE_NAMES[effort], by_id(policy_id - NAMED))
+        return Policy(PROFILE_NAMES[policy_id])
+    except (KeyError, UnknownCodecError):
         raise UnsupportedError(f"policy {policy_id} is from a later release; upgrade squashfs-py") from None
 
 
@@ -45,7 +51,12 @@ def all_due_under(policy_id: int, effort: int) -> tuple[int, int]:
 
 def is_slow(policy_id: int) -> bool:
     """Whether decoding a chunk may take seconds."""
-    return policy_id > DEFAULT and policy_id - NAMED not in QUICK_CODECS
+    return policy_id not in (DRAFT, FAST, DEFAULT, SMALL) and policy_id - NAMED not in QUICK_CODECS
+
+
+def reads_as_quickly(policy_id: int, other: int) -> bool:
+    """Of two profiles, or of a policy id and itself."""
+    return policy_id == other or _RANKS[policy_id] < _RANKS[other]
 
 
 def chunk_shift_for(policy_id: int) -> int:

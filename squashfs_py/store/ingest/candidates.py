@@ -5,6 +5,7 @@ from itertools import islice
 from typing import NamedTuple
 
 from sqcodecs.choose.batch import may_be_base
+from sqcodecs.encoded import SLICE
 from sqcodecs.policy import Policy
 
 from ...errors import DamagedError, StoreError
@@ -88,5 +89,8 @@ class Candidates:
             below = [self._shape(base, level + 1) for base in header.bases]
             depth = max([shape.depth + 1 for shape in below], default=0)
             load = header.size + sum([shape.load for shape in below])
-            self._shapes[record_id] = Shape(depth, load, header.codec, header.size, header.bases)
+            shape = Shape(depth, load, header.codec, header.size, header.bases)
+            if header.codec == SLICE and below:  # whose group is too large to be a base itself
+                shape = shape._replace(codec=below[0].codec, bases=())
+            self._shapes[record_id] = shape
         return self._shapes[record_id]

@@ -17,6 +17,7 @@ class Chunk(NamedTuple):
     slots: list[Slot]
     recipe: Recipe | None = None
     is_piece: bool = False  # only containers want it
+    is_group: bool = False  # only its slices do
 
     def fill(self, record_id: int) -> bool:
         """Returns False if the record has gone. The slots that it did not fill then stay."""

@@ -5,12 +5,13 @@ import os
 from collections import Counter
 from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
-from contextlib import ExitStack
+from contextlib import ExitStack, closing
 from functools import partial
 from typing import NamedTuple
 
 from sqcodecs.choose.batch import encode_batch
 from sqcodecs.choose.chooser import choose, is_verified, quick
+from sqcodecs.choose.groups import Group, encode_groups
 from sqcodecs.choose.planner import Known
 from sqcodecs.choose.shortlists import SMALL_BLOCK
 from sqcodecs.choose.similarity import signature
@@ -22,13 +23,12 @@ from sqcodecs.parallel import TASK_SIZE, ordered_map
 from sqcodecs.policy import Policy
 
 from ...errors import DamagedError, StoreError
-from ...index.features import CONTAINERS
 from ..format.content import decode_record
 from ..format.header import DATA, DICTIONARY, TWIN, Header, digest_of
 from ..format.packs import DATA_LANE, SPARE
-from ..format.policy_ids import CONTAINER_CODECS, policy_id_of
+from ..format.policy_ids import CODEC_FEATURES, policy_id_of
 from ..transaction import Transaction
-from ..wrapped import HeaderOf, method_of, with_pieces
+from ..wrapped import HeaderOf, method_of, part_of_group, with_pieces
 from ..writable import WritableStore
 from .chunk import Chunk, Slot
 from .containers import Containers
@@ -38,8 +38,8 @@ from .scaffold import Scaffold
 BATCH_BYTES = 64 << 20
 _BATCH_CHUNKS = 16384
 _BATCH_SLOTS = 65536
-_GROUP_BYTES = 2 << 20
-_GROUP_RECORDS = 256
+_WRITE_BYTES = 2 << 20
+_WRITE_RECORDS = 256
 
 
 class _Ready(NamedTuple):
@@ -164,8 +164,8 @@ class Ingest:
         for ready in containers.rounds():
             recipes = [self._recipe(chunk, pieces) for chunk, pieces in ready]
             readable = [each for each in recipes if scaffold.can_be_read(each.header)]
-            for start in range(0, len(readable), _GROUP_RECORDS):
-                self._write(readable[start : start + _GROUP_RECORDS], scaffold.header)
+            for start in range(0, len(readable), _WRITE_RECORDS):
+                self._write(readable[start : start + _WRITE_RECORDS], scaffold.header)
             self._encode([chunk for chunk, _ in ready if chunk.slots], replaced, lambda size: poll())
         self._encode([chunk for chunk, _ in containers.waiting], replaced, lambda size: poll())
         self._piece_lengths.clear()
@@ -182,17 +182,54 @@ class Ingest:
             return
         blocks = [chunk.content for chunk in chunks]
         sizes = list(map(len, blocks))
-        self._require_room(min(sum(sizes) // 16, _GROUP_BYTES))  # rather than find out after minutes of work
+        self._require_room(min(sum(sizes) // 16, _WRITE_BYTES))  # rather than find out after minutes of work
         self.small_bytes += sum([size for size in sizes if size <= SMALL_BLOCK])
         signatures = list(
             ordered_map(signature, blocks, lambda block: len(block) // 16, self._pool, TASK_SIZE)
         )
         while chunks:  # in parts, if their bases do not all fit the memory
             known, count = self._reuse.bases(signatures, replaced)
-            self._encode_on(known, chunks[:count], signatures[:count], advance)
+            rest = self._encode_solid(known, chunks[:count], signatures[:count], advance)
+            self._encode_on(known, [chunks[at] for at in rest], [signatures[at] for at in rest], advance)
             chunks, signatures = chunks[count:], signatures[count:]
             if chunks:
                 self._store.hints.refresh()
+
+    def _encode_solid(
+        self,
+        known: dict[int, Known],
+        chunks: list[Chunk],
+        signatures: list[bytes],
+        advance: Callable[[int], None],
+    ) -> list[int]:
+        """Returns the positions of the chunks that went into no group."""
+        rest = dict.fromkeys(range(len(chunks)))
+        blocks, are_pieces = [chunk.content for chunk in chunks], [chunk.is_piece for chunk in chunks]
+        stored = [base.content for base in known.values()]
+        groups = encode_groups(blocks, are_pieces, stored, self.policy, self._pool, partial(advance, 0))
+        with closing(groups):
+            for group in groups:
+                self._write_group(group, chunks, signatures)
+                for at, _ in group.slices:
+                    del rest[at]
+                advance(sum([len(blocks[at]) for at, _ in group.slices]))
+        return list(rest)
+
+    def _write_group(self, group: Group, chunks: list[Chunk], signatures: list[bytes]) -> None:
+        """It enters the index with the first slice that is wanted, and leaves with the last."""
+        group_id, *ids = self._store.records.new_ids(1 + len(group.slices))
+        whole = Chunk(group.content, digest_of(group.content), [], is_group=True)
+        header = _header(DATA, group_id, self.policy_id, group.encoded, whole.content, whole.digest)
+        records = [_Ready(header, group.encoded.payload, Context(), whole, b"")]
+        context = Context(None, (whole.content,))
+        for record_id, (at, encoded) in zip(ids, group.slices, strict=True):
+            chunk = chunks[at]
+            own = _header(DATA, record_id, self.policy_id, encoded, chunk.content, chunk.digest)
+            records.append(
+                _Ready(own._replace(bases=(group_id,)), encoded.payload, context, chunk, signatures[at])
+            )
+        for start in range(0, len(records), _WRITE_RECORDS):
+            self._write(records[start : start + _WRITE_RECORDS], lambda record_id: header)
 
     def _encode_on(
         self,
@@ -203,12 +240,15 @@ class Ingest:
     ) -> None:
         blocks = [chunk.content for chunk in chunks]
         sizes = list(map(len, blocks))
+        if not sizes:
+            self._reuse.note_unused(known)
+            return
         offered = self._reuse.dictionaries() if min(sizes) <= SMALL_BLOCK else {}
         dictionaries = list(offered.items())
         ids = [*known, *[0] * len(blocks)]
         contents = [*(base.content for base in known.values()), *blocks]
-        group: list[_Ready] = []
-        group_bytes = 0
+        pending: list[_Ready] = []
+        pending_bytes = 0
         took_known = False
         results = encode_batch(
             blocks, list(known.values()), list(offered.values()), self.policy, self._pool, advance
@@ -238,38 +278,38 @@ class Ingest:
                     ),
                 )
                 context = Context(dictionary, tuple([contents[base] for base in bases]))
-                group.append(_Ready(header, encoded.payload, context, chunk, signatures[position]))
-                group_bytes += sizes[position]
-                if group_bytes >= _GROUP_BYTES or len(group) >= _GROUP_RECORDS:
-                    ready, group, group_bytes = group, [], 0
+                pending.append(_Ready(header, encoded.payload, context, chunk, signatures[position]))
+                pending_bytes += sizes[position]
+                if pending_bytes >= _WRITE_BYTES or len(pending) >= _WRITE_RECORDS:
+                    ready, pending, pending_bytes = pending, [], 0
                     self._write(ready)
         finally:
             results.close()
-            if group:
-                self._write(group)
+            if pending:
+                self._write(pending)
         if not took_known:
             self._reuse.note_unused(known)
 
-    def _write(self, group: list[_Ready], header_of: HeaderOf | None = None) -> None:
+    def _write(self, pending: list[_Ready], header_of: HeaderOf | None = None) -> None:
         store = self._store
         if self._replacing:
-            group = list(
-                ordered_map(self._verified, group, lambda ready: ready.header.size, self._pool, TASK_SIZE)
+            pending = list(
+                ordered_map(self._verified, pending, lambda ready: ready.header.size, self._pool, TASK_SIZE)
             )
-        self._require_room(sum([ready.header.stored for ready in group]))
-        self._require_features(ready.header for ready in group)
+        self._require_room(sum([ready.header.stored for ready in pending]))
+        self._require_features(ready.header for ready in pending)
         left_out: list[_Ready] = []
         with ExitStack() as adding:
             for record_id in sorted(
-                self._unwritten_dictionaries.keys() & {ready.header.dictionary for ready in group}
+                self._unwritten_dictionaries.keys() & {ready.header.dictionary for ready in pending}
             ):
                 self._add_dictionary(record_id, adding)
-            records = [(ready.header, ready.payload) for ready in group]
-            signatures = [ready.signature for ready in group]
+            records = [(ready.header, ready.payload) for ready in pending]
+            signatures = [ready.signature for ready in pending]
             places = adding.enter_context(
                 store.adding(DATA_LANE, records, signatures, urgent=self._replacing)
             )
-            for ready, found in zip(group, places, strict=True):
+            for ready, found in zip(pending, places, strict=True):
                 header = ready.header
                 if not ready.chunk.fill(header.id):
                     left_out.append(ready)
@@ -281,6 +321,9 @@ class Ingest:
 
     def _count(self, ready: _Ready, length: int, header_of: HeaderOf) -> None:
         header = ready.header
+        if ready.chunk.is_group:  # which its slices account for
+            return
+        length += part_of_group(header, header_of)
         if ready.chunk.is_piece:
             self._piece_lengths[header.id] = length
             return
@@ -293,8 +336,8 @@ class Ingest:
         self.method_bytes[method] += length
 
     def _require_features(self, headers: Iterable[Header]) -> None:
-        if any(header.codec in CONTAINER_CODECS for header in headers):
-            self._store.use_feature(CONTAINERS)
+        for codec in sorted(CODEC_FEATURES.keys() & {header.codec for header in headers}):
+            self._store.use_feature(CODEC_FEATURES[codec])
 
     def _require_room(self, size: int) -> None:
         space = self._store.space

@@ -17,7 +17,7 @@ from ...index.rows import Record
 from ..cache import ChunkCache
 from ..decoder import Decoder, Recipe, effort_to_finish
 from ..format.header import MAX_HEADER, shows_digest
-from ..format.policy_ids import DRAFT, MAX, policy_id_of
+from ..format.policy_ids import PROFILE_NAMES, policy_id_of, reads_as_quickly
 from ..writable import WritableStore
 from .candidates import Candidates
 
@@ -136,7 +136,7 @@ class Reuse:
         return self._store.view(self._store.records.get, record_id)
 
     def _may_share(self, record_id: int, record: Record) -> bool:
-        fits = record.policy_id == self._policy_id if self._strict else DRAFT < record.policy_id <= MAX
+        fits = record.policy_id == self._policy_id if self._strict else record.policy_id in PROFILE_NAMES
         return fits and self._usable(record_id)
 
     def _has_digest(self, record_id: int, record: Record, digest: bytes) -> bool:
@@ -150,7 +150,7 @@ class Reuse:
         record = self._record(record_id)
         if record is None or record_id in avoid or not self._may_share(record_id, record):
             return False
-        return record.policy_id <= self._policy_id  # a slower decoder would slow our reads
+        return reads_as_quickly(record.policy_id, self._policy_id)  # a slower decoder would slow our reads
 
     def _decode_all(self, ids: Sequence[int], keep: Callable[[bytes], object]) -> list[object]:
         """`keep` of each record's content; the error for those that do not decode."""

@@ -18,7 +18,6 @@ from ..format.policy_ids import (
     DRAFT,
     EVERY_CHUNK,
     FOLDER,
-    MAX,
     NAMED,
     effort_of,
     policy_id_of,
@@ -110,7 +109,7 @@ def note_loose(store: WritableStore, files: Iterable[tuple[int, int]], small_byt
         return
     for number, policy_id in files:
         inode = store.view(store.tree.find, number)
-        if inode and inode.head and inode.size <= SMALL_BLOCK and policy_id <= MAX:
+        if inode and inode.head and inode.size <= SMALL_BLOCK and policy_id < NAMED:
             with suppress(StoreError, OSError):  # which costs only room
                 header = store.records.header(inode.head)
                 if not header.dictionary and header.codec not in CONTAINER_CODECS:

@@ -6,7 +6,8 @@ import statistics
 import sys
 import time
 import timeit
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from pathlib import Path
 
 from tools import corpora
@@ -73,13 +74,13 @@ def _cold_rows(bench: Workbench, profile: str, times: list[float], limit: float 
         yield Row(title, "seconds", {OURS: seconds, PLAIN_DECODE: plain}, limit, PLAIN_DECODE)
 
 
-def cold_read_default(bench: Workbench) -> Iterator[Row]:
-    store = bench.image(bench.tree, "default")
-    names = inputs.small_files(bench.tree, bench.scaled(400))
+def cold_read(profile: str, files: int, limit: float, bench: Workbench) -> Iterator[Row]:
+    store = bench.image(bench.tree, profile)
+    names = inputs.small_files(bench.tree, bench.scaled(files))
     # The first round only imports the codecs that these files need.
     _, *rounds = [[_cold_read(store, bench.tree, name) for name in names] for _ in range(bench.runs + 1)]
     times = [statistics.median(reads) for reads in zip(*rounds, strict=True)]
-    yield from _cold_rows(bench, "default", times, 10)
+    yield from _cold_rows(bench, profile, times, limit)
 
 
 def cold_read_max(bench: Workbench) -> Iterator[Row]:
@@ -98,10 +99,11 @@ def packing_memory(bench: Workbench) -> Iterator[Row]:
     yield Row(title, "bytes", {OURS: packed.worker_memory, "all processes": packed.memory}, 1e9)
 
 
-EXPERIMENTS = {
+EXPERIMENTS: dict[str, Callable[[Workbench], Iterator[Row]]] = {
     "filled": filled_through_mount,
     "next-version": next_version,
-    "cold-default": cold_read_default,
+    "cold-default": partial(cold_read, "default", 400, 10),
+    "cold-small": partial(cold_read, "small", 100, 50),
     "cold-max": cold_read_max,
     "pack-memory": packing_memory,
 }

@@ -62,12 +62,26 @@ def stat_all(bench: Workbench) -> Iterator[Row]:
     )
 
 
-def tar_all(bench: Workbench) -> Iterator[Row]:
-    def tar(root: Path) -> float:
-        return run("tar", "-cf", "/dev/zero", "-C", root, ".")  # Given /dev/null, tar reads nothing.
+def tar(root: Path) -> float:
+    return run("tar", "-cf", "/dev/zero", "-C", root, ".")  # Given /dev/null, tar reads nothing.
 
+
+def tar_all(bench: Workbench) -> Iterator[Row]:
     title = f"Read all of {bench.corpus} with `tar`"
     yield from _compare(bench, bench.tree, Step(f"{title}, cold", tar, 1.0), Step(f"{title}, warm", tar, 0.5))
+
+
+def tar_small(bench: Workbench) -> Iterator[Row]:
+    def visit(store: Path) -> float:
+        with mounts.ours(store) as mount:
+            return tar(mount.path)
+
+    stores = {OURS: bench.image(bench.tree, "small"), "`default`": bench.image(bench.tree, "default")}
+    with mounts.ours(stores[OURS]) as mount:
+        run("diff", "-r", bench.tree, mount.path)
+    samples = bench.alternate({name: partial(visit, store) for name, store in stores.items()})
+    title = f"Read all of {bench.corpus} at `small` with `tar`, cold"
+    yield Row(title, "seconds", medians(samples, float), 2.0, "`default`")
 
 
 def random_files(bench: Workbench) -> Iterator[Row]:
@@ -83,4 +97,10 @@ def big_file(bench: Workbench) -> Iterator[Row]:
     yield from _compare(bench, log.parent, step)
 
 
-EXPERIMENTS = {"stat": stat_all, "tar": tar_all, "random": random_files, "big-read": big_file}
+EXPERIMENTS = {
+    "stat": stat_all,
+    "tar": tar_all,
+    "tar-small": tar_small,
+    "random": random_files,
+    "big-read": big_file,
+}
