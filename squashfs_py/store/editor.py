@@ -6,6 +6,7 @@ from functools import partial
 from math import inf
 from typing import Any, TypeVar, TypeVarTuple
 
+from ..errors import DamagedError
 from ..index.sorted_map import Undo
 from ..index.tables import Index
 from .cache import ChunkCache
@@ -69,7 +70,7 @@ class Editor:
     def freeing_orphans(self, free: Callable[[Transaction, int], bool]) -> Iterator[None]:
         """A transaction at a time. `free` says when it is done with one. Those that cannot be read stay for later.
 
-        The rows of deleted snapshots go too.
+        The rows of deleted snapshots go too. If they cannot, those stay `unswept`.
         """
 
         def step(transaction: Transaction, number: int) -> bool:
@@ -79,7 +80,7 @@ class Editor:
 
         while True:
             self._transaction.left_garbage, edits = False, self.edits
-            with suppress(OSError):
+            with suppress(OSError, DamagedError):
                 yield from self._sweeping_the_past()
             for number, _ in self.index.orphans.items():
                 with suppress(OSError):

@@ -1,15 +1,19 @@
 """`compact` and `recompress` on a store with snapshots."""
 
+import errno
+
 import pytest
 
 from squashfs_py import open_store
 from squashfs_py.offline.check.run import check
 from squashfs_py.offline.jobs import run_job
+from squashfs_py.offline.rewrite import purge
 from squashfs_py.offline.stats.storage import storage_of
+from squashfs_py.store.past.keeper import Keeper
 from squashfs_py.store.store import Store
 from tests.cli.stores import prose
-from tests.mount.asking import content_at, status_of
-from tests.support import store_size
+from tests.mount.asking import content_at, sqstore, status_of
+from tests.support import assert_one_line, store_size
 
 OLD = {"docs/gone": prose(1, 9000), "docs/changed": prose(2, 1_100_000), "other/gone": prose(3, 9000)}
 
@@ -76,3 +80,28 @@ def test_purge_names_just_the_snapshots_with_lost_content_and_leaves_a_fresh_sto
         for name, content in files.items():
             fresh.write_bytes(name, content)
     assert store_size(path) < 1.1 * store_size(tmp_path / "fresh")
+
+
+def test_what_is_left_of_a_deleted_snapshot_is_told_of(tmp_path, monkeypatch):
+    def fail(*_):
+        raise OSError(errno.EIO, "bad sector")
+
+    path = tmp_path / "store"
+    with open_store(path, "w") as opened:
+        opened.write_bytes("secret", b"secret")
+        opened.create_snapshot("old")
+        opened.remove("secret")
+    with monkeypatch.context() as patch:
+        patch.setattr(Keeper, "sweep", fail)
+        assert "not all of their room" in sqstore("snapshot", "delete", path, "old").stderr
+        assert_one_line(sqstore("compact", path, "--purge", status=3), "deleted snapshot")
+    sqstore("compact", path, "--purge")
+
+
+def test_purge_does_not_take_a_save_under_way_for_a_foreign_file(store, tmp_path, monkeypatch):
+    def begin_a_save(site):
+        (tmp_path / "store/index.db-journal").touch()
+        return set()
+
+    monkeypatch.setattr(purge, "_drop_history", begin_a_save)
+    assert not any("journal" in each for each in run_job(store, "compact", {"purge": True})["obstacles"])

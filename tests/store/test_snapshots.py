@@ -8,10 +8,11 @@ from stat import S_ISDIR, S_ISREG
 
 import pytest
 
-from squashfs_py.errors import StoreError, UnsupportedError
+from squashfs_py.errors import DamagedIndexError, StoreError, UnsupportedError
 from squashfs_py.index import features, schemas
 from squashfs_py.index.rows import MAX_TIME, ROOT
-from squashfs_py.store import snapshots
+from squashfs_py.offline.site import Site
+from squashfs_py.store import layout, snapshots, writable
 from squashfs_py.store.format.policy_ids import DRAFT
 from squashfs_py.store.past import keeper, view
 from squashfs_py.store.store import Store
@@ -134,6 +135,55 @@ def test_a_temporary_file_leaves_only_its_folders_times(fs):
     fs.file(b"temporary", b"data")
     fs.namespace.remove(ROOT, b"temporary", is_directory=False)
     assert [key[0] for key, _ in past_rows(fs.store)] == [ROOT]
+
+
+def test_a_name_goes_with_the_last_snapshot_that_had_it(fs):
+    snapshots.take(fs.store, "before")
+    fs.file(b"passing", b"data")
+    snapshots.take(fs.store, "during")
+    fs.namespace.remove(ROOT, b"passing", is_directory=False)
+    snapshots.remove(fs.store, ["during"])
+    fs.lifetimes.sweep()
+    assert fs.store.index.past_entries.page() == []
+    assert [*picture(at(fs, "before"))] == [b""]
+
+
+@pytest.mark.parametrize("error", [OSError(errno.EIO, "bad sector"), DamagedIndexError("bad run")])
+def test_a_sweep_that_fails_does_not_keep_deleted_files(fs, monkeypatch, error):
+    def fail(*_):
+        raise error
+
+    snapshots.take(fs.store, "old")
+    number = fs.file(b"large", b"abcd" * CHUNK * 70)  # too long to go with its name
+    fs.commit()
+    fs.namespace.remove(ROOT, b"large", is_directory=False)
+    snapshots.remove(fs.store, ["old"])
+    assert fs.store.tree.find(number)
+    with monkeypatch.context() as patch:
+        patch.setattr(keeper.Keeper, "sweep", fail)
+        fs.reopen()
+        assert fs.store.snapshots.unswept() and not fs.store.index.records.page()
+    fs.reopen()
+    assert not fs.store.snapshots.unswept()
+
+
+def test_a_long_sweep_saves_the_index_as_it_goes(fs, monkeypatch):
+    files = [fs.file(b"%d" % number) for number in range(3 * keeper.STEP)]
+    snapshots.take(fs.store, "old")
+    for number in files:
+        fs.attributes.change(number, 0o600)
+    snapshots.remove(fs.store, ["old"])
+    fs.store.commit(checkpoint=True)
+    monkeypatch.setattr(writable, "_CHECKPOINT_MEMORY", 0)
+    left = []
+
+    def look():
+        saved = layout.open_index(fs.path, 1 << 20)
+        with closing(saved.database):
+            left.append(len(list(saved.past_inodes.items())))
+
+    Site(fs.store, look).sweep()
+    assert left[0] > left[1] > left[2] > 0
 
 
 def test_a_page_finds_the_names_behind_many_newer_ones(fs):

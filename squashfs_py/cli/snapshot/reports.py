@@ -15,6 +15,9 @@ def shown_time(snapshot: dict[str, Any]) -> str:
 def print_deletion(report: dict[str, Any], store: str, as_json: bool) -> None:
     if report.pop("has_readers") and report["deleted"]:
         warn(f"{store}: another process is reading it, so old packs stay; run `sqstore compact` afterwards")
+    if report.pop("is_unswept"):
+        way_out = "free some room if the disk is full and run `sqstore compact`, or else see `sqstore check`"
+        warn(f"{store}: they are deleted, but not all of their room has come back; {way_out}")
     if as_json:
         console.print_json(report)
     else:

@@ -27,7 +27,8 @@ from .recompress import BOOKMARK
 from .rewrite import Rewrite, stale_records
 
 OLD_INDEX = re.compile(r"index\.(old\d*|new)(-journal)?")  # what a repair leaves
-_OWN_FILES = {layout.INDEX, PACKS, "lock", "lost+found", BOOKMARK}
+# A mount may be saving its index just as we look.
+_OWN_FILES = {layout.INDEX, f"{layout.INDEX}-journal", PACKS, "lock", "lost+found", BOOKMARK}
 _PASSES = 3  # a mount's writers can build on old data while a pass is under way
 _MOST_NAMES = 20
 
@@ -36,6 +37,7 @@ def purge(site: Site, threads: int | None) -> dict[str, Any]:
     """Call on a settled store. `obstacles` says why something of a deleted file may remain, if so."""
     store = site.store
     snapshots = _holding_snapshots(store, site.check)
+    is_unswept = bool(store.snapshots.unswept())  # and what such a one holds passes for living
     orphans = [number for number, _ in store.index.orphans.items()]
     unreadable, has_remains = _replace_stale_records(site, threads)
     damaged = paths_of(store, unreadable, site.check) if unreadable else []
@@ -59,13 +61,16 @@ def purge(site: Site, threads: int | None) -> dict[str, Any]:
     if is_open:
         obstacles.append("a deleted file is still open; purge again when it has been closed")
     repair = f"run `sqstore repair {store.path}`, then purge again"
+    make_room = f"free some room if the disk is full, or else {repair}"
+    if is_unswept:
+        obstacles.append(f"a deleted snapshot could not be cleared away; {make_room}")
     if has_remains and (damaged or not site.is_mount):
         obstacles.append(f"damage keeps old data in place; {repair}")
     elif has_remains and not is_open:
         obstacles.append("files that are being changed keep old data in place; unmount, and purge again")
     elif kept_packs or store.index.has_old_runs():
         reader = "another process is reading the store, so old data stays; purge again when it has finished"
-        stuck = f"a pack could not be emptied; free some room if the disk is full, or else {repair}"
+        stuck = f"a pack could not be emptied; {make_room}"
         is_stuck = any(pack.live for pack in pack_use(store) if pack.number in kept_packs)
         obstacles.append(stuck if is_stuck and not store.has_readers else reader)
     return {"damaged": damaged, "obstacles": obstacles, "snapshots": snapshots}

@@ -29,13 +29,17 @@ def create(store: WritableStore, arguments: dict[str, Any], site: Site) -> dict[
 def delete(store: WritableStore, arguments: dict[str, Any], site: Site) -> dict[str, Any]:
     """Takes `names`."""
     before = layout.size_on_disk(store.path)
-    deleted = [snapshot.name for snapshot in snapshots.remove(store, arguments["names"])]
+    deleted = {snapshot.number: snapshot.name for snapshot in snapshots.remove(store, arguments["names"])}
     for is_first in True, False:  # on a full disk, the names go only once the records have made room
         if is_first or store.snapshots.unswept():
             site.sweep()
             site.finish(URGENT if store.space.room() < store.space.reserve_size else CLOSING)
     sizes = {"bytes_before": before, "bytes_after": layout.size_on_disk(store.path)}
-    return {"deleted": deleted, **sizes, "has_readers": store.has_readers}
+    hindrances = {
+        "has_readers": store.has_readers,
+        "is_unswept": bool(deleted.keys() & store.snapshots.unswept()),
+    }
+    return {"deleted": list(deleted.values()), **sizes, **hindrances}
 
 
 def judged(store: Store, policy: Mapping[str, int]) -> list[dict[str, Any]]:

@@ -3,6 +3,7 @@
 import os
 from bisect import bisect_left
 from collections.abc import Sequence
+from itertools import zip_longest
 from typing import Any
 
 from ...index.rows import TAIL_MASK, Inode
@@ -103,7 +104,12 @@ class Keeper:
         index = self._index
         page = table.page(start, None, STEP)
         stop = (*page[-1][0][:-1], PAST_ALL) if len(page) == STEP else None
-        dead = [version for version in versions(table, start, stop) if not self._is_seen(table, version)]
+        dead: list[Version] = []
+        kept: list[Version] = []
+        for version in versions(table, start, stop):
+            (kept if self._is_seen(table, version) else dead).append(version)
+        if table is index.past_entries:
+            dead += self._repeated_entries(kept)
         for version in dead:
             table.delete((*version.key, version.tag), self._undo)
         if table is index.past_inodes:
@@ -125,6 +131,17 @@ class Keeper:
                 return True
             viewer = self._catalog.first_after(viewer)
         return False
+
+    def _repeated_entries(self, kept: list[Version]) -> list[Version]:
+        """Those that say what the next version does. One such would keep the name of a file that came and went."""
+        entries = self._index.entries
+        entries.prefetch(version.key for version in kept)
+        return [
+            version
+            for version, later in zip_longest(kept, kept[1:])
+            if version.value
+            == (later.value if later and later.key == version.key else entries.get(version.key) or 0)
+        ]
 
     def _sees(self, snapshot: int, number: int) -> bool:
         inode = seen(self._index.past_inodes, (number,), snapshot) or self._index.inodes.get(number)
