@@ -244,6 +244,14 @@ def test_each_snapshot_of_a_mirror_is_that_days_tree(tmp_path, tree, way):
     require_sound(store)
 
 
+def test_an_archive_may_link_to_an_unchanged_file_in_place_of_a_folder(tmp_path):
+    tree, store = write_files(tmp_path / "tree", {"a": b"a", "b/inner": b"inner"}), tmp_path / "store"
+    packed(as_tar(tree), store)
+    run("sh", "-c", "rm -r b && ln a b", cwd=tree)
+    assert not packed(as_tar(tree), store, delete=True).skipped
+    assert describe_store(store) == describe_tree(tree)
+
+
 def test_a_run_that_fails_takes_no_snapshot_and_a_taken_name_packs_nothing(tmp_path):
     def interrupt(size):
         raise KeyboardInterrupt

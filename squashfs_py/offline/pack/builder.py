@@ -121,6 +121,8 @@ class Builder(Names):
         return number
 
     def link(self, directory: int, name: bytes, number: int) -> None:
+        if number in self._unfinished:  # it may be finished below, and turn out to be there already
+            self._linked[number] = number
         self._require_replaceable(directory, name)
         if (file := self._unfinished.get(number)) and self._governs_otherwise(directory, file.inode):
             self._flush()
