@@ -12,6 +12,7 @@ from contextlib import contextmanager, nullcontext, suppress
 from ..errors import DamagedError, StoreError
 from ..host import channel
 from ..host.channel import Line, Message
+from ..host.space import is_full
 from ..offline import jobs
 from ..offline.site import POLL_SECONDS
 from ..store.ingest.reencode import Advance
@@ -201,8 +202,11 @@ class Control:
             raise OSError(errno.ENOTSUP, f"its daemon does not know the job {name[:80]!r}; unmount it first")
         with self._alone(request) if job.is_long else nullcontext():
             request.job = name
-            with suppress(OSError):  # on a full disk, this job may be what makes room
+            try:
                 self._save(request.check)
+            except OSError as error:
+                if not is_full(error):  # if it is, this job may be what makes room
+                    raise
             return job.run(arguments, MountSite(self._vfs.changes, request.check, request.bar))
 
     def _save(self, check: Callable[[], None]) -> None:

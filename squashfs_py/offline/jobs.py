@@ -12,9 +12,10 @@ from typing import NamedTuple
 
 from sqcodecs.errors import CodecError
 
-from ..errors import DamagedError, MountedError, StoreError
+from ..errors import BusyError, DamagedError, MountedError, StoreError
 from ..host import channel
 from ..host.channel import Line, Message
+from ..host.locks import current_writer
 from ..store.ingest.reencode import Advance
 from ..store.writable import WritableStore
 from .interrupt import deferred_interrupt
@@ -54,12 +55,16 @@ JOBS = {
 
 
 def run_job(path: str, name: str, arguments: Message, bars: Bars | None = None) -> Message:
-    line = channel.writer(path)
+    # A daemon that has just been unmounted would drop the job. Opening the store waits for it to end.
+    holder = current_writer(path)
+    line = None if holder and holder.is_detached else channel.writer(path)
     if line is None:
         try:
             store = WritableStore(path, program=f"sqstore {name}")
-        except MountedError as error:
-            if (line := channel.writer(path)) is None:  # it may just have started
+        except BusyError as error:
+            if (line := channel.writer(path)) is None:  # it may just have started, or still serve open files
+                if not isinstance(error, MountedError):
+                    raise
                 reason = "its daemon is of an earlier release, or in another network namespace"
                 raise MountedError(f"{error} ({reason}, so it cannot be asked)") from None
         else:

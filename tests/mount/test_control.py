@@ -1,5 +1,6 @@
 """Jobs that `sqstore` hands to a running daemon."""
 
+import errno
 import json
 import mmap
 import os
@@ -8,6 +9,7 @@ import select
 import shutil
 import signal
 import subprocess
+import threading
 from contextlib import closing, contextmanager
 from pathlib import Path
 from random import Random
@@ -16,14 +18,17 @@ import pytest
 
 from squashfs_py import open_store
 from squashfs_py.host import channel
+from squashfs_py.mount import mapped_pages
+from squashfs_py.mount.control import Control
 from squashfs_py.mount.job_site import MountSite
-from squashfs_py.offline.jobs import JOBS, ask
+from squashfs_py.mount.log import Log
+from squashfs_py.offline.jobs import JOBS, ask, run_job
 from squashfs_py.store import snapshots
 from tests.cli.stores import listing, packed, prose
 from tests.mount.asking import content_at, snapshots_of, sqstore
 from tests.mount.calls import MIB, kernel_driver, opened, uncached
 from tests.mount.sandbox import in_sandbox
-from tests.support import BIN, assert_one_line, store_size, wait_until
+from tests.support import BIN, assert_one_line, run, store_size, wait_until
 from tests.vfs.unmounted import Unmounted
 
 SLOW_FILES = 100
@@ -165,6 +170,19 @@ def test_unmounting_waits_for_no_job_and_no_stalled_client(slow_mount):
 
 
 @kernel_driver
+def test_a_job_right_after_umount_waits_for_the_daemon_to_end(slow_mount):
+    mount = slow_mount
+    mount.daemon.send_signal(signal.SIGSTOP)  # as one that has yet to notice
+    wake = threading.Timer(0.3, mount.daemon.send_signal, [signal.SIGCONT])
+    try:
+        run("umount", "-cl", mount.path)
+    finally:
+        wake.start()
+    sqstore("recompress", mount.store, "0", "--codec", "lz4")
+    assert mount.daemon.wait(30) == 0
+
+
+@kernel_driver
 def test_a_client_hears_that_its_daemon_died(slow_mount):
     with recompressing(slow_mount) as client:
         slow_mount.kill()
@@ -241,3 +259,20 @@ def test_the_daemon_finishes_a_deletion_that_was_interrupted(tmp_path):
         assert fs.store.snapshots.unswept()
         fs.upkeep.start()
         wait_until(lambda: not fs.store.snapshots.unswept())
+
+
+def test_no_snapshot_is_taken_without_the_pages_of_mapped_files(tmp_path, monkeypatch):
+    def fail(*_):
+        raise OSError(errno.EMFILE, "too many open files")
+
+    monkeypatch.setattr(mapped_pages, "collect", fail)
+    with closing(Unmounted(tmp_path / "store")) as fs:
+        fs.vfs.writers.open(fs.file())
+        control = Control(fs.vfs, str(tmp_path), Log("", ""))
+        control.start("0:0")
+        try:
+            with pytest.raises(OSError, match="too many open files"):
+                run_job(fs.path, "snapshot create", {"name": "partial"})
+        finally:
+            control.stop()
+        assert not fs.store.snapshots
