@@ -8,12 +8,15 @@ import os
 import sys
 from collections.abc import Mapping, Sequence
 from importlib import import_module
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from sqcodecs import console
 
 from ..errors import DamagedError, StoreError
 from ..host.mount_table import FILESYSTEM_TYPE, mount_around
+
+if TYPE_CHECKING:
+    from ..offline.mounted import Place
 
 PROG = "sqstore"
 FAILED = 1
@@ -85,12 +88,27 @@ def _look_through_mount(args: argparse.Namespace) -> None:
     if (place := place_of(real, mount)) is None:
         return
     if "paths" in args:
-        args.paths = list(map(place.path_of, args.paths)) or ([place.path] if place.path else [])
+        args.paths = _paths_in_store(args, place, args.paths)
     elif "path" in args:
-        args.path = place.path_of(args.path) if args.path else place.path
+        (args.path,) = _paths_in_store(args, place, [args.path] if args.path else []) or [""]
     elif real != mount.point and "is_for_any_place" not in args:
         args.parser.error(f"{args.store} is only a part of a store; name its mount point, {mount.point}")
     args.store = place.store
+
+
+def _paths_in_store(args: argparse.Namespace, place: "Place", typed: list[str]) -> list[str]:
+    """Without any, the place itself unless it is the top. Those that lie in a snapshot set `--at`."""
+    found = [place.snapshot_and_path(path) for path in list(map(place.path_of, typed)) or [place.path]]
+    names = {name for name, _ in found}
+    if "" in names:
+        args.parser.error(".snapshots is no folder of the store; `sqstore snapshot list` shows what is in it")
+    if name := place.snapshot_and_path(place.path)[0] or next(filter(None, names), None):
+        if "at" not in args:
+            args.parser.error(f"this takes paths of the live tree; give the path without .snapshots/{name}")
+        if names != {name} or args.at not in (None, name):
+            args.parser.error("all paths must lie in one snapshot; run this once for each")
+        args.at = name
+    return [path for _, path in found if typed or path]
 
 
 def _add_commands(

@@ -7,7 +7,9 @@ from typing import NamedTuple
 from ..errors import StoreError
 from ..host import channel
 from ..host.mount_table import Mount, mount_around
+from ..index.rows import MAX_NUMBER
 from ..store import layout
+from ..store.past.catalog import FOLDER_NAME
 from .jobs import ask
 
 
@@ -25,6 +27,21 @@ class Place(NamedTuple):
         folder, name = os.path.split(typed)
         real = os.path.join(os.path.realpath(folder), name)
         return _inside(self.mount, real) if self._has(os.path.normpath(real)) else path
+
+    def snapshot_and_path(self, path: str) -> tuple[str | None, str]:
+        """Splits what `path_of` gave. The snapshot is None for the live tree, and empty for the folder of all."""
+        if FOLDER_NAME not in path.split("/") or not self._shows_snapshots():
+            return None, path
+        top, name, rest = [*os.path.normpath(f"/{path.lstrip('/')}")[1:].split("/", 2), "", ""][:3]
+        slash = "/" * path.endswith("/")
+        return (name, rest and rest + slash) if top == FOLDER_NAME else (None, os.path.normpath(path) + slash)
+
+    def _shows_snapshots(self) -> bool:
+        """Rather than a real entry of that name. Their nodes lie above all inodes."""
+        inside = os.path.join(self.mount.point, FOLDER_NAME) if self.mount.root == "/" else self.mount.point
+        with suppress(OSError):
+            return os.lstat(inside).st_ino > MAX_NUMBER
+        return False
 
     def _has(self, real: str) -> bool:
         return mount_around(real) == self.mount

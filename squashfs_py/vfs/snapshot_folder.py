@@ -13,7 +13,7 @@ from time import time_ns
 from typing import NamedTuple
 
 from ..index.rows import MAX_NUMBER, ROOT, Inode
-from ..store.past.catalog import Snapshot
+from ..store.past.catalog import FOLDER_NAME, Snapshot
 from ..store.store import Store
 from .base import refusal
 from .extended import ExtendedReading
@@ -21,7 +21,7 @@ from .filesystem import Vfs
 from .listings import Listings
 from .reading import Reading
 
-NAME = b".snapshots"
+NAME = os.fsencode(FOLDER_NAME)
 FOLDER = MAX_NUMBER + 1  # its node; lower ones are the live tree's inodes
 
 _NODE_LIMIT = 1 << 63

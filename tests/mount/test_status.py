@@ -37,6 +37,38 @@ def test_a_mount_point_stands_for_its_store(mount, tmp_path):
     assert status_of(mount.store)["mounts"] == []
 
 
+def test_a_path_in_a_snapshot_stands_for_that_snapshot(mount, tmp_path):
+    (mount / "docs").mkdir()
+    for text in "old", "new":
+        (mount / "docs/a").write_text(text)
+        sqstore("snapshot", "create", mount.path, text)
+    run("rm", "-r", mount / "docs")
+    old = mount / ".snapshots/old"
+    assert sqstore("ls", old).stdout == "docs\n"
+    assert sqstore("ls", ".", "--at", "old", cwd=old / "docs").stdout == "a\n"
+    assert sqstore("cat", old, "docs/a", "../old/docs/a").stdout == "oldold"
+    assert (
+        sqstore("cat", mount.path, ".snapshots/new/docs/a", mount / ".snapshots/new/docs/a").stdout
+        == "newnew"
+    )
+    assert list(json.loads(sqstore("stats", old / "docs", "--json").stdout)["by_path"]) == ["docs"]
+    sqstore("extract", old, tmp_path / "out")
+    assert (tmp_path / "out/docs/a").read_text() == "old"
+    for words in (
+        ["ls", old, "--at", "new"],
+        ["cat", old, "/docs/a"],
+        ["cat", mount.path, old / "docs/a", ".snapshots/new/docs/a"],
+        ["cat", mount.path, old / "docs/a", "docs/a"],
+    ):
+        assert_one_line(sqstore(*words, status=2), "one snapshot")
+    assert_one_line(sqstore("ls", mount / ".snapshots", status=2), "snapshot list")
+    assert_one_line(sqstore("recompress", old, status=2), "without .snapshots/old")
+
+    sqstore("snapshot", "delete", mount.path, "old", "new")
+    (mount / ".snapshots/old/real").mkdir(parents=True)
+    assert sqstore("ls", old).stdout == "real\n"
+
+
 @kernel_driver
 def test_a_bind_mount_of_a_folder_stands_for_that_folder(mount, tmp_path):
     (mount / "docs").mkdir()

@@ -11,6 +11,7 @@ from ...host.space import is_full
 from ...host.tuning import tune_process
 from ...offline.interrupt import interruptible
 from ...offline.snapshots.restore import Restore
+from ...store.past.catalog import FOLDER_NAME
 from ...store.writable import WritableStore
 from ..sqstore import INCOMPLETE, warn
 
@@ -63,7 +64,7 @@ def _open(path: str, name: str) -> WritableStore:
     try:
         return WritableStore(path, program="sqstore snapshot restore")
     except MountedError:
-        folder = os.path.join(noted_mount_point(path), ".snapshots", name)
+        folder = os.path.join(noted_mount_point(path), FOLDER_NAME, name)
         way = f"copy files back from {folder}/ with `cp -a`, or unmount it first"
         raise MountedError(f"{path}: is mounted; {way}") from None
 

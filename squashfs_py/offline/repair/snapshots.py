@@ -13,7 +13,7 @@ from ...index import features
 from ...index.rows import MAX_FILE_SIZE, ROOT, Inode, is_valid_name
 from ...index.schemas import CHUNKS, ENTRIES, INODES, PAST_SCHEMAS, SNAPSHOTS
 from ...index.tables import Index
-from ...store.past.catalog import Catalog, Snapshot
+from ...store.past.catalog import FOLDER_NAME, Catalog, Snapshot
 from ...store.past.view import index_at
 from ..check.audit import Audit
 from ..check.report import some_snapshots
@@ -85,14 +85,15 @@ class SnapshotRepair:
 
     def _mend_one(self, snapshot: Snapshot, files: FileRepair, counters: Counters, store: str) -> None:
         self.changed = True
-        moment, top = Moment(self._history, self.catalog, snapshot.number), os.fsencode(snapshot.name)
+        moment, top = (
+            Moment(self._history, self.catalog, snapshot.number),
+            os.fsencode(f"{FOLDER_NAME}/{snapshot.name}/"),
+        )
         stripped = files.run(moment)
         names = SnapshotNameRepair(moment, counters, store)
         names.connect()
-        self._report.gone += [
-            (b".snapshots/%s/%s" % (top, path), why) for path, why in names.count_links(stripped)
-        ]
-        self._report.found += [b".snapshots/%s/%s" % (top, path) for path in names.found]
+        self._report.gone += [(top + path, why) for path, why in names.count_links(stripped)]
+        self._report.found += [top + path for path in names.found]
 
     def _mend_list(self) -> None:
         """Deleted ones go. A lost commit can leave one without its row, or two with the same name."""

@@ -10,6 +10,7 @@ from ...index.rows import MAX_NAME, is_valid_name
 from ...index.tables import Index
 
 MAX_SNAPSHOTS = 50_000
+FOLDER_NAME = ".snapshots"  # at the top of a mount, which shows them there
 
 
 class Snapshot(NamedTuple):
