@@ -33,10 +33,14 @@ INLINE int32_t place(bucket_table table, uint32_t key, uint32_t which) {
 
 INLINE void prefetch_bucket(bucket_table table, uint32_t key) { __builtin_prefetch(table.buckets + place(table, key, 0)); }
 
-INLINE void prefetch_buckets(bucket_table table, const uint32_t *keys, int count) {
-    uint32_t offsets[GROUP];
+INLINE void first_places(bucket_table table, const uint32_t *restrict keys, int count, uint32_t *restrict offsets) {
 #pragma GCC unroll 2
     for (int i = 0; i < (count + 7) / 8 * 8; i++) offsets[i] = (uint32_t)place(table, keys[i], 0);
+}
+
+INLINE void prefetch_buckets(bucket_table table, const uint32_t *keys, int count) {
+    uint32_t offsets[GROUP];
+    first_places(table, keys, count, offsets);
     KEEP_IN_MEMORY(offsets);
 #pragma GCC unroll 16
     for (int i = 0; i < count; i++) __builtin_prefetch(table.buckets + offsets[i]);
@@ -114,6 +118,10 @@ INLINE void write_buckets(bucket_table table, const uint32_t *keys, int count, c
         write_buckets_avx512(table, keys, count, group, states, even, odd);
         return;
     }
+    if (set == AVX2) {
+        write_buckets_avx2(table, keys, count, group, states, even, odd);
+        return;
+    }
 #endif
     (void)set;
 #pragma GCC unroll 2
@@ -140,6 +148,7 @@ INLINE void record_byte(bucket_table table, const uint32_t *keys, int count, uns
     if (__builtin_expect(locate_apart(table, keys, count, &group, set), set != PORTABLE)) {
         bytes16 states[GROUP];
         read_buckets(table, &group, count, states);
+        if (set == AVX2) KEEP_IN_MEMORY(states);
         write_buckets(table, keys, count, &group, states, byte >> 4, byte & 15, set);
     } else {
         record_in_order(table, keys, count, byte);

@@ -50,6 +50,48 @@ WITH_AVX2 static inline int may_collide_avx2(bucket_table table, const uint32_t 
 #undef SAME_AT
 }
 
+/* What follows the four states on a nibble's path, for up to four buckets that lie two apart in `states`. */
+WITH_AVX2 static inline __m128i advance_avx2(const bytes16 *states, int count, unsigned nibble) {
+    __m128i advanced = _mm_setzero_si128();
+#define ADVANCE(i, depth) \
+    if (i < count) advanced = _mm_insert_epi8(advanced, (char)next[at[2 * i * BUCKET_SIZE]], 4 * i + depth)
+#define ADVANCE_ALL(depth)                                                              \
+    {                                                                                   \
+        const uint8_t *at = (const uint8_t *)states + ((nibble | 16) >> (4 - depth));   \
+        const uint8_t *next = next_state[nibble >> (3 - depth) & 1];                    \
+        __asm__("" : "+r"(next));                                                       \
+        ADVANCE(0, depth); ADVANCE(1, depth); ADVANCE(2, depth); ADVANCE(3, depth);     \
+    }
+    ADVANCE_ALL(0) ADVANCE_ALL(1) ADVANCE_ALL(2) ADVANCE_ALL(3)
+#undef ADVANCE_ALL
+#undef ADVANCE
+    return advanced;
+}
+
+WITH_AVX2 static inline void write_buckets_avx2(bucket_table table, const uint32_t *keys, int count,
+                                                const bucket_group *group, const bytes16 *states, unsigned even,
+                                                unsigned odd) {
+    const __m256i path = _mm256_set_m128i((__m128i)depths[odd], (__m128i)depths[even]);
+    const __m256i first_byte = _mm256_setr_epi64x(255, 0, 255, 0);
+#pragma GCC unroll 2
+    for (int start = 0; start < count; start += 8) {
+        __m256i advanced = _mm256_set_m128i(advance_avx2(states + start + 1, (count - start) / 2, odd),
+                                            advance_avx2(states + start, (count - start + 1) / 2, even));
+        __m256i checks = _mm256_permutevar8x32_epi32(load_eight(keys + start), _mm256_setr_epi32(0, 2, 4, 6, 1, 3, 5, 7));
+#pragma GCC unroll 4
+        for (int i = start; i < min_int(start + 8, count); i += 2) {
+            __m256i two = _mm256_set_m128i((__m128i)states[i + (i + 1 < count)], (__m128i)states[i]);
+            two = _mm256_blendv_epi8(_mm256_shuffle_epi8(advanced, path), two, path);
+            two = _mm256_blendv_epi8(two, checks, first_byte);
+            _mm_storeu_si128((void *)(table.buckets + group->targets[i]), _mm256_castsi256_si128(two));
+            if (i + 1 < count)
+                _mm_storeu_si128((void *)(table.buckets + group->targets[i + 1]), _mm256_extracti128_si256(two, 1));
+            advanced = _mm256_srli_si256(advanced, 4);
+            checks = _mm256_srli_si256(checks, 4);
+        }
+    }
+}
+
 /* Replace the chosen states by what follows them after `bit`. */
 WITH_AVX512 static inline __m512i advance_avx512(__m512i states, __mmask64 chosen, __mmask64 high, int bit) {
     const uint8_t *next = next_state[bit];

@@ -57,6 +57,7 @@ typedef struct {
 typedef struct {
     bytes16 states[INPUTS];
     bytes16 by_matches, by_orders;
+    uint32_t own_ahead[GROUP], primed_ahead[GROUP]; /* the buckets that will be wanted a byte later, as offsets */
 } nibble_state;
 
 INLINE int code_bit(block_coder *coder, int bit, int probability, variant how) {
@@ -75,14 +76,13 @@ INLINE void second_keys(const uint32_t *restrict keys, unsigned high, uint32_t *
 }
 
 /* The contexts must have followed all bytes before `next`. */
-INLINE void look_ahead(block_coder *coder, const uint8_t *next, variant how) {
+INLINE void look_ahead(block_coder *coder, const uint8_t *next) {
     outlook *ahead = &coder->ahead;
     ahead->next = next;
     ahead->high = 0;
     span_hashes(next, ahead->hashes);
     prefetch_entries(&coder->matches, ahead->hashes);
     plain_keys(&coder->contexts, next, ahead->keys);
-    prefetch_keys(coder, ahead->keys, how);
 }
 
 INLINE void expect_high_bits(block_coder *coder, const uint32_t *keys, unsigned high, variant how) {
@@ -146,6 +146,13 @@ INLINE int code_mixed_bit(block_coder *coder, const byte_state *state, const nib
     return bit;
 }
 
+/* A burst of requests to memory would stall the processor, so each bit makes a few. */
+INLINE void prefetch_quarter(const block_coder *coder, const nibble_state *nibble, size_t quarter, variant how) {
+    for (size_t i = 0; i < PLAIN_KEYS; i += 4) __builtin_prefetch(coder->own.buckets + nibble->own_ahead[quarter + i]);
+    for (size_t i = 0; how.primed && i < PRIMED_KEYS; i += 4)
+        __builtin_prefetch(coder->primed.buckets + nibble->primed_ahead[quarter + i]);
+}
+
 /* Returns `partial` with four more bits. Only the encoder looks at `byte`. */
 INLINE unsigned code_bits(block_coder *coder, const byte_state *state, nibble_state *nibble, unsigned partial, int top,
                           unsigned byte, variant how) {
@@ -153,6 +160,7 @@ INLINE unsigned code_bits(block_coder *coder, const byte_state *state, nibble_st
     size_t node = 1;
 #pragma GCC unroll 1
     for (int shift = top + 3; shift >= top; shift--) {
+        prefetch_quarter(coder, nibble, (size_t)(shift - top), how);
         unsigned bit = (unsigned)code_mixed_bit(coder, state, nibble, partial, node, shift, byte >> shift & 1, how);
         partial = partial << 1 | bit;
         node = node << 1 | bit;
@@ -160,14 +168,16 @@ INLINE unsigned code_bits(block_coder *coder, const byte_state *state, nibble_st
     return partial;
 }
 
-INLINE unsigned code_nibble(block_coder *coder, const byte_state *state, const uint32_t *keys, unsigned partial, int top,
-                            unsigned byte, variant how) {
+INLINE unsigned code_nibble(block_coder *coder, const byte_state *state, const uint32_t *keys,
+                            const uint32_t *later_keys, unsigned partial, int top, unsigned byte, variant how) {
     nibble_state nibble;
     bucket_group group;
     bytes16 *order_0 = &coder->order_0[top ? 0 : partial - 15];
     nibble.states[ORDER_0_INPUT] = *order_0;
+    first_places(coder->own, later_keys, PLAIN_KEYS, nibble.own_ahead);
     claim_buckets(coder->own, keys, KEYS, &group, nibble.states, how.set);
     if (how.primed) {
+        first_places(coder->primed, later_keys, PRIMED_KEYS, nibble.primed_ahead);
         find_buckets(coder->primed, keys, PRIMED_KEYS, nibble.states + OWN_INPUTS, how.set);
         partial = code_bits(coder, state, &nibble, partial, top, byte, (variant){how.decoding, 1, how.set});
     } else {
@@ -196,7 +206,10 @@ INLINE int place_of(const context_state *contexts) {
 INLINE void code_mixed_byte(block_coder *coder, uint8_t *next, int refuted, variant how) {
     match_model *matches = &coder->matches;
     outlook *ahead = &coder->ahead;
-    if (ahead->next != next) look_ahead(coder, next, how);
+    if (ahead->next != next) {
+        look_ahead(coder, next);
+        prefetch_keys(coder, ahead->keys, how);
+    }
     seek_matches(matches, next, ahead->hashes, how.set);
     byte_state state = {.refuted = refuted, .rate = learning_rate(coder), .place = place_of(&coder->contexts)};
     state.last = coder->contexts.now.recent & 0xFF;
@@ -217,18 +230,21 @@ INLINE void code_mixed_byte(block_coder *coder, uint8_t *next, int refuted, vari
     if (ahead->high != bet >> 4) expect_high_bits(coder, keys, bet >> 4, how);
     if (how.decoding) mark_contexts(&coder->contexts, &coder->before_bet);
     follow_byte(&coder->contexts, bet & 0xFF);
-    look_ahead(coder, next + 1, how);
+    look_ahead(coder, next + 1);
 
+    uint32_t later_keys[GROUP];
+    memcpy(later_keys, ahead->keys, sizeof later_keys);
     unsigned byte = 1;
 #pragma GCC unroll 1
     for (int top = 4; top >= 0; top -= 4) {
-        byte = code_nibble(coder, &state, keys, byte, top, bet, how);
+        KEEP_IN_MEMORY(keys);
+        byte = code_nibble(coder, &state, keys, later_keys, byte, top, bet, how);
         if (!top) break;
         for (int i = 0; i < GROUP; i++) keys[i] = second_key(keys[i], byte);
         if (byte != bet >> 4) continue;
         const uint8_t *sequel = how.decoding && matches->best[0].next ? matches->best[0].next : next;
         ahead->high = 16u | sequel[1] >> 4;
-        expect_high_bits(coder, ahead->keys, ahead->high, how);
+        second_keys(ahead->keys, ahead->high, later_keys);
         prefetch_candidates(matches, ahead->hashes);
     }
     if (how.decoding && byte != bet) {

@@ -16,7 +16,8 @@ static _Alignas(64) uint8_t next_state[2][256];
 
 /* A node stands for the bits of a nibble so far, as a number after a leading one. A nibble passes through four. */
 static uint16_t nodes_before[2][16]; /* for a bit and a nibble, the set of nodes where that bit comes next */
-static bytes16 votes[17];            /* for a nibble, 1 plus its next bit at each of its nodes; votes[16] is all 0 */
+static bytes16 votes[16];            /* for a nibble, 1 plus its next bit at each of its nodes */
+static bytes16 depths[16];           /* for a nibble, 0 to 3 at its nodes in turn, and 128 at the others */
 
 INLINE int min_int(int a, int b) { return a < b ? a : b; }
 INLINE int max_int(int a, int b) { return a > b ? a : b; }
@@ -88,9 +89,11 @@ static void build_states(void) {
 
 static void build_paths(void) {
     for (int nibble = 0; nibble < 16; nibble++) {
+        depths[nibble] = (bytes16){0} + 128;
         for (int shift = 0; shift < 4; shift++) {
             int node = (nibble | 16) >> (shift + 1), bit = nibble >> shift & 1;
             nodes_before[bit][nibble] |= (uint16_t)(1 << node);
+            depths[nibble][node] = (uint8_t)(3 - shift);
             votes[nibble][node] = (uint8_t)(1 + bit);
         }
     }
