@@ -70,7 +70,7 @@ class AutoSnap:
         if (edits := store.editor.edits) == self._unchanged_at:
             return
         if snapshots.has_changed(store):
-            snapshots.take(store, prefix=PREFIX)
+            snapshots.take(store, prefix=PREFIX, check=self._check)
         else:
             self._unchanged_at = edits
 

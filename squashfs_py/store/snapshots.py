@@ -2,24 +2,30 @@
 
 import errno
 import time
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from itertools import count
 
 from ..errors import StoreError
 from ..index.features import SNAPSHOTS
 from ..index.rows import ROOT
+from .ingest.settling import pass_down
 from .past.catalog import Snapshot
 from .transaction import Transaction
 from .writable import WritableStore
 
 
 def take(
-    store: WritableStore, name: str | None = None, when: int | None = None, *, prefix: str = ""
+    store: WritableStore,
+    name: str | None = None,
+    when: int | None = None,
+    *,
+    prefix: str = "",
+    check: Callable[[], None] = lambda: None,
 ) -> Snapshot:
     """One moment, after all that was written so far. It is durable on return, and there is none if this raises.
 
-    Without a name, it is called after its time in UTC, behind `prefix`.
+    Without a name, it is called after its time in UTC, behind `prefix`. `check` may raise to stop.
     """
 
     def add(transaction: Transaction) -> Snapshot:
@@ -28,6 +34,8 @@ def take(
 
     if name is not None:
         store.snapshots.require_free(name)
+    with suppress(OSError, StoreError):  # the files matter more than their policies
+        pass_down(store, check)
     require_room(store)
     store.use_feature(SNAPSHOTS)
     with store.at_rest():

@@ -10,7 +10,7 @@ from sqcodecs.policy import Policy
 from squashfs_py import open_store
 from squashfs_py.index.rows import ROOT
 from squashfs_py.offline.rewrite.settle import settle
-from squashfs_py.store import inheritance
+from squashfs_py.store import inheritance, snapshots
 from squashfs_py.store.format.policy_ids import DEFAULT, EXPLICIT, FAST, MAX
 from squashfs_py.store.own_xattrs import ALGORITHM, POLICY
 from squashfs_py.store.store import Store
@@ -208,3 +208,12 @@ def test_sqpack_python_and_recompress_agree(tmp_path):
     run("sqstore", "recompress", path, "--profile", "fast")
     with Store(path) as store:
         assert [encoded_under(store, name) for name in (b"below/a", b"kept/loose/d")] == [{FAST}, {MAX}]
+
+
+def test_a_snapshot_has_a_policy_that_was_still_on_its_way_down(fs, slowly):
+    top = fs.directory(b"top")
+    files = [fs.file(b"%d" % at, text(at), top) for at in range(5)]
+    fs.extended.set(top, POLICY, b"max")
+    then = fs.store.at(snapshots.take(fs.store))
+    assert [then.tree.inode(number).policy for number in files] == [MAX] * 5
+    assert shown(fs, *files) == [b"max"] * 5 and not snapshots.has_changed(fs.store)

@@ -16,7 +16,7 @@ _BLOCK = 4096  # the least that a file takes on most disks
 
 def create(store: WritableStore, arguments: dict[str, Any], site: Site) -> dict[str, Any]:
     """Takes `name`, which may be None."""
-    snapshot = snapshots.take(store, arguments["name"])
+    snapshot = snapshots.take(store, arguments["name"], check=site.check)
     # Each such writer leaves a tiny pack. Merging them copies the tree, so they first have to waste as much.
     if (
         not site.is_mount
