@@ -33,6 +33,7 @@ RAW, ZSTD, CM, JPEG = map(by_name, ("raw", "zstd", "cm", "jpeg"))
 SMALL_LEVEL = 5  # of zstd's first run over a small block
 BASE_REFERENCE = 3  # bytes that a store spends on naming a base
 
+_MEDIUM_BLOCK = 32 << 10  # the few small blocks above this hold most of the bytes, and so take most of the time
 _TRIAL_LEVEL = 3
 _HEAT_LEVEL = 9
 _SAMPLE_PART = 32
@@ -53,6 +54,7 @@ _LIGHT_BYTES = 8 << 10  # up to here zstd reads a dictionary's tables in place; 
 class _Effort(NamedTuple):
     large_level: int  # of zstd's first run over a large block
     small_polish: int  # of its second run; 0 for none
+    medium_polish: int
     large_polish: int
     leaning_level: int  # of the only run over a block that is tiny or leans on others; 0 for no such shortcut
     bases_margin: float  # what bases must save a large block, whose reads they slow down
@@ -61,9 +63,9 @@ class _Effort(NamedTuple):
 
 
 _EFFORTS = {
-    "default": _Effort(9, 15, 0, 8, 0.2, 4096, True),
-    "small": _Effort(9, 19, 18, 15, 0.1, 4096, True),
-    "max": _Effort(5, 19, 19, 0, 0.03, 2048, False),
+    "default": _Effort(9, 15, 8, 0, 8, 0.2, 4096, True),
+    "small": _Effort(9, 19, 19, 18, 15, 0.1, 4096, True),
+    "max": _Effort(5, 19, 19, 19, 0, 0.03, 2048, False),
 }
 
 
@@ -163,7 +165,7 @@ class Contest:
             return effort.large_level, effort.large_polish
         if effort.leaning_level and (self._share >= _LEANING or size <= TINY_BLOCK):
             return effort.leaning_level, 0
-        return SMALL_LEVEL, effort.small_polish
+        return SMALL_LEVEL, effort.small_polish if size <= _MEDIUM_BLOCK else effort.medium_polish
 
     def _kind(self, zstd_size: int) -> str:
         if len(self._data) <= TINY_BLOCK:

@@ -65,7 +65,7 @@ def dictionary_for(
     if total < _LEAST_LESSON or len(needy) < _FEWEST_BLOCKS:
         return current
     limits = _LIMITS[policy.profile]
-    lessons = _spread([content[:_LONGEST_LESSON] for content in needy], limits.lesson)
+    lessons = _spread([_as_encoded(content, policy)[:_LONGEST_LESSON] for content in needy], limits.lesson)
     try:
         trained = zstd.library.train_dict(lessons, min(max(total // limits.part, 4096), limits.size))
     except zstd.library.ZstdError:  # the blocks have nothing in common
@@ -76,6 +76,15 @@ def dictionary_for(
     if _saving(pupils, current, dictionary, policy, stopped) <= price:
         return current
     return NewDictionary(dictionary, confirm(proposal, dictionary.content, policy)[0])
+
+
+def _as_encoded(content: bytes, policy: Policy) -> bytes:
+    """A dictionary should not learn the tables that the gettext filter takes out."""
+    if policy.codec or policy.profile == "fast":
+        return content
+    from ..filters import catalogues
+
+    return catalogues.strip(content)
 
 
 def _spread(contents: list[bytes], limit: int) -> list[bytes]:
