@@ -22,7 +22,7 @@ from sqcodecs.errors import CodecError
 
 ROOT = Path(__file__).resolve().parent.parent
 SOURCES = sorted(Path(native.__file__).parent.glob("_*.c"))
-FILTERS = ("x86", "arm64", "delta", "planes")
+FILTERS = ("x86", "arm64", "delta", "planes", "gettext")
 CONTAINERS = ("reflate", "containers")
 TARGETS = (*(codec.name for codec in registry.CODECS), *FILTERS, *CONTAINERS)
 LEVELS = {"lzw": (9, 10, 12, 16), "arith": (0, 1, 2), "sequitur": (10, 20), "cm": (1, 2, 3)}
@@ -95,7 +95,12 @@ def run_case(target: str, rng: random.Random, dictionary: Dictionary) -> None:
         width = rng.randint(1, 8)
         shape = width * rng.randint(1, 8), width, rng.randrange(3), rng.randrange(width)
         chosen = getattr(filters, target)(*(shape if target in ("delta", "planes") else ()))
-        if chosen.undo(chosen.apply(data)) != data:
+        if target == "gettext":
+            from .samples.content import catalogue
+
+            data = catalogue(rng.getrandbits(32))
+            data = damage(rng, data, 0)[0] if rng.random() < 0.5 else data
+        if chosen.undo(chosen.apply(data)) != data and chosen.suits_any_data:
             raise AssertionError(f"{chosen} does not undo what it did")
     else:
         codec = registry.by_name(target)

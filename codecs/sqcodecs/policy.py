@@ -5,7 +5,7 @@ from typing import NamedTuple
 from .errors import UnknownCodecError
 from .registry import CODECS, Codec
 
-PROFILES = ("fast", "default", "small", "max")
+PROFILES = ("fast", "default", "max", "small")  # a new one goes last, as programs may index this
 
 
 class Policy(NamedTuple):

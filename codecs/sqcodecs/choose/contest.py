@@ -33,7 +33,9 @@ RAW, ZSTD, CM, JPEG = map(by_name, ("raw", "zstd", "cm", "jpeg"))
 SMALL_LEVEL = 5  # of zstd's first run over a small block
 BASE_REFERENCE = 3  # bytes that a store spends on naming a base
 
-_MEDIUM_BLOCK = 32 << 10  # the few small blocks above this hold most of the bytes, and so take most of the time
+_MEDIUM_BLOCK = (
+    32 << 10
+)  # the few small blocks above this hold most of the bytes, and so take most of the time
 _TRIAL_LEVEL = 3
 _HEAT_LEVEL = 9
 _SAMPLE_PART = 32

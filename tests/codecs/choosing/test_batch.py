@@ -12,8 +12,8 @@ from sqcodecs.encoded import decode
 from sqcodecs.policy import PROFILES, Policy, parse_policy
 from sqcodecs.registry import by_name
 
-FAST, DEFAULT, MAX = map(Policy, PROFILES)
-each_profile = pytest.mark.parametrize("policy", [FAST, DEFAULT, MAX], ids=PROFILES)
+FAST, DEFAULT, MAX = map(Policy, PROFILES[:3])
+each_profile = pytest.mark.parametrize("policy", [Policy(name) for name in PROFILES], ids=PROFILES)
 
 
 def encoded_batch(blocks, policy=DEFAULT, known=(), dictionaries=(), threads=2):

@@ -21,7 +21,7 @@ from tests.codecs.cm_samples import x86_code
 
 pytestmark = pytest.mark.skipif(not cm.available(), reason="cm has no Python version")
 
-FAST, DEFAULT, MAX = map(Policy, PROFILES)
+FAST, DEFAULT, MAX = map(Policy, PROFILES[:3])
 DICTIONARY_MAGIC = bytes.fromhex("37a430ec")
 
 
