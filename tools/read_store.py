@@ -294,6 +294,7 @@ class Store:
             self._go_back(self.snapshots[at])
         self._entries, self._chunks = self._by_first_key(ENTRIES), self._by_first_key(CHUNKS)
         self._dictionary = lru_cache(4)(self._load_dictionary)
+        self._group = lru_cache(16)(lambda record_id: self._record(record_id, DATA).content())
 
     def walk(self) -> Iterator[tuple[bytes, int, Inode]]:
         """Each path with its inode, a directory before its contents. The root's path is empty."""
@@ -416,7 +417,10 @@ class Store:
             require(depth <= 8 and len(loads) <= 32769 and loads[-1] <= 1 << 27, "its context is too large")
             dictionary = self._dictionary(record.dictionary) if record.dictionary else None
             bases = tuple(self._content(base, depth + 1, decoded, loads) for base in record.bases)
-            decoded[record_id] = record.content(Context(dictionary, bases))
+            may_be_group = depth and record.size > 1 << 18 and not (dictionary or bases)
+            decoded[record_id] = (
+                self._group(record_id) if may_be_group else record.content(Context(dictionary, bases))
+            )
         return decoded[record_id]
 
 

@@ -38,7 +38,7 @@ def before_syncs(recorded, of=""):
 def test_a_cut_keeps_the_promises(recorder, name):
     recorded, _ = record(recorder, WORKLOADS[name], seed=1)
     syncs = before_syncs(recorded)
-    count = 4 if name in ("sharing", "streaming", "archiving") else 16
+    count = 4 if name in ("sharing", "streaming", "archiving", "grouping") else 16
     sweep = Sweep(Random(1), draws=2)
     sweep.run(name, recorded, sample(recorded, count) | set(Random(1).sample(syncs, count)))
     assert sweep.states[name] > count

@@ -10,6 +10,7 @@ from sqcodecs.policy import Policy
 from squashfs_py.host.disk import Disk
 from squashfs_py.index.rows import ROOT
 from squashfs_py.offline.pack import run as pack
+from squashfs_py.offline.rewrite.groups import dissolve_sparse_groups
 from squashfs_py.offline.rewrite.recompress import recompress
 from squashfs_py.offline.rewrite.settle import settle
 from squashfs_py.offline.site import Site
@@ -184,6 +185,7 @@ class User:
 
     def compact(self) -> None:
         with self._step(), WritableStore(self.path, create=True, disk=self._disk) as store:
+            dissolve_sparse_groups(Site(store), 1)
             settle(store)
             compaction.finish(store, COMPLETE)
 

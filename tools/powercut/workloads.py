@@ -114,6 +114,14 @@ def archiving(user: User, random: Random) -> None:
     user.compact()
 
 
+def grouping(user: User, random: Random) -> None:
+    """The first group raises the format's version. Most of its files go, and compact dissolves it."""
+    tree = {f"{number}.txt": Entry(FILE, some_text(random, 1500)) for number in range(7)}
+    user.pack(tree, Policy("small"))
+    user.pack(dict([*tree.items()][:2]), Policy("small"))
+    user.compact()
+
+
 def unwrapping(user: User, random: Random) -> None:
     """Containers, one inside another. The first raises the format's version, and pieces wait for their recipes."""
     texts = {name: some_text(random, 2000) for name in "abc"}
@@ -150,6 +158,7 @@ WORKLOADS: dict[str, Workload] = {
         snapshotting,
         archiving,
         unwrapping,
+        grouping,
     )
 }
 
