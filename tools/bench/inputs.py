@@ -99,3 +99,7 @@ def shuffled_files(tree: Path) -> list[str]:
 def small_files(tree: Path, count: int) -> list[str]:
     """A sample of a tree's files of 1 byte to 64 KiB."""
     return [name for name in shuffled_files(tree) if 0 < (tree / name).stat().st_size <= 65536][:count]
+
+
+def joined_small_files(tree: Path, size: int) -> bytes:
+    return b"".join((tree / name).read_bytes() for name in small_files(tree, 5000))[:size]

@@ -60,10 +60,7 @@ def _cold_read(store: Path, tree: Path, name: str) -> float:
 
 
 def _plain_decode(tree: Path) -> float:
-    text = bytearray()
-    for name in inputs.small_files(tree, 5000):
-        text += (tree / name).read_bytes()
-    frame = zstd.compress(text[: inputs.MIB])
+    frame = zstd.compress(inputs.joined_small_files(tree, inputs.MIB))
     return statistics.median(timeit.repeat(lambda: zstd.decompress(frame), number=1, repeat=51))
 
 

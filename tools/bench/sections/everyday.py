@@ -2,12 +2,16 @@
 
 import os
 import sys
+import time
 from collections.abc import Iterator
+from functools import partial
+from operator import itemgetter
 
+from sqcodecs.registry import by_name
 from tools.bench import inputs
 from tools.bench.packers import XZ_IMAGE
-from tools.bench.process import product, run
-from tools.bench.rows import OURS, Row
+from tools.bench.process import BenchError, product, run
+from tools.bench.rows import OURS, Row, show
 from tools.bench.workbench import Workbench, medians
 
 
@@ -59,4 +63,22 @@ def cat(bench: Workbench) -> Iterator[Row]:
     )
 
 
-EXPERIMENTS = {"extract": extract, "repack": repack, "cat": cat}
+def cm_speed(bench: Workbench) -> Iterator[Row]:
+    """On one core, and beside `lzma`, whose time tells how quick the machine is."""
+    data = inputs.joined_small_files(bench.tree, bench.scaled(inputs.MIB))
+
+    def both_ways(name: str) -> tuple[float, float]:
+        codec, started = by_name(name), time.process_time()
+        payload = codec.encode(data)
+        encoded = time.process_time()
+        if codec.decode(payload, len(data)) != data:
+            raise BenchError(f"{name} changed the data")
+        return encoded - started, time.process_time() - encoded
+
+    samples = bench.alternate({OURS: partial(both_ways, "cm"), "lzma": partial(both_ways, "lzma")})
+    for position, verb in enumerate(("Encode", "Decode")):
+        title = f"{verb} {show(len(data), 'bytes')} of {bench.corpus} with `cm`, CPU time"
+        yield Row(title, "seconds", medians(samples, itemgetter(position)), None, "lzma")
+
+
+EXPERIMENTS = {"extract": extract, "repack": repack, "cat": cat, "cm": cm_speed}
