@@ -36,7 +36,7 @@ _LIMITS = {
     "fast": _Limits(1 << 20, 64 << 10, 64),
     "default": _Limits(4 << 20, 256 << 10, 48),
     "small": _Limits(4 << 20, 256 << 10, 48),
-    "max": _Limits(16 << 20, 1 << 20, 16),
+    "max": _Limits(16 << 20, 1 << 20, 32),
 }
 
 
