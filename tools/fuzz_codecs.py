@@ -14,6 +14,8 @@ import subprocess
 import sys
 import sysconfig
 import tempfile
+from functools import partial
+from importlib import import_module
 from pathlib import Path
 
 from sqcodecs import encoded, native, registry
@@ -129,8 +131,12 @@ def run_cases(args: argparse.Namespace) -> None:
         if not module or not str(module.__file__).startswith(args.built):
             raise SystemExit(f"{source.name}: its sanitized build did not load")
     dictionary = Dictionary(b"".join(sample(random.Random(number)) for number in range(8)))
+    cm = import_module(f"{native.__name__}._cm")
+    instruction_sets = cm.best_set() + 1
     for target in args.targets:
         for seed in range(args.seed, args.seed + args.cases):
+            # Each call of cm draws its instruction set, so that a round trip compares them.
+            vars(cm)["best_set"] = partial(random.Random(seed).randrange, instruction_sets)
             # A sanitizer ends the process on the spot, so the note has to be there beforehand.
             Path(args.built, "case").write_text(f"{target} --seed {seed} --cases 1")
             faulthandler.dump_traceback_later(SECONDS_FOR_A_CASE, exit=True)

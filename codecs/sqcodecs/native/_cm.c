@@ -75,15 +75,14 @@ typedef struct {
 } loops;
 
 #define LOOPS(name, set, attributes)                                                                            \
-    attributes __attribute__((flatten)) static void study_##name(context_state contexts, bucket_table table,    \
-                                                                 int key_count, const uint8_t *data, size_t size) { \
+    attributes FLAT static void study_##name(context_state contexts, bucket_table table, int key_count,         \
+                                             const uint8_t *data, size_t size) {                                \
         if (key_count == PRIMED_KEYS)                                                                           \
             study(&contexts, table, PRIMED_KEYS, data, size, set);                                              \
         else                                                                                                    \
             study(&contexts, table, PLAIN_KEYS, data, size, set);                                               \
     }                                                                                                           \
-    attributes __attribute__((flatten)) static void code_##name(block_coder *coder, uint8_t *block, size_t size, \
-                                                                int decoding) {                                 \
+    attributes FLAT static void code_##name(block_coder *coder, uint8_t *block, size_t size, int decoding) {    \
         code_block(coder, block, block + size, (variant){decoding, coder->contexts.model == PRIMED_TEXT, set}); \
     }
 

@@ -54,13 +54,13 @@ WITH_AVX2 static inline int may_collide_avx2(bucket_table table, const uint32_t 
 WITH_AVX2 static inline __m128i advance_avx2(const bytes16 *states, int count, unsigned nibble) {
     __m128i advanced = _mm_setzero_si128();
 #define ADVANCE(i, depth) \
-    if (i < count) advanced = _mm_insert_epi8(advanced, (char)next[at[2 * i * BUCKET_SIZE]], 4 * i + depth)
-#define ADVANCE_ALL(depth)                                                              \
-    {                                                                                   \
-        const uint8_t *at = (const uint8_t *)states + ((nibble | 16) >> (4 - depth));   \
-        const uint8_t *next = next_state[nibble >> (3 - depth) & 1];                    \
-        __asm__("" : "+r"(next));                                                       \
-        ADVANCE(0, depth); ADVANCE(1, depth); ADVANCE(2, depth); ADVANCE(3, depth);     \
+    advanced = i < count ? _mm_insert_epi8(advanced, (char)next[at[2 * i * BUCKET_SIZE]], 4 * i + depth) : advanced
+#define ADVANCE_ALL(depth)                                                            \
+    {                                                                                 \
+        const uint8_t *at = (const uint8_t *)states + ((nibble | 16) >> (4 - depth)); \
+        const uint8_t *next = next_state[nibble >> (3 - depth) & 1];                  \
+        __asm__("" : "+r"(next)); /* or its sum is worked out again for each state */ \
+        ADVANCE(0, depth), ADVANCE(1, depth), ADVANCE(2, depth), ADVANCE(3, depth);   \
     }
     ADVANCE_ALL(0) ADVANCE_ALL(1) ADVANCE_ALL(2) ADVANCE_ALL(3)
 #undef ADVANCE_ALL

@@ -12,11 +12,14 @@
 
 typedef enum { PORTABLE, AVX2, AVX512 } instruction_set;
 
-/* A call that stayed a call would run the portable instructions, and lose its constants. */
-#ifdef __OPTIMIZE__
+/* A call that stayed a call would run the portable instructions, and lose its constants. That is only slower, and
+ * under a sanitizer it shortens the build severalfold. */
+#if defined(__OPTIMIZE__) && !defined(__SANITIZE_ADDRESS__)
 #define INLINE static inline __attribute__((always_inline))
+#define FLAT __attribute__((flatten))
 #else
 #define INLINE static inline
+#define FLAT
 #endif
 
 /* For what is rare or gains nothing from vectors: one copy serves all sets, which keeps the build short. */
