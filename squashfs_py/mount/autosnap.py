@@ -12,6 +12,7 @@ from .failures import Failures
 
 PREFIX = "auto-"
 _LONGEST_WAIT = 60.0  # to retry, and to notice that the machine has slept
+_NEARLY_FULL = 2 << 20  # a write can be refused with this much room left
 
 
 class AutoSnap:
@@ -70,6 +71,8 @@ class AutoSnap:
         if (edits := store.editor.edits) == self._unchanged_at:
             return
         if snapshots.has_changed(store):
+            # It would hold the very files that are about to be deleted to make room.
+            snapshots.require_room(store, min(_NEARLY_FULL, store.space.reserve_size // 2))
             snapshots.take(store, prefix=PREFIX, check=self._check)
         else:
             self._unchanged_at = edits

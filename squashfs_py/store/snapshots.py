@@ -62,9 +62,9 @@ def remove(store: WritableStore, names: Iterable[str]) -> list[Snapshot]:
     return deleted
 
 
-def require_room(store: WritableStore) -> None:
+def require_room(store: WritableStore, for_new_data: int = 0) -> None:
     """Any commit may take the last of the reserve, and then no snapshot could be deleted."""
-    if store.space.room_for_rewriting() < 0:
+    if store.space.room_for_rewriting() < 0 or (for_new_data and store.space.room() < for_new_data):
         raise OSError(
             errno.ENOSPC, "the disk is full; delete or prune snapshots, or free some room", store.path
         )

@@ -77,7 +77,7 @@ def test_the_timer_outlasts_a_mount_and_takes_only_what_has_changed(tmp_path, mo
         changes.attributes.change(number, 0o600)
         assert snapshots_after_mounting(3600) == 1
         with monkeypatch.context() as patch:
-            patch.setattr(changes.store.space, "room_for_rewriting", lambda: -1)
+            patch.setattr(changes.store.space, "room", lambda: 100_000)  # as after a write that was refused
             assert snapshots_after_mounting() == 1 and "full" in log.last_error[1]
         assert snapshots_after_mounting() == 2
     finally:
