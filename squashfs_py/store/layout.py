@@ -8,6 +8,7 @@ from contextlib import suppress
 from ..errors import DamagedError, StoreError
 from ..host.backend import pack_name
 from ..host.disk import Disk, Folder
+from ..host.mount_table import FILESYSTEM_TYPE, mount_around
 from ..host.pack_folder import PACKS, PackFolder, list_packs
 from ..index.database import FIRST_VERSION, Database
 from ..index.manifest import Position
@@ -48,6 +49,11 @@ def require_store(path: str, *, may_create: bool = False) -> None:
         packs = os.path.join(path, PACKS)
         if os.path.isdir(packs) and (os.path.lexists(os.path.join(path, INDEX)) or list_packs(packs, Disk())):
             return
+    mount = mount_around(real := os.path.realpath(path))
+    if mount and (mount.point, mount.type) == (real, FILESYSTEM_TYPE):
+        raise StoreError(
+            f"{path}: is a mount point; use it as a folder, or unmount it and name its store, {mount.source}"
+        )
     for_a_new_one = ", or for a new one an empty folder" if may_create else ""
     raise StoreError(f"{path}: not a store; name one made by sqpack or sqmount{for_a_new_one}")
 

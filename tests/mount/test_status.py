@@ -29,6 +29,7 @@ def test_a_mount_point_stands_for_its_store(mount, tmp_path):
     assert list(json.loads(sqstore("stats", mount / "docs", "--json").stdout)["by_path"]) == ["docs"]
     assert_one_line(sqstore("check", mount / "docs", status=2), "name its mount point", mount.path)
     assert_one_line(sqstore("repair", mount.path, status=1), "sqmount -u")
+    assert_one_line(run("sqpack", mount.store, mount.path, status=1), "is a mount point", mount.store)
 
     moved = mount.store.rename(tmp_path / "moved")
     packed(tmp_path, {"b": b"of another store, which has the old name"})
