@@ -46,7 +46,7 @@ def tables(stats: Stats) -> list[Table]:
         _parts(stats),
         _shares("algorithm", "chunks", stats.algorithms.items(), distinct),
         _shares("kind", "files", stats.kinds.items(), stats.top.share),
-        _shares("directory", "files", folders, stats.top.share),
+        *([_shares("directory", "files", folders, stats.top.share)] if folders else []),
         _savings(stats),
     ]
 

@@ -162,6 +162,20 @@ def test_the_chunk_is_stored_plain_if(fault, fs, monkeypatch):
     assert len([*fs.store.index.records.items()]) == len(codecs(fs.store, number))
 
 
+@pytest.mark.parametrize("profile", ["default", "small"])
+def test_status_promises_no_purge_of_the_pieces_that_files_need(tmp_path, profile):
+    pack(tmp_path, FILES | {"nested": containers.zipped({"a.gz": GZIP})}, "--profile", profile)
+    assert json.loads(run("sqstore", "status", tmp_path / "store", "--json").stdout)["purgeable_bytes"] < 1000
+
+
+def test_stats_does_not_call_a_container_incompressible_before_it_is_settled(tmp_path):
+    with open_store(tmp_path / "store", "w") as store:
+        store.write_bytes("a.gz", GZIP)
+        store.sync()
+        text = run("sqstore", "stats", tmp_path / "store", "a.gz", text=True).stdout
+    assert "is in drafts" in text and "(the rest)" not in text
+
+
 def test_purge_leaves_nothing_of_a_part_that_was_cut_off(tmp_path):
     secret = content.noise(300, 1)
     plain = content.noise(1_300_000) + secret

@@ -130,7 +130,7 @@ def _count_records(store: Store, stats: Stats, costs: Costs, users: Iterable[int
             name = f"draft:{name}"
         if record.size < _TINY:
             stats.tiny += stored
-        elif max(stored, length) > _DENSE * record.size and record.policy_id < NAMED:
+        elif max(stored, length) > _DENSE * record.size and _was_tried(record.policy_id):
             stats.dense += stored
         else:
             stats.by_policy[record.policy_id] += stored
@@ -141,6 +141,11 @@ def _count_records(store: Store, stats: Stats, costs: Costs, users: Iterable[int
             leaning.append(record_id)
             stats.context_size += size
     return leaning
+
+
+def _was_tried(policy_id: int) -> bool:
+    """Whether its size says anything of the data: a draft may be a container that settling will take apart."""
+    return policy_id != DRAFT and policy_id < NAMED
 
 
 class _Files:

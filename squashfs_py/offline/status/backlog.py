@@ -6,9 +6,10 @@ from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
-from sqcodecs.encoded import SLICE
+from sqcodecs.encoded import RECIPE, SLICE
 
 from ...errors import StoreError
+from ...index.features import CONTAINERS
 from ...index.rows import STRAY
 from ...store import layout
 from ...store.format.header import DATA
@@ -16,6 +17,7 @@ from ...store.format.policy_ids import DRAFT
 from ...store.ingest.settling import unsettled_bytes
 from ...store.reclaim.plan import pack_use
 from ...store.store import Store
+from ..record_set import RecordSet
 from ..rewrite.purge import OLD_INDEX, living_records
 
 FIGURES = "stored_bytes", "unsettled_bytes", "reclaimable_bytes", "purgeable_bytes", "snapshots"
@@ -52,6 +54,7 @@ def _gain_from_dead_records(store: Store, check: Callable[[], None]) -> int:
     The first living record to lean on some dead content must then hold that itself, and later ones can lean on it.
     """
     living = living_records(store, check)
+    _add_pieces(store, living, check)
     gain = 0.0
     dead: dict[int, _Content] = {}
     for record_id, record in store.index.records.items(None, max(living.all_ids, default=0) + 1):
@@ -73,3 +76,14 @@ def _gain_from_dead_records(store: Store, check: Callable[[], None]) -> int:
                 dead[record_id] = _Content(record.size, cost / max(1, record.size))
                 gain += record.length
     return max(0, round(gain))
+
+
+def _add_pieces(store: Store, living: RecordSet, check: Callable[[], None]) -> None:
+    """A purge takes the living containers apart anew, and so stores their pieces again."""
+    if store.has_feature(CONTAINERS):
+        for record_id in filter(living.__contains__, reversed(living.all_ids)):  # a piece has the lower id
+            check()
+            with suppress(StoreError, OSError):
+                header = store.records.header(record_id)
+                for piece in header.bases if header.codec == RECIPE else ():
+                    living.add(piece)
