@@ -117,7 +117,7 @@ def test_the_slow_path_is_announced(line, is_slow):
 
 
 def test_selftest_passes(sqz):
-    assert sqz("selftest poem.txt dir").endswith("21 of 21 passed\n")
+    assert sqz("selftest poem.txt dir").endswith("22 of 22 passed\n")
 
 
 def test_selftest_finds_faults(sqz, monkeypatch):
