@@ -157,15 +157,17 @@ class _Plan(NamedTuple):
     own: bytes | None  # None if the first piece holds them
 
 
-def _read_plan(payload: bytes) -> _Plan:
+def _read_plan(payload: bytes, made: int) -> _Plan:
+    """The limits follow the size that is `made`, or thousands of tiny recipes could each take the longest."""
+    most_bytes, most_steps = min(MAX_PLAN, 16 * made + 1024), min(MAX_STEPS, made // 4 + 16)
     (size,), at = varint.unpack(payload, 0, 1)
-    if size > MAX_PLAN:
-        raise CorruptDataError(f"a recipe declares {size} bytes; the limit is {MAX_PLAN}")
+    if size > most_bytes:
+        raise CorruptDataError(f"a recipe declares {size} bytes; the limit is {most_bytes}")
     plan = _ZSTD.decode(payload[at:], size) if size else payload[at:]
     (lead,), at = varint.unpack(plan, 0, 1)
     count, has_own_piece = divmod(lead, 2)
-    if count > MAX_STEPS:
-        raise CorruptDataError(f"a recipe has {count} steps; the limit is {MAX_STEPS}")
+    if count > most_steps:
+        raise CorruptDataError(f"a recipe has {count} steps; the limit is {most_steps}")
     steps, at = varint.unpack(plan, at, 3 * count)
     kinds = steps[:count]
     segments = kinds.count(DEFLATE_OWN) + kinds.count(DEFLATE_PIECES)
@@ -183,12 +185,12 @@ def _read_plan(payload: bytes) -> _Plan:
 
 def follow(payload: bytes, size: int, pieces: Sequence[bytes]) -> bytes:
     """Return exactly `size` bytes, or raise CorruptDataError. The work is bounded by the sizes of the arguments."""
-    steps, segments, own = _read_plan(payload)
+    steps, segments, own = _read_plan(payload, size)
     sources = (_Joined(pieces[:1]), _Joined(pieces[1:])) if own is None else (_Joined([own]), _Joined(pieces))
     content = sources[0].size + sources[1].size
     if content > MAX_CONTENT:
         raise CorruptDataError(f"a recipe's pieces hold {content} bytes; the limit is {MAX_CONTENT}")
-    may_read, may_make, missing = 3 * content, size + _MAX_OVERHANG, size
+    may_read, may_make, missing = 3 * content, size + min(_MAX_OVERHANG, 4 * content + 1024), size
     output = []
     rebuilt, emitted = b"", 0
     for step, jump, length in steps:

@@ -12,6 +12,7 @@ from ..policy import Policy
 from ..registry import MAX_BLOCK_SIZE
 
 MAX_WRAPPED = 256 << 20  # all pieces of a block, at every depth
+_MAX_EXPANSION, _AROUND = 1024, 4 << 20  # a small block may still need whole pieces at either end
 _MAX_NUMBERS = 1 << 20
 _SECTION = 8 << 20
 _LARGE = 48 << 20
@@ -80,7 +81,7 @@ def encode_bundle(bundle: Bundle, policy: Policy) -> Encoded | None:
     for pieces in *(recipe.pieces for recipe in recipes), bundle.chunks:
         numbers += [len(pieces), *_steps([places[piece.content] for piece in pieces])]
     numbers += [len(recipe.payload) for recipe in recipes]
-    if not made or sum(map(len, contents)) > MAX_WRAPPED or len(numbers) > _MAX_NUMBERS:
+    if not made or sum(map(len, contents)) > _most_wrapped(bundle.size) or len(numbers) > _MAX_NUMBERS:
         return None
     table = varint.pack(len(numbers), *numbers) + b"".join(recipe.payload for recipe in recipes)
     if len(table) > MAX_BLOCK_SIZE:
@@ -110,15 +111,19 @@ def decode_bundle(payload: bytes, size: int) -> bytes:
 
     leaf_count, recipe_count = take(2)
     sizes = take(leaf_count + recipe_count)
-    _require(sum(sizes) <= MAX_WRAPPED)
+    _require(sum(sizes) <= _most_wrapped(size))
     lists = [_places(take(*take(1)), leaf_count + number) for number in range(recipe_count + 1)]
-    _require(sum(sizes[place] for places in lists for place in places) <= 4 * MAX_WRAPPED)
+    _require(sum(sizes[place] for places in lists for place in places) <= 4 * _most_wrapped(size))
     _require(sum(sizes[place] for place in lists[-1]) == size)
     contents = list(_cut(sections, sizes[:leaf_count]))
     for length, places, made in zip(take(recipe_count), lists, sizes[leaf_count:], strict=False):
         contents.append(follow(table[at : at + length], made, [contents[place] for place in places]))
         at += length
     return b"".join([contents[place] for place in lists[-1]])
+
+
+def _most_wrapped(size: int) -> int:
+    return min(MAX_WRAPPED, size * _MAX_EXPANSION + _AROUND)
 
 
 def _steps(places: Sequence[int]) -> list[int]:

@@ -7,6 +7,7 @@ from functools import partial
 from sqcodecs.containers.recipe import Piece
 from sqcodecs.parallel import TASK_SIZE, ordered_map
 
+from ...index.rows import MAX_CHUNK_SHIFT
 from ..format.header import digest_of
 from .chunk import Chunk
 from .scaffold import Scaffold
@@ -62,7 +63,9 @@ class Containers:
 
 
 def _rebuilds(chunk: Chunk) -> bool:
-    return chunk.recipe is not None and Piece(chunk.content, chunk.recipe).rebuilds()
+    if not chunk.recipe or any(len(piece.content) > 1 << MAX_CHUNK_SHIFT for piece in chunk.recipe.pieces):
+        return False  # no record may be that large
+    return Piece(chunk.content, chunk.recipe).rebuilds()
 
 
 def _cost(chunk: Chunk) -> int:
