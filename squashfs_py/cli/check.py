@@ -81,6 +81,11 @@ def _way_out(report: "CheckReport", store: str) -> str:
         return f"the store is damaged; {repair}"
     if paths := {each.path for each in report.in_snapshots if not each.fault.unsupported}:
         return f"{console.counted(len(paths), 'damaged file')} in snapshots; {repair}; {HEALING_THE_PAST}"
-    paths = {path for path, _ in report.unsupported} | {each.path for each in report.in_snapshots}
-    files = console.counted(len(paths), "file")
-    return f"this installation lacks an algorithm for {files}; upgrade squashfs-py"
+    return what_is_lacking(report)
+
+
+def what_is_lacking(report: "CheckReport") -> str:
+    """For a store whose only fault is that some files are unsupported."""
+    faults = [*report.unsupported, *((each.path, each.fault.reason) for each in report.in_snapshots)]
+    files = console.counted(len({path for path, _ in faults}), "file")
+    return f"this installation cannot decode {files}: {console.printable(faults[0][1])}"

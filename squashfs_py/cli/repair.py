@@ -47,10 +47,13 @@ def run(args: argparse.Namespace) -> int:
         files = console.counted(report.after.files, "file")
         records = console.counted(report.restored_records, "record")
         restored = f", {records} restored" if report.restored_records else ""
-        outcome = ":" if report.complete else ", with losses: the store now has"
+        outcome = ", with losses: the store now has" if report.has_losses else ":"
         print(f"repaired{outcome} {files}{restored}")
     if report.complete:
         return 0
+    if not report.has_losses:
+        console.warn("sqstore", f"{args.store}: {check.what_is_lacking(report.after)}")
+        return check.DAMAGED
     way_out = "look through lost+found, if the store now has one"
     if report.after.damaged or report.after.in_snapshots:
         way_out = check.HEALING if report.after.damaged else check.HEALING_THE_PAST

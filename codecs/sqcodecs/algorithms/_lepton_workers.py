@@ -18,18 +18,19 @@ from . import _lepton_worker
 from ._lepton_worker import ANSWER, REQUEST
 
 _NO_SIGNAL = getattr(socket, "MSG_NOSIGNAL", 0)  # a program may have chosen to die of SIGPIPE
+_PATIENCE = 600  # seconds; a worker that is stopped or stuck uses no CPU time, so its own limit never ends it
 
 
 class _Worker:
     def __init__(self) -> None:
         paths = [os.path.abspath(path) for path in sys.path]
         self.socket, theirs = socket.socketpair()
-        self.socket.settimeout(None)
+        self.socket.settimeout(_PATIENCE)
         with theirs:
             theirs.settimeout(None)
             try:
                 self._process = subprocess.Popen(
-                    [sys.executable, "-I", "-S", _lepton_worker.__file__, *paths],
+                    [sys.executable or "", "-I", "-S", _lepton_worker.__file__, *paths],
                     stdin=theirs.fileno(),
                     stdout=theirs.fileno(),
                     stderr=subprocess.DEVNULL,
@@ -65,24 +66,32 @@ _turns = threading.Semaphore(core_count())
 def call(decoding: bool, data: bytes, most: int) -> bytes:
     """Empty if Lepton refuses the data, or makes over `most` bytes. A worker's death says nothing about the data."""
     with _turns:
-        while True:
-            try:
-                worker, is_new = _idle.pop(), False
-            except IndexError:
-                worker, is_new = _Worker(), True
-            try:
-                answer = worker.ask(decoding, data, most)
-            except BaseException as error:
-                worker.end()
-                if not isinstance(error, ConnectionError):
-                    raise
-                if is_new:  # an old one may just have tired of waiting
-                    raise UnavailableCodecError(
-                        "the JPEG library lepton_jpeg_python crashed, ran out of memory or cannot be loaded"
-                    ) from None
-            else:
-                _idle.append(worker)
-                return answer
+        try:
+            return _ask_any(decoding, data, most)
+        except ConnectionError:
+            trouble = "crashed, ran out of memory or cannot be loaded"
+        except TimeoutError:
+            trouble = "does not answer"
+        except OSError as error:  # which callers would take for a fault of the file that they read or write
+            trouble = f"cannot be started: {error.strerror}"
+    raise UnavailableCodecError(f"the JPEG library lepton_jpeg_python {trouble}")
+
+
+def _ask_any(decoding: bool, data: bytes, most: int) -> bytes:
+    while True:
+        try:
+            worker, is_new = _idle.pop(), False
+        except IndexError:
+            worker, is_new = _Worker(), True
+        try:
+            answer = worker.ask(decoding, data, most)
+        except BaseException as error:
+            worker.end()
+            if is_new or not isinstance(error, ConnectionError):  # an old one may just have tired of waiting
+                raise
+        else:
+            _idle.append(worker)
+            return answer
 
 
 @atexit.register

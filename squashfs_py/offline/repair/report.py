@@ -15,4 +15,11 @@ class RepairReport:
 
     @property
     def complete(self) -> bool:
-        return self.after.sound and not self.lost_history and not self.gone
+        return self.after.sound and not self.has_losses
+
+    @property
+    def has_losses(self) -> bool:
+        """A file that this installation cannot decode is none."""
+        after = self.after
+        in_snapshots = any(not each.fault.unsupported for each in after.in_snapshots)
+        return bool(self.lost_history or self.gone or after.damaged or after.problems or in_snapshots)

@@ -65,7 +65,7 @@ def purge(site: Site, threads: int | None) -> dict[str, Any]:
     if is_unswept:
         obstacles.append(f"a deleted snapshot could not be cleared away; {make_room}")
     if has_remains and (damaged or not site.is_mount):
-        obstacles.append(f"damage keeps old data in place; {repair}")
+        obstacles.append(f"damage or a missing decoder keeps old data in place; {repair}")
     elif has_remains and not is_open:
         obstacles.append("files that are being changed keep old data in place; unmount, and purge again")
     elif kept_packs or store.index.has_old_runs():

@@ -1,22 +1,28 @@
 """Taking containers apart, and what `sqz` makes of them."""
 
+import errno
 import io
 import os
 import random
 import signal
+import socket
+import subprocess
 import zipfile
 
 import pytest
 
 import sqcodecs
+from sqcodecs import varint
 from sqcodecs.algorithms import _lepton_workers, jpeg
 from sqcodecs.containers import deflate, unwrap
 from sqcodecs.containers.opening import as_pieces
+from sqcodecs.containers.recipe import follow
 from sqcodecs.errors import CorruptDataError, UnavailableCodecError
 from sqcodecs.frame import bundle
 from sqcodecs.operations.decompress import inspect
 from sqcodecs.operations.job import Job
 from sqcodecs.policy import Policy
+from sqcodecs.registry import by_name
 from tests.support import run
 from tools import fuzz_codecs
 from tools.fuzz_containers import containers_case
@@ -120,6 +126,64 @@ def test_a_jpeg_worker_that_has_died_is_replaced():
     assert jpeg.decode(payload, len(FILES["jpeg"])) == FILES["jpeg"]
     with pytest.raises(CorruptDataError):
         jpeg.decode(payload[:50], len(FILES["jpeg"]))
+
+
+@pytest.mark.parametrize("module, name", [(socket, "socketpair"), (subprocess, "Popen")])
+def test_a_jpeg_worker_that_cannot_start_costs_only_room(module, name, monkeypatch):
+    def refuse(*arguments, **options):
+        raise OSError(errno.EMFILE, "Too many open files")
+
+    packed = sqcodecs.compress(FILES["jpeg"])
+    _lepton_workers._end_all()
+    monkeypatch.setattr(module, name, refuse)
+    assert sqcodecs.decompress(sqcodecs.compress(FILES["jpeg"])) == FILES["jpeg"]
+    with pytest.raises(UnavailableCodecError, match="cannot be started: Too many open files"):
+        sqcodecs.decompress(packed)
+
+
+def test_a_jpeg_worker_that_is_stuck_is_given_up():
+    payload = jpeg.encode(FILES["jpeg"])
+    worker = _lepton_workers._idle[-1]
+    os.kill(worker._process.pid, signal.SIGSTOP)
+    assert worker.socket.gettimeout() == _lepton_workers._PATIENCE
+    worker.socket.settimeout(0.01)
+    with pytest.raises(UnavailableCodecError, match="does not answer"):
+        jpeg.decode(payload, len(FILES["jpeg"]))
+    assert worker._process.returncode == -signal.SIGKILL
+
+
+def test_the_jpeg_library_never_decides_what_is_damage(monkeypatch):
+    payload, size = jpeg.encode(FILES["jpeg"]), len(FILES["jpeg"])
+    monkeypatch.setattr(_lepton_workers, "call", lambda *arguments: b"")
+    with pytest.raises(UnavailableCodecError, match="intact"):
+        jpeg.decode(payload, size)
+    for at in range(0, len(payload), 25):
+        with pytest.raises(CorruptDataError):
+            jpeg.decode(payload[:at] + bytes([payload[at] ^ 64]) + payload[at + 1 :], size)
+
+
+@pytest.mark.parametrize(
+    "plan",
+    [
+        varint.pack(2 * 100, *[0] * 200, *[1] * 99, 2) + b"x",
+        varint.pack(2, 0, 0, 2) + b"x" * 2000,
+        varint.pack(2, 2, 0, 1, 0, 1 << 20, 1) + b"\1",
+    ],
+    ids=["steps", "plan", "segment"],
+)
+def test_a_tiny_recipe_may_ask_for_little_work(plan):
+    with pytest.raises(CorruptDataError, match=r"the limit is|far more than it needs"):
+        follow(varint.pack(len(plan)) + by_name("zstd").encode(plan), 1, [])
+
+
+def test_a_tiny_block_may_wrap_little():
+    def block(unused):
+        table = varint.pack(6, 2, 0, 1, unused, 1, 0)
+        return bundle._encode_sections([table, b"x" + bytes(unused)], Policy("fast"))
+
+    assert bundle.decode_bundle(block(1000), 1) == b"x"
+    with pytest.raises(CorruptDataError):
+        bundle.decode_bundle(block(5 << 20), 1)
 
 
 @pytest.mark.parametrize("cut", [3, 100, 3000, -1])

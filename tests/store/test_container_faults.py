@@ -1,0 +1,41 @@
+"""Containers in a store whose decoder fails, and containers that no record can hold."""
+
+import pytest
+
+from sqcodecs.algorithms import _lepton_workers
+from sqcodecs.containers import unwrap
+from sqcodecs.encoded import RECIPE
+from squashfs_py import open_store
+from squashfs_py.cli.sqstore import main
+from squashfs_py.index.rows import MIN_CHUNK_SHIFT
+from squashfs_py.offline.check.run import check
+from squashfs_py.store.ingest import containers as ingested
+from squashfs_py.store.ingest.scaffold import Scaffold
+from squashfs_py.store.store import Store
+from tools.samples import containers, content
+
+
+def test_a_failing_jpeg_library_is_neither_damage_nor_a_loss(tmp_path, monkeypatch, capsys):
+    path = str(tmp_path / "store")
+    with open_store(path, "w") as store:
+        store.write_bytes("a", containers.pdf(containers.jpeg(40, 20)))
+    with monkeypatch.context() as patch:
+        patch.setattr(_lepton_workers, "call", lambda *arguments: b"")
+        for command in "check", "repair":
+            assert main([command, path]) == 3
+            said = capsys.readouterr()
+            assert "unsupported: a: " in said.out and "losses" not in said.out
+            assert "cannot decode 1 file: the JPEG library" in said.err
+    assert check(path).sound
+
+
+def test_a_piece_that_is_larger_than_any_chunk_is_never_stored(tmp_path, monkeypatch):
+    monkeypatch.setattr(unwrap, "MAX_PIECES", 0)  # so all members join in one piece
+    monkeypatch.setattr(ingested, "MAX_CHUNK_SHIFT", MIN_CHUNK_SHIFT)
+    monkeypatch.setattr(Scaffold, "hold", lambda *arguments: pytest.fail("a piece was stored"))
+    file = containers.zipped({str(seed): content.prose(3000, seed) for seed in range(3)})
+    with open_store(tmp_path / "store", "w") as store:
+        store.write_bytes("a", file)
+    with Store(str(tmp_path / "store")) as store:
+        head = store.tree.resolve(b"a").inode.head
+        assert store.records.header(head).codec != RECIPE and store.content(head) == file
