@@ -1,10 +1,11 @@
-"""Containers in a store whose decoder fails, and containers that no record can hold."""
+"""Containers in a store when a decoder fails, a piece is too large, or only a part is rewritten."""
 
 import pytest
 
 from sqcodecs.algorithms import _lepton_workers
 from sqcodecs.containers import unwrap
 from sqcodecs.encoded import RECIPE
+from sqcodecs.policy import Policy
 from squashfs_py import open_store
 from squashfs_py.cli.sqstore import main
 from squashfs_py.index.rows import MIN_CHUNK_SHIFT
@@ -12,6 +13,7 @@ from squashfs_py.offline.check.run import check
 from squashfs_py.store.ingest import containers as ingested
 from squashfs_py.store.ingest.scaffold import Scaffold
 from squashfs_py.store.store import Store
+from tests.vfs.unmounted import CHUNK, Unmounted
 from tools.samples import containers, content
 
 
@@ -39,3 +41,27 @@ def test_a_piece_that_is_larger_than_any_chunk_is_never_stored(tmp_path, monkeyp
     with Store(str(tmp_path / "store")) as store:
         head = store.tree.resolve(b"a").inode.head
         assert store.records.header(head).codec != RECIPE and store.content(head) == file
+
+
+def test_a_container_stays_open_when_a_group_under_one_part_is_dissolved(tmp_path):
+    texts = {str(seed): content.noise(2 * CHUNK, seed).hex().encode() for seed in range(24)}
+    path = str(tmp_path / "store")
+    fs = Unmounted(tmp_path / "store", Policy("small"))
+    fs.file(b"first", containers.zipped(dict([*texts.items()][16:])))
+    fs.settle()
+    fs.file(b"a", containers.zipped(dict([*texts.items()][:17]) | {"last": texts["0"]}))
+    fs.settle()
+    fs.namespace.remove(1, b"first", is_directory=False)
+    fs.close()
+
+    def pieces():
+        with Store(path) as store:
+            node = store.tree.resolve(b"a")
+            headers = [store.records.header(each) for _, each in store.tree.chunks(node.number, node.inode)]
+            return [[store.records.header(base).digest for base in each.bases] for each in headers], headers
+
+    before, old = pieces()
+    assert main(["compact", path]) == 0
+    after, new = pieces()
+    assert after == before and new != old and new[0] == old[0]
+    assert check(path).sound
