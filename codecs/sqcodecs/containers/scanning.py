@@ -54,6 +54,7 @@ class Cursor:
         self.held: deque[bytes] = deque()  # from `start` to `end`
         self.allowance = allowance
         self.is_outermost = is_outermost
+        self.hint = 0  # at the encoder of its streams
         self._chunks = chunks
 
     def pull(self) -> bool:
@@ -120,7 +121,7 @@ def inflated(cursor: Cursor, runs: Iterable[int] = (1 << 62,)) -> Generator[Part
 
     A stream that is interrupted comes in `runs`, each a length. Taking one moves the cursor to its start.
     """
-    splitter = deflate.Splitter()
+    splitter = deflate.Splitter(cursor.hint)
     fed: deque[tuple[int, int]] = deque()
     end, window = cursor.position, 0
     try:
@@ -132,7 +133,7 @@ def inflated(cursor: Cursor, runs: Iterable[int] = (1 << 62,)) -> Generator[Part
                 yield Part(plain, places, notes, window)
                 window = min(window + len(plain), WINDOW)
             if splitter.eof:
-                cursor.position = end
+                cursor.position, cursor.hint = end, splitter.hint
                 return True
     except CorruptDataError:
         pass
