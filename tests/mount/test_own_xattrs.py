@@ -43,12 +43,14 @@ def test_computed_attributes_are_unlisted_and_ignore_changes(here):
 
 
 def test_one_store_holds_every_algorithm(mount):
+    contents = {codec.name: text(2) for codec in CODECS} | {"jpeg": jpeg(40, 40)}
     for codec in CODECS:
-        (mount / codec.name).write_bytes(text(2))
+        (mount / codec.name).write_bytes(contents[codec.name])
         os.setxattr(mount / codec.name, POLICY, codec.name.encode())
     mount.restart("ro,list_info")
     for codec in CODECS:
-        assert (algorithm(mount / codec.name), uncached(mount / codec.name)) == (codec.name, text(2))
+        assert algorithm(mount / codec.name) == codec.name
+        assert uncached(mount / codec.name) == contents[codec.name]
         assert sorted(os.listxattr(mount / codec.name)) == sorted([*COMPUTED, POLICY])
     assert os.listxattr(mount.path) == []
 

@@ -84,7 +84,7 @@ class TestFewDescriptors:
     @pytest.fixture
     def files(self, tmp_path, monkeypatch):
         monkeypatch.setattr(space, "MAX_PACK_SIZE", 1 << 16)
-        monkeypatch.setattr(ingest, "_GROUP_BYTES", 1)
+        monkeypatch.setattr(ingest, "_WRITE_BYTES", 1)
         files = {
             f"{'d/' * (number % 70)}f{number}": Random(number).randbytes(140_000) for number in range(80)
         }
