@@ -28,7 +28,7 @@ _TAKE_TURNS = by_name("cm").id, by_name("jpeg").id
 _WAIT_FOR_A_TURN = 2 << 20  # however small the record; or for a dictionary's study, or a worker's start
 
 
-class Recipe:
+class Gathered:
     """All that is needed to decode a record, whatever happens to the store meanwhile."""
 
     __slots__ = ("__weakref__", "bases", "content", "depth", "dictionary", "effort", "header", "payload")
@@ -36,8 +36,8 @@ class Recipe:
     def __init__(self, header: Header, payload: bytes) -> None:
         self.header = header
         self.payload = payload
-        self.bases: list[bytes | Recipe] = []
-        self.dictionary: Dictionary | list[Recipe] | None = None  # loaded, or its readable copies
+        self.bases: list[bytes | Gathered] = []
+        self.dictionary: Dictionary | list[Gathered] | None = None  # loaded, or its readable copies
         self.content: bytes | None = None
         self.depth = 0  # of the longest chain of bases that has to be decoded first
         # A rough measure of decoding time, in bytes of zstd.
@@ -50,8 +50,8 @@ class _Gathering:
     __slots__ = ("dictionaries", "load", "records")
 
     def __init__(self) -> None:
-        self.records: dict[int, Recipe] = {}
-        self.dictionaries: dict[int, Dictionary | list[Recipe]] = {}
+        self.records: dict[int, Gathered] = {}
+        self.dictionaries: dict[int, Dictionary | list[Gathered]] = {}
         self.load = 0
 
     def check(self, header: Header, depth: int) -> None:
@@ -69,7 +69,7 @@ def _own_effort(header: Header) -> int:
 
 
 def effort_to_finish(source: object) -> int:
-    return source.effort if isinstance(source, Recipe) else 0
+    return source.effort if isinstance(source, Gathered) else 0
 
 
 class Decoder:
@@ -83,17 +83,17 @@ class Decoder:
         self._mutex = threading.Lock()
         self._decoding: dict[int, threading.Lock] = {}
         # Whoever fetches many slices before finishing them reads and decodes each group once, whatever the cache.
-        self._groups: WeakValueDictionary[int, Recipe] = WeakValueDictionary()
+        self._groups: WeakValueDictionary[int, Gathered] = WeakValueDictionary()
 
-    def fetch(self, record_id: int) -> bytes | Recipe:
-        """The content if it is cached, or else its recipe."""
+    def fetch(self, record_id: int) -> bytes | Gathered:
+        """The content if it is cached, or else all that decoding it takes."""
         content = self.cache.get(record_id)
         if content is not None:
             return content
         try:
-            return self._gather(self._recipe(record_id, DATA), 0, _Gathering())
+            return self._gather(self._alone(record_id, DATA), 0, _Gathering())
         except LostRecordError:  # if it was healed just now, it has let go of its bases
-            return self._gather(self._recipe(record_id, DATA), 0, _Gathering())
+            return self._gather(self._alone(record_id, DATA), 0, _Gathering())
 
     def content_if_quick(self, record_id: int, most_effort: int) -> bytes | None:
         """None if it would take more effort than that, or if it has changed just now."""
@@ -101,17 +101,17 @@ class Decoder:
         if content is not None:
             return content
         try:
-            recipe = self._recipe(record_id, DATA)
-            if recipe.effort <= most_effort:  # a container's thousands of bases are not even read
-                self._gather(recipe, 0, _Gathering())
+            gathered = self._alone(record_id, DATA)
+            if gathered.effort <= most_effort:  # a container's thousands of bases are not even read
+                self._gather(gathered, 0, _Gathering())
         except LostRecordError:
             return None
-        return self.finish(recipe) if recipe.effort <= most_effort else None
+        return self.finish(gathered) if gathered.effort <= most_effort else None
 
     def content(self, record_id: int) -> bytes:
         return self.finish(self.fetch(record_id))
 
-    def finish(self, source: bytes | Recipe) -> bytes:
+    def finish(self, source: bytes | Gathered) -> bytes:
         """Decode what `fetch` returned."""
         if isinstance(source, bytes):
             return source
@@ -123,14 +123,14 @@ class Decoder:
             )
         return source.content
 
-    def fetch_dictionary(self, record_id: int) -> Dictionary | list[Recipe]:
+    def fetch_dictionary(self, record_id: int) -> Dictionary | list[Gathered]:
         if dictionary := self._dictionaries.get(record_id):
             return dictionary
         copies = []
         failure = None
         for copy_id, kind in (record_id, DICTIONARY), (record_id + 1, TWIN):
             try:
-                copies.append(self._recipe(copy_id, kind))
+                copies.append(self._alone(copy_id, kind))
             except (OSError, DamagedIndexError) as error:
                 failure = error
             except DamagedError:
@@ -144,7 +144,7 @@ class Decoder:
         except DamagedError:
             raise failure from None  # the copy that could not be read may be sound
 
-    def finish_dictionary(self, record_id: int, source: Dictionary | list[Recipe]) -> Dictionary:
+    def finish_dictionary(self, record_id: int, source: Dictionary | list[Gathered]) -> Dictionary:
         if isinstance(source, Dictionary):
             return source
         if dictionary := self._dictionaries.get(record_id):
@@ -162,63 +162,63 @@ class Decoder:
                 del self._dictionaries[next(iter(self._dictionaries))]
             return self._dictionaries.setdefault(record_id, dictionary)
 
-    def _recipe(self, record_id: int, kind: int) -> Recipe:
+    def _alone(self, record_id: int, kind: int) -> Gathered:
         header, payload = self._read_record(record_id)
         if header.kind != kind or header.size > 1 << MAX_CHUNK_SHIFT:
             raise DamagedError(f"record {record_id} is of the wrong kind, or larger than any chunk")
-        return Recipe(header, payload)
+        return Gathered(header, payload)
 
-    def _group(self, record_id: int) -> Recipe:
-        group = self._groups.get(record_id) or self._recipe(record_id, DATA)
+    def _group(self, record_id: int) -> Gathered:
+        group = self._groups.get(record_id) or self._alone(record_id, DATA)
         if not group.header.context:  # so gathering does not change it
             self._groups[record_id] = group
         return group
 
-    def _gather(self, recipe: Recipe, depth: int, so_far: _Gathering) -> Recipe:
-        header, seen = recipe.header, so_far.records
-        seen[header.id] = recipe
+    def _gather(self, gathered: Gathered, depth: int, so_far: _Gathering) -> Gathered:
+        header, seen = gathered.header, so_far.records
+        seen[header.id] = gathered
         so_far.load += max(header.size, header.stored)
         if header.dictionary in so_far.dictionaries:
-            recipe.dictionary = so_far.dictionaries[header.dictionary]
+            gathered.dictionary = so_far.dictionaries[header.dictionary]
         elif header.dictionary:
-            recipe.dictionary = self.fetch_dictionary(header.dictionary)
-            so_far.dictionaries[header.dictionary] = recipe.dictionary
-            if isinstance(recipe.dictionary, list):
-                so_far.load += sum(max(copy.header.size, copy.header.stored) for copy in recipe.dictionary)
-                recipe.effort += sum(copy.effort for copy in recipe.dictionary[:1])
+            gathered.dictionary = self.fetch_dictionary(header.dictionary)
+            so_far.dictionaries[header.dictionary] = gathered.dictionary
+            if isinstance(gathered.dictionary, list):
+                so_far.load += sum(max(copy.header.size, copy.header.stored) for copy in gathered.dictionary)
+                gathered.effort += sum(copy.effort for copy in gathered.dictionary[:1])
         so_far.check(header, depth)
         for base_id in header.bases:
             base = seen.get(base_id) or self.cache.get(base_id)
             if base is None:
-                below = self._group(base_id) if header.codec == SLICE else self._recipe(base_id, DATA)
+                below = self._group(base_id) if header.codec == SLICE else self._alone(base_id, DATA)
                 base = self._gather(below, depth + 1, so_far)
-                recipe.effort += base.effort
+                gathered.effort += base.effort
             elif header.codec == RECIPE:  # which may compress all of it again
                 so_far.load += len(base) if isinstance(base, bytes) else base.header.size
-            if isinstance(base, Recipe):
-                recipe.depth = max(recipe.depth, base.depth + 1)
-            recipe.bases.append(base)
+            if isinstance(base, Gathered):
+                gathered.depth = max(gathered.depth, base.depth + 1)
+            gathered.bases.append(base)
         if header.bases:
-            so_far.check(header, depth + recipe.depth)
-        return recipe
+            so_far.check(header, depth + gathered.depth)
+        return gathered
 
-    def _decode(self, recipe: Recipe) -> bytes:
-        header = recipe.header
+    def _decode(self, gathered: Gathered) -> bytes:
+        header = gathered.header
         context = NO_CONTEXT
-        if recipe.dictionary is not None or recipe.bases:
-            source = recipe.dictionary
+        if gathered.dictionary is not None or gathered.bases:
+            source = gathered.dictionary
             dictionary = None if source is None else self.finish_dictionary(header.dictionary, source)
-            context = Context(dictionary, tuple(map(self.finish, recipe.bases)))
-        content = decode_record(header, recipe.payload, context)
+            context = Context(dictionary, tuple(map(self.finish, gathered.bases)))
+        content = decode_record(header, gathered.payload, context)
         self.decoded_chunks += 1
         self.cache.put(header.id, content)
         return content
 
-    def _decode_once(self, recipe: Recipe) -> bytes:
-        record_id = recipe.header.id
+    def _decode_once(self, gathered: Gathered) -> bytes:
+        record_id = gathered.header.id
         # Bases have lower ids, so these locks are always taken in falling order.
         with self._decoding.setdefault(record_id, threading.Lock()):
             try:
-                return self.cache.get(record_id) or self._decode(recipe)
+                return self.cache.get(record_id) or self._decode(gathered)
             finally:
                 self._decoding.pop(record_id, None)

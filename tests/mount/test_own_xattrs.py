@@ -6,6 +6,7 @@ from pathlib import Path
 
 from sqcodecs.registry import CODECS
 from tests.mount.calls import refused, uncached
+from tools.samples.containers import jpeg
 
 COMPUTED = ["user.sq.algorithm", "user.sq.ratio", "user.sq.stored_size"]
 POLICY = "user.sq.policy"

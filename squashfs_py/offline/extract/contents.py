@@ -8,14 +8,14 @@ from stat import S_ISREG
 from sqcodecs.parallel import ordered_map
 
 from ...errors import StoreError
-from ...store.decoder import Recipe
+from ...store.decoder import Gathered
 from ...store.store import Store
 from ...store.tree import Node
 
 Extents = Iterator[tuple[int, bytes]]  # offsets and data; the rest of a file is holes
 
 # A node, or one of its chunks with the offset, or what kept that from being read; then whether more of it follows.
-_Step = tuple[Node, int, bytes | Recipe | StoreError, bool]
+_Step = tuple[Node, int, bytes | Gathered | StoreError, bool]
 
 _TASK_EFFORT = 1 << 20
 _WORTH_A_THREAD = 1 << 17  # below this, passing the GIL to and fro costs more than decoding
@@ -79,7 +79,7 @@ def _steps(store: Store, nodes: Iterable[Node]) -> Iterator[_Step]:
                 yield node, 0, b"", False
             for count, (position, record_id) in enumerate(chunks, 1):
                 source = store.decoder.fetch(record_id)
-                if isinstance(source, Recipe) and source.effort < _WORTH_A_THREAD:
+                if isinstance(source, Gathered) and source.effort < _WORTH_A_THREAD:
                     source = store.decoder.finish(source)
                 yield node, position << inode.chunk_shift, source, count < len(chunks)
         except StoreError as error:
@@ -92,7 +92,7 @@ def _tasks(steps: Iterator[_Step]) -> Iterator[list[_Step]]:
     for step in steps:
         task.append(step)
         source = step[2]
-        effort += _STEP_EFFORT + (source.effort if isinstance(source, Recipe) else 0)
+        effort += _STEP_EFFORT + (source.effort if isinstance(source, Gathered) else 0)
         if effort >= _TASK_EFFORT or (isinstance(source, bytes) and len(source) >= _TASK_EFFORT // 4):
             yield task
             task, effort = [], 0
@@ -103,12 +103,12 @@ def _tasks(steps: Iterator[_Step]) -> Iterator[list[_Step]]:
 def _memory(task: list[_Step]) -> int:
     """Light tasks count for more than they take: reading far ahead would decode a shared base many times."""
     last = task[-1][2]
-    return max(3 * _TASK_EFFORT, last.header.size if isinstance(last, Recipe) else 0)
+    return max(3 * _TASK_EFFORT, last.header.size if isinstance(last, Gathered) else 0)
 
 
 def _decode(store: Store, task: list[_Step]) -> list[_Step]:
     for position, (node, offset, source, more) in enumerate(task):
-        if isinstance(source, Recipe):
+        if isinstance(source, Gathered):
             try:
                 task[position] = node, offset, store.decoder.finish(source), more
             except StoreError as error:

@@ -120,8 +120,8 @@ def pack(
     report.bytes_out = layout.size_on_disk(path)
     for ingest in builder.ingests.values():
         report.bytes_shared += ingest.shared_bytes
-        for method, size in ingest.methods.items():
-            report.note_encoded(method, size, ingest.method_bytes[method])
+        for method, size in ingest.writer.methods.items():
+            report.note_encoded(method, size, ingest.writer.method_bytes[method])
     return report
 
 

@@ -1,16 +1,11 @@
 """The way in for every final record: gather chunks, share what is stored already, encode the rest together."""
 
-import errno
-import os
-from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable
 from concurrent.futures import Executor
-from contextlib import ExitStack, closing
+from contextlib import closing
 from functools import partial
-from typing import NamedTuple
 
 from sqcodecs.choose.batch import encode_batch
-from sqcodecs.choose.chooser import choose, is_verified, quick
 from sqcodecs.choose.groups import Group, encode_groups
 from sqcodecs.choose.planner import Known
 from sqcodecs.choose.shortlists import SMALL_BLOCK
@@ -22,32 +17,20 @@ from sqcodecs.encoded import RECIPE, Encoded
 from sqcodecs.parallel import TASK_SIZE, ordered_map
 from sqcodecs.policy import Policy
 
-from ...errors import DamagedError, StoreError
-from ..format.content import decode_record
-from ..format.header import DATA, DICTIONARY, TWIN, Header, digest_of
-from ..format.packs import DATA_LANE, SPARE
-from ..format.policy_ids import CODEC_FEATURES, policy_id_of
-from ..transaction import Transaction
-from ..wrapped import HeaderOf, method_of, part_of_group, with_pieces
+from ..format.header import DATA, Header, digest_of
+from ..format.policy_ids import policy_id_of
 from ..writable import WritableStore
 from .chunk import Chunk, Slot
 from .containers import Containers
 from .reuse import Reuse
 from .scaffold import Scaffold
+from .writer import Ready, Writer, header_for
 
 BATCH_BYTES = 64 << 20
 _BATCH_CHUNKS = 16384
 _BATCH_SLOTS = 65536
 _WRITE_BYTES = 2 << 20
 _WRITE_RECORDS = 256
-
-
-class _Ready(NamedTuple):
-    header: Header
-    payload: bytes
-    context: Context
-    chunk: Chunk
-    signature: bytes
 
 
 class Ingest:
@@ -71,24 +54,20 @@ class Ingest:
         advance: Callable[[int], None] = lambda size: None,
     ) -> None:
         self.policy_id = policy_id_of(policy)
-        self.methods: Counter[str] = Counter()  # new content by the name of its method
-        self.method_bytes: Counter[str] = Counter()  # and what that takes in the packs
         self.shared_bytes = 0
         self.small_bytes = 0  # of the new chunks that a dictionary could serve
         self._store = store
         self.policy = policy
         self._pool = pool
         self._memory = memory
-        self._replacing = replacing
         self._advance = advance
         self._reuse = Reuse(store, policy, pool, memory // 2, strict=strict, usable=usable)
+        self.writer = Writer(store, policy, pool, self._reuse.decoder, replacing=replacing)
         self._chunks: dict[bytes, Chunk] = {}
         self._bytes = 0
         self._slots = 0
         self._pieces: set[Piece] = set()
-        self._piece_lengths: dict[int, int] = {}  # of new records that no container has been charged for yet
         self._replaced: set[int] = set()
-        self._unwritten_dictionaries: dict[int, NewDictionary] = {}
 
     @property
     def load(self) -> float:
@@ -136,25 +115,10 @@ class Ingest:
         """Fill the slots of chunks that are stored already; return the others."""
         for position, (record_id, sound) in self._reuse.equals([chunk.digest for chunk in chunks]).items():
             chunk = chunks[position]
-            if (sound or self._heal(record_id, chunk)) and chunk.fill(record_id) and not chunk.is_piece:
+            if (sound or self.writer.heal(record_id, chunk)) and chunk.fill(record_id) and not chunk.is_piece:
                 self.shared_bytes += len(chunk.content)
                 self._advance(len(chunk.content))
         return [chunk for chunk in chunks if chunk.slots]
-
-    def _heal(self, record_id: int, chunk: Chunk) -> bool:
-        """Store the content again under its old id, which mends every file that shares it or leans on it."""
-        store = self._store
-        encoded = choose(chunk.content, self.policy)[0]
-        try:
-            policy_id = store.view(store.records.place, record_id).policy_id
-            header = _header(DATA, record_id, policy_id, encoded, chunk.content, chunk.digest)
-            decode_record(header, encoded.payload)
-            self._require_features([header])
-            with store.copying(DATA_LANE, [(header, encoded.payload)]) as (found,):
-                store.change(partial(Transaction.move_record, healed=True), found)
-        except DamagedError:
-            return False
-        return True
 
     def _encode_containers(self, chunks: list[Chunk], replaced: set[int], scaffold: Scaffold) -> None:
         poll = partial(self._advance, 0)
@@ -165,24 +129,26 @@ class Ingest:
             recipes = [self._recipe(chunk, pieces) for chunk, pieces in ready]
             readable = [each for each in recipes if scaffold.can_be_read(each.header)]
             for start in range(0, len(readable), _WRITE_RECORDS):
-                self._write(readable[start : start + _WRITE_RECORDS], scaffold.header)
+                self.writer.write(readable[start : start + _WRITE_RECORDS], scaffold.header)
             self._encode([chunk for chunk, _ in ready if chunk.slots], replaced, lambda size: poll())
         self._encode([chunk for chunk, _ in containers.waiting], replaced, lambda size: poll())
-        self._piece_lengths.clear()
+        self.writer.piece_lengths.clear()
 
-    def _recipe(self, chunk: Chunk, pieces: tuple[int, ...]) -> _Ready:
+    def _recipe(self, chunk: Chunk, pieces: tuple[int, ...]) -> Ready:
         assert chunk.recipe
         (record_id,) = self._store.records.new_ids(1)
         encoded = Encoded(RECIPE, chunk.recipe.kind, chunk.recipe.payload)
-        header = _header(DATA, record_id, self.policy_id, encoded, chunk.content, chunk.digest)
-        return _Ready(header._replace(bases=pieces), encoded.payload, Context(), chunk, b"")
+        header = header_for(DATA, record_id, self.policy_id, encoded, chunk.content, chunk.digest)
+        return Ready(header._replace(bases=pieces), encoded.payload, Context(), chunk, b"")
 
     def _encode(self, chunks: list[Chunk], replaced: set[int], advance: Callable[[int], None]) -> None:
         if not chunks:
             return
         blocks = [chunk.content for chunk in chunks]
         sizes = list(map(len, blocks))
-        self._require_room(min(sum(sizes) // 16, _WRITE_BYTES))  # rather than find out after minutes of work
+        self.writer.require_room(
+            min(sum(sizes) // 16, _WRITE_BYTES)
+        )  # rather than find out after minutes of work
         self.small_bytes += sum([size for size in sizes if size <= SMALL_BLOCK])
         signatures = list(
             ordered_map(signature, blocks, lambda block: len(block) // 16, self._pool, TASK_SIZE)
@@ -219,17 +185,17 @@ class Ingest:
         """It enters the index with the first slice that is wanted, and leaves with the last."""
         group_id, *ids = self._store.records.new_ids(1 + len(group.slices))
         whole = Chunk(group.content, digest_of(group.content), [], is_group=True)
-        header = _header(DATA, group_id, self.policy_id, group.encoded, whole.content, whole.digest)
-        records = [_Ready(header, group.encoded.payload, Context(), whole, b"")]
+        header = header_for(DATA, group_id, self.policy_id, group.encoded, whole.content, whole.digest)
+        records = [Ready(header, group.encoded.payload, Context(), whole, b"")]
         context = Context(None, (whole.content,))
         for record_id, (at, encoded) in zip(ids, group.slices, strict=True):
             chunk = chunks[at]
-            own = _header(DATA, record_id, self.policy_id, encoded, chunk.content, chunk.digest)
+            own = header_for(DATA, record_id, self.policy_id, encoded, chunk.content, chunk.digest)
             records.append(
-                _Ready(own._replace(bases=(group_id,)), encoded.payload, context, chunk, signatures[at])
+                Ready(own._replace(bases=(group_id,)), encoded.payload, context, chunk, signatures[at])
             )
         for start in range(0, len(records), _WRITE_RECORDS):
-            self._write(records[start : start + _WRITE_RECORDS], lambda record_id: header)
+            self.writer.write(records[start : start + _WRITE_RECORDS], lambda record_id: header)
 
     def _encode_on(
         self,
@@ -247,7 +213,7 @@ class Ingest:
         dictionaries = list(offered.items())
         ids = [*known, *[0] * len(blocks)]
         contents = [*(base.content for base in known.values()), *blocks]
-        pending: list[_Ready] = []
+        pending: list[Ready] = []
         pending_bytes = 0
         took_known = False
         results = encode_batch(
@@ -257,7 +223,7 @@ class Ingest:
             for result in results:
                 if isinstance(result, NewDictionary):
                     record_id = self._store.records.new_ids(2)[0]  # and one for its twin
-                    self._unwritten_dictionaries[record_id] = result
+                    self.writer.unwritten_dictionaries[record_id] = result
                     dictionaries.append((record_id, result.dictionary))
                     continue
                 (record_id,) = self._store.records.new_ids(1)
@@ -278,99 +244,17 @@ class Ingest:
                     ),
                 )
                 context = Context(dictionary, tuple([contents[base] for base in bases]))
-                pending.append(_Ready(header, encoded.payload, context, chunk, signatures[position]))
+                pending.append(Ready(header, encoded.payload, context, chunk, signatures[position]))
                 pending_bytes += sizes[position]
                 if pending_bytes >= _WRITE_BYTES or len(pending) >= _WRITE_RECORDS:
                     ready, pending, pending_bytes = pending, [], 0
-                    self._write(ready)
+                    self.writer.write(ready)
         finally:
             results.close()
             if pending:
-                self._write(pending)
+                self.writer.write(pending)
         if not took_known:
             self._reuse.note_unused(known)
-
-    def _write(self, pending: list[_Ready], header_of: HeaderOf | None = None) -> None:
-        store = self._store
-        if self._replacing:
-            pending = list(
-                ordered_map(self._verified, pending, lambda ready: ready.header.size, self._pool, TASK_SIZE)
-            )
-        self._require_room(sum([ready.header.stored for ready in pending]))
-        self._require_features(ready.header for ready in pending)
-        left_out: list[_Ready] = []
-        with ExitStack() as adding:
-            for record_id in sorted(
-                self._unwritten_dictionaries.keys() & {ready.header.dictionary for ready in pending}
-            ):
-                self._add_dictionary(record_id, adding)
-            records = [(ready.header, ready.payload) for ready in pending]
-            signatures = [ready.signature for ready in pending]
-            places = adding.enter_context(
-                store.adding(DATA_LANE, records, signatures, urgent=self._replacing)
-            )
-            for ready, found in zip(pending, places, strict=True):
-                header = ready.header
-                if not ready.chunk.fill(header.id):
-                    left_out.append(ready)
-                    continue
-                self._count(ready, found.length, header_of or store.records.header)
-                self._reuse.decoder.cache.put(header.id, ready.chunk.content)
-        if left_out:  # a file that they were to lean on was deleted meanwhile
-            self._write([self._without_context(ready) for ready in left_out])
-
-    def _count(self, ready: _Ready, length: int, header_of: HeaderOf) -> None:
-        header = ready.header
-        if ready.chunk.is_group:  # which its slices account for
-            return
-        length += part_of_group(header, header_of)
-        if ready.chunk.is_piece:
-            self._piece_lengths[header.id] = length
-            return
-        if header.codec == RECIPE:
-            length += sum(
-                self._piece_lengths.pop(each.id, 0) for each in with_pieces(header, header_of, set())
-            )
-        method = method_of(header, header_of)
-        self.methods[method] += header.size
-        self.method_bytes[method] += length
-
-    def _require_features(self, headers: Iterable[Header]) -> None:
-        for codec in sorted(CODEC_FEATURES.keys() & {header.codec for header in headers}):
-            self._store.use_feature(CODEC_FEATURES[codec])
-
-    def _require_room(self, size: int) -> None:
-        space = self._store.space
-        # Beside a reader, what is replaced would not give the reserve back.
-        if space.room() < size and not (
-            self._replacing and space.room_for_rewriting() >= size and not self._store.has_readers
-        ):
-            raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC), self._store.path)
-
-    def _add_dictionary(self, record_id: int, adding: ExitStack) -> None:
-        dictionary, encoded = self._unwritten_dictionaries.pop(record_id)[:2]
-        content = dictionary.content
-        header = _header(DICTIONARY, record_id, self.policy_id, encoded, content, digest_of(content))
-        decode_record(header, encoded.payload)
-        for lane, copy in (DATA_LANE, header), (SPARE, header._replace(kind=TWIN, id=record_id + 1)):
-            adding.enter_context(self._store.adding(lane, [(copy, encoded.payload)], urgent=self._replacing))
-        self._reuse.decoder.keep_dictionary(record_id, dictionary)
-
-    def _without_context(self, ready: _Ready) -> _Ready:
-        if not ready.header.context:
-            raise DamagedError(f"record {ready.header.id} could not be entered in the index")
-        (record_id,) = self._store.records.new_ids(1)
-        return _alone(ready, record_id, choose(ready.chunk.content, self.policy)[0])
-
-    def _verified(self, ready: _Ready) -> _Ready:
-        """The record if it decodes; if a codec has let us down, the same content under the plainest one."""
-        header = ready.header
-        try:
-            if not is_verified(Encoded(header.codec, header.filter, ready.payload), self.policy):
-                decode_record(header, ready.payload, ready.context)
-        except StoreError:
-            return _alone(ready, header.id, quick(ready.chunk.content))
-        return ready
 
 
 def _size_of(chunks: list[Chunk]) -> int:
@@ -389,18 +273,3 @@ def _in_proportion(advance: Callable[[int], None], total: int, work: int) -> Cal
     if not work:
         advance(total)
     return scaled
-
-
-def _header(
-    kind: int, record_id: int, policy_id: int, encoded: Encoded, content: bytes, digest: bytes
-) -> Header:
-    return Header(
-        kind, record_id, policy_id, encoded.codec, encoded.filter, len(content), len(encoded.payload), digest
-    )
-
-
-def _alone(ready: _Ready, record_id: int, encoded: Encoded) -> _Ready:
-    header = _header(
-        DATA, record_id, ready.header.policy_id, encoded, ready.chunk.content, ready.chunk.digest
-    )
-    return ready._replace(header=header, payload=encoded.payload, context=Context())

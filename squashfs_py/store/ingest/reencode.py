@@ -18,7 +18,7 @@ from ...errors import DamagedIndexError, LostRecordError, StoreError
 from ...host.backend import is_bad_medium
 from ...index.rows import Inode, Record
 from ..cache import ChunkCache
-from ..decoder import Decoder, Recipe, effort_to_finish
+from ..decoder import Decoder, Gathered, effort_to_finish
 from ..format.policy_ids import DRAFT, EVERY_CHUNK, chunk_shift_for, policy_id_of
 from ..reclaim.compaction import compact
 from ..reclaim.plan import while_busy
@@ -44,7 +44,7 @@ class _Due(NamedTuple):
     policy: Policy
 
 
-_Source = bytes | Recipe | Piece
+_Source = bytes | Gathered | Piece
 
 
 class _Job(NamedTuple):
@@ -170,7 +170,7 @@ class Reencoder:
             if (source := self._fetch(decoder, number, due.record_id)) is not None:
                 yield due, source
 
-    def _kind(self, first: _Due, source: bytes | Recipe, decoder: Decoder) -> int:
+    def _kind(self, first: _Due, source: bytes | Gathered, decoder: Decoder) -> int:
         """Decoding here takes one core only, so a small file that is stored well is taken for no container."""
         inode, position, _, record, policy = first
         is_suspect = (
@@ -268,7 +268,7 @@ class Reencoder:
             if first << inode.chunk_shift >= inode.size:
                 return
 
-    def _fetch(self, decoder: Decoder, number: int, record_id: int) -> bytes | Recipe | None:
+    def _fetch(self, decoder: Decoder, number: int, record_id: int) -> bytes | Gathered | None:
         try:
             return decoder.fetch(record_id)
         except StoreError as error:
@@ -286,7 +286,7 @@ class Reencoder:
         if isinstance(error, DamagedIndexError):  # it may be a failed read, and says nothing about the file
             self.unread.add(number)
 
-    def _finish(self, decoder: Decoder, number: int, source: bytes | Recipe | None) -> bytes | None:
+    def _finish(self, decoder: Decoder, number: int, source: bytes | Gathered | None) -> bytes | None:
         try:
             return None if source is None else decoder.finish(source)
         except StoreError:
@@ -305,7 +305,7 @@ class Reencoder:
         )
         for (ingest, number, position, old, source), piece in zip(group, pieces, strict=True):
             if piece:
-                digest = source.header.digest if isinstance(source, Recipe) else b""
+                digest = source.header.digest if isinstance(source, Gathered) else b""
                 ingest.add(piece, partial(self._swap, number, position, old), old, digest)
         group.clear()
 

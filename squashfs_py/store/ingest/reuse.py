@@ -15,7 +15,7 @@ from ...errors import DamagedIndexError, StoreError
 from ...host.backend import is_bad_medium
 from ...index.rows import Record
 from ..cache import ChunkCache
-from ..decoder import Decoder, Recipe, effort_to_finish
+from ..decoder import Decoder, Gathered, effort_to_finish
 from ..format.header import MAX_HEADER, shows_digest
 from ..format.policy_ids import PROFILE_NAMES, policy_id_of, reads_as_quickly
 from ..writable import WritableStore
@@ -155,15 +155,15 @@ class Reuse:
     def _decode_all(self, ids: Sequence[int], keep: Callable[[bytes], object]) -> list[object]:
         """`keep` of each record's content; the error for those that do not decode."""
 
-        def decode(source: bytes | Recipe | Exception) -> object:
+        def decode(source: bytes | Gathered | Exception) -> object:
             try:
                 return source if isinstance(source, Exception) else keep(self.decoder.finish(source))
             except StoreError as error:
                 return error
 
         results: list[object] = []
-        sources: list[bytes | Recipe | Exception] = []
-        source: bytes | Recipe | Exception
+        sources: list[bytes | Gathered | Exception] = []
+        source: bytes | Gathered | Exception
         load = 0
         for count, record_id in enumerate(ids, 1):
             try:
@@ -171,7 +171,7 @@ class Reuse:
             except _UNUSABLE as error:
                 source = error
             sources.append(source)
-            load += source.header.size if isinstance(source, Recipe) else 0
+            load += source.header.size if isinstance(source, Gathered) else 0
             if load >= _GROUP_BYTES or count == len(ids):
                 results += ordered_map(decode, sources, effort_to_finish, self._pool, TASK_SIZE)
                 sources, load = [], 0
