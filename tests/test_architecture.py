@@ -20,7 +20,7 @@ NO_TABLES = {
     "cache.put",
     "self.cache.put",
     "store.decoder.cache.put",
-    "self._reuse.decoder.cache.put",
+    "self._decoder.cache.put",
 }
 FLAGS = {"args.delete", "job.delete", "self._job.delete", "options.delete", "self.delete"}
 
