@@ -1,5 +1,8 @@
 """Unsigned integers in seven-bit groups, the lowest first (LEB128)."""
 
+from collections.abc import Iterable
+from itertools import accumulate, pairwise
+
 from .errors import CorruptDataError
 
 
@@ -36,3 +39,12 @@ def unpack(data: bytes, offset: int, count: int) -> tuple[list[int], int]:
     except IndexError:
         raise CorruptDataError("the data ends inside a number") from None
     return numbers, offset
+
+
+def to_steps(numbers: Iterable[int], start: int = 0) -> list[int]:
+    """Each number minus the one before, as a zigzag."""
+    return [2 * (b - a) if b >= a else 2 * (a - b) - 1 for a, b in pairwise((start, *numbers))]
+
+
+def from_steps(steps: Iterable[int], start: int = 0) -> list[int]:
+    return list(accumulate([~(step >> 1) if step & 1 else step >> 1 for step in steps], initial=start))[1:]

@@ -79,7 +79,7 @@ def encode_bundle(bundle: Bundle, policy: Policy) -> Encoded | None:
     places = {content: place for place, content in enumerate(contents)}
     numbers = [len(leaves), len(made), *map(len, contents)]
     for pieces in *(recipe.pieces for recipe in recipes), bundle.chunks:
-        numbers += [len(pieces), *_steps([places[piece.content] for piece in pieces])]
+        numbers += [len(pieces), *varint.to_steps(places[piece.content] for piece in pieces)]
     numbers += [len(recipe.payload) for recipe in recipes]
     if not made or sum(map(len, contents)) > _most_wrapped(bundle.size) or len(numbers) > _MAX_NUMBERS:
         return None
@@ -126,17 +126,9 @@ def _most_wrapped(size: int) -> int:
     return min(MAX_WRAPPED, size * _MAX_EXPANSION + _AROUND)
 
 
-def _steps(places: Sequence[int]) -> list[int]:
-    steps = [place - before for before, place in zip([0, *places], places, strict=False)]
-    return [2 * step if step >= 0 else -2 * step - 1 for step in steps]
-
-
 def _places(steps: list[int], limit: int) -> list[int]:
-    places, place = [], 0
-    for step in steps:
-        place += ~(step >> 1) if step & 1 else step >> 1
-        _require(0 <= place < limit)
-        places.append(place)
+    places = varint.from_steps(steps)
+    _require(all(0 <= place < limit for place in places))
     return places
 
 

@@ -2,7 +2,6 @@
 
 import zlib
 from contextlib import suppress
-from itertools import accumulate, pairwise
 from typing import NamedTuple
 
 from blake3 import blake3
@@ -67,8 +66,7 @@ def pack_header(header: Header, seed: int) -> bytes:
 
 
 def _pack_long_list(header: Header) -> bytes:
-    steps = [base - before for before, base in pairwise((header.id, *header.bases))]
-    body = varint.pack(len(steps), *[2 * step if step >= 0 else -2 * step - 1 for step in steps])
+    body = varint.pack(len(header.bases), *varint.to_steps(header.bases, header.id))
     return body + zlib.crc32(header.digest + body).to_bytes(4, "little")
 
 
@@ -86,9 +84,7 @@ def with_long_list(header: Header, data: bytes) -> Header:
         codes, offset = varint.unpack(listed, offset, count)
     except CorruptDataError:
         raise DamagedError("a list of bases is cut short") from None
-    bases = tuple(accumulate([~(code >> 1) if code & 1 else code >> 1 for code in codes], initial=header.id))[
-        1:
-    ]
+    bases = tuple(varint.from_steps(codes, header.id))
     if offset != len(listed) - 4 or not bases or min(bases) < 1 or max(bases) >= header.id:
         raise DamagedError("a list of bases is malformed")
     return header._replace(bases=bases)
