@@ -1,15 +1,18 @@
 """The benchmark's own bookkeeping. Nothing here is timed."""
 
+import os
+import subprocess
 import sys
 from pathlib import Path
 
 import pytest
 
-from tools.bench import report
+from tools.bench import costs, report
 from tools.bench.packers import Packed
 from tools.bench.process import BenchError, run
 from tools.bench.results import Results
 from tools.bench.rows import OURS, Row, show
+from tools.bench.workbench import Workbench
 
 
 @pytest.mark.parametrize(
@@ -50,6 +53,28 @@ def test_corpora_share_the_line_of_a_size_target(tmp_path):
         results.rows[key] = [Row(f"{corpus} at `fast`: size", "bytes", {OURS: size, "peer": 2}, 1.0, "peer")]
         results.conditions[key] = "--runs 3"
     assert "| `fast`: size | peer | ≤ 1 | 0.500 | 1.500, **missed** |" in report.regions(results)["size"]
+
+
+def test_a_region_without_results_keeps_its_figures(tmp_path):
+    page, text = tmp_path / "page.md", "<!-- bench:reads -->\nfigures\n<!-- /bench -->\n"
+    page.write_text(text)
+    report.rewrite(page, report.regions(Results(tmp_path / "results.json")))
+    assert page.read_text() == text
+
+
+def test_each_row_is_run_on_all_cores_and_on_one(tmp_path):
+    def count_cores():
+        return costs.Cost(int(subprocess.check_output("nproc")), 1, {})
+
+    cores = os.sched_getaffinity(0)
+    bench = Workbench(tmp_path, tmp_path, tmp_path, "django", 1, 1, limits=False, cache_peers=False)
+    samples = costs.alternate_twice(bench, {OURS: count_cores, "peer": count_cores})
+    rows = costs.timed_rows("work", samples, lambda cost: cost, "peer", {costs.ONE_CORE: 0.5})
+    assert [(row.title, row.figures[OURS], row.limit) for row in rows] == [
+        ("work; all cores", len(cores), None),
+        ("work; one core", 1, 0.5),
+    ]
+    assert os.sched_getaffinity(0) == cores
 
 
 def test_a_failed_command_gives_no_time():

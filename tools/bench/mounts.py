@@ -13,6 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from tools.bench.connection import Connection
+from tools.bench.costs import Cost, cost_of
 from tools.bench.process import BenchError, Command, Job, MemoryWatch, product, run
 
 FUSEPY = "fusepy driver"
@@ -38,17 +39,21 @@ class Mount:
     def peak_memory(self) -> int:
         return self.memory.total if self.memory else 0
 
+    @property
+    def pid(self) -> int | None:
+        return self.daemon.job.process.pid if self.daemon else None
+
     def counters(self) -> Any:
         return json.loads(os.getxattr(self.path, "user.sq.counters"))
 
-    def measure(self, work: Callable[[Path], float]) -> tuple[float, dict[str, int]]:
-        """Return what `work` returns and, for our mounts, the messages that it cost."""
+    def measure(self, work: Callable[[Path], float]) -> Cost:
+        """`work` returns the seconds that it took. Only our mounts count their messages."""
         if not self.is_ours:
-            return work(self.path), {}
+            return cost_of(lambda: work(self.path), self.pid)
         first, before = self._messages(), self._messages()
-        figure = work(self.path)
+        cost = cost_of(lambda: work(self.path), self.pid)
         cost_of_asking = before - first
-        return figure, dict((self._messages() - before - cost_of_asking).most_common())
+        return cost._replace(messages=dict((self._messages() - before - cost_of_asking).most_common()))
 
     def _messages(self) -> Counter[str]:
         return Counter(self.counters().get("messages", {}))
@@ -112,6 +117,10 @@ def squashfuse(image: Path) -> AbstractContextManager[Mount]:
     return _served(["squashfuse_ll", "-f", image], ["fusermount3", "-u"])
 
 
+def dwarfs(image: Path) -> AbstractContextManager[Mount]:
+    return _served(["dwarfs", "-f", image], ["fusermount3", "-u"])
+
+
 def bindfs(folder: Path) -> AbstractContextManager[Mount]:
     folder.mkdir()
     return _served(["bindfs", "-f", "--no-allow-other", folder], ["fusermount3", "-u"])
@@ -120,13 +129,3 @@ def bindfs(folder: Path) -> AbstractContextManager[Mount]:
 def bare(folder: Path) -> AbstractContextManager[Mount]:
     folder.mkdir(exist_ok=True)
     return nullcontext(Mount(folder))
-
-
-@contextmanager
-def kernel_squashfs(image: Path) -> Iterator[Mount]:
-    with mount_point() as path:
-        run("mount", "-t", "squashfs", "-o", "loop,ro", image, path)
-        try:
-            yield Mount(path)
-        finally:
-            run("umount", path)

@@ -1,5 +1,6 @@
 """Run commands, and measure their time and memory."""
 
+import os
 import shlex
 import subprocess
 import sys
@@ -52,6 +53,12 @@ class Job:
 def run(*command: str | Path, cwd: Path | None = None) -> float:
     """Run a command to its end, and return the seconds that it took."""
     return Job(command, cwd).finish()
+
+
+def busy_seconds(pid: int) -> float:
+    """The CPU time of a running process, with that of the children that it has waited for."""
+    fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
+    return sum(map(int, fields[11:15])) / os.sysconf("SC_CLK_TCK")
 
 
 class MemoryWatch:

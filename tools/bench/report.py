@@ -11,7 +11,7 @@ from tools.bench.results import Results
 from tools.bench.rows import OURS, Row, show
 from tools.bench.sections import SECTIONS
 
-_HEADINGS = ("Work", OURS, "Against", "Ratio", "Target", "Also measured")
+_HEADINGS = ("Work", OURS, "Against", "Ratio", "Target", "CPU, ours and theirs", "Also measured")
 
 
 def _cells(row: Row) -> list[str]:
@@ -27,6 +27,7 @@ def _cells(row: Row) -> list[str]:
         named(row.peer) if row.peer else "",
         f"{row.judged:.3f}" if row.peer and row.judged < 2 else f"{row.judged:,.1f}" if row.peer else "",
         target + (", **missed**" if row.verdict == "missed" else ""),
+        " / ".join(show(seconds, "seconds") for seconds in row.cpu.values()),
         "; ".join(named(name) for name in row.figures if name not in (OURS, row.peer)),
     ]
 
@@ -36,9 +37,11 @@ def _messages(row: Row) -> str:
 
 
 def terminal_lines(row: Row) -> str:
-    title, ours, against, ratio, target, others = _cells(row)
+    title, ours, against, ratio, target, cpu, others = _cells(row)
     judged = "  ".join(
-        cell for cell in (ours, against and f"({against})", ratio, target.split(", ")[0]) if cell
+        cell
+        for cell in (ours, against and f"({against})", ratio, target.split(", ")[0], cpu and f"CPU {cpu}")
+        if cell
     )
     details = [f"\n{'':10}{detail}" for detail in (others, _messages(row)) if detail]
     return f"  {row.verdict:6}  {title}: {judged}{''.join(details)}"
@@ -69,7 +72,7 @@ def _size_targets(rows: Iterable[Row]) -> str:
     lines: dict[tuple[str, str, str], dict[str, str]] = {}
     for row in rows:
         corpus, _, work = row.title.partition(" at ")
-        _, ours, _, ratio, target, _ = _cells(row)
+        _, ours, _, ratio, target, *_ = _cells(row)
         target, comma, missed = target.partition(", ")
         lines.setdefault((work, row.peer or "", target), {})[corpus] = (ratio or ours) + comma + missed
     return _table(
@@ -114,11 +117,12 @@ def regions(results: Results) -> dict[str, str]:
 
 
 def rewrite(page: Path, texts: dict[str, str]) -> None:
-    """Replace what lies between `<!-- bench:NAME -->` and `<!-- /bench -->`, and nothing else."""
+    """Replace what lies between `<!-- bench:NAME -->` and `<!-- /bench -->`, where there are results for it."""
 
     def filled(region: re.Match[str]) -> str:
         if region[1] not in texts:
             raise BenchError(f"{page}: no table is named {region[1]!r}; choose from {', '.join(texts)}")
-        return f"<!-- bench:{region[1]} -->\n{texts[region[1]]}<!-- /bench -->"
+        text = texts[region[1]]
+        return f"<!-- bench:{region[1]} -->\n{text}<!-- /bench -->" if text else region[0]
 
     page.write_text(re.sub(r"<!-- bench:(\w+) -->.*?<!-- /bench -->", filled, page.read_text(), flags=re.S))

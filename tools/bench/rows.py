@@ -18,6 +18,7 @@ class Row:
     limit: float | None = None
     peer: str | None = None
     messages: dict[str, int] = field(default_factory=dict)
+    cpu: dict[str, float] = field(default_factory=dict)
 
     @property
     def judged(self) -> float:

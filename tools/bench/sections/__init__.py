@@ -3,7 +3,18 @@
 from collections.abc import Callable, Iterator, Mapping
 
 from tools.bench.rows import Row
-from tools.bench.sections import containers, context, everyday, history, limits, reads, scale, size, writes
+from tools.bench.sections import (
+    containers,
+    context,
+    everyday,
+    history,
+    limits,
+    reads,
+    scale,
+    size,
+    syncs,
+    writes,
+)
 from tools.bench.workbench import Workbench
 
 Experiment = Callable[[Workbench], Iterator[Row]]
@@ -14,6 +25,7 @@ SECTIONS: dict[str, Mapping[str, Experiment]] = {
     "containers": containers.EXPERIMENTS,
     "reads": reads.EXPERIMENTS,
     "writes": writes.EXPERIMENTS,
+    "syncs": syncs.EXPERIMENTS,
     "scale": scale.EXPERIMENTS,
     "history": history.EXPERIMENTS,
     "limits": limits.EXPERIMENTS,

@@ -9,6 +9,7 @@ from operator import itemgetter
 
 from sqcodecs.registry import by_name
 from tools.bench import inputs
+from tools.bench.costs import ALL_CORES, Cost, alternate_twice, cost_of, timed_rows
 from tools.bench.packers import XZ_IMAGE
 from tools.bench.process import BenchError, product, run
 from tools.bench.rows import OURS, Row, show
@@ -18,19 +19,21 @@ from tools.bench.workbench import Workbench, medians
 def extract(bench: Workbench) -> Iterator[Row]:
     store, image = bench.image(bench.tree, "default"), bench.image(bench.tree, XZ_IMAGE)
 
-    def ours() -> float:
+    def ours() -> Cost:
         target = bench.fresh_path()
         os.sync()
-        seconds = run(product("sqstore"), "extract", store, target)
+        cost = cost_of(lambda: run(product("sqstore"), "extract", store, target))
         run("diff", "-r", bench.tree, target)
-        return seconds
+        return cost
 
-    def peer() -> float:
+    def peer() -> Cost:
         os.sync()
-        return run("unsquashfs", "-no-progress", "-d", bench.fresh_path(), image)
+        return cost_of(lambda: run("unsquashfs", "-no-progress", "-d", bench.fresh_path(), image))
 
-    samples = bench.alternate({OURS: ours, "unsquashfs": peer})
-    yield Row(f"Extract {bench.corpus}", "seconds", medians(samples, float), 2.0, "unsquashfs")
+    samples = alternate_twice(bench, {OURS: ours, "unsquashfs": peer})
+    yield from timed_rows(
+        f"Extract {bench.corpus}", samples, lambda cost: cost, "unsquashfs", {ALL_CORES: 1.2}
+    )
 
 
 def repack(bench: Workbench) -> Iterator[Row]:

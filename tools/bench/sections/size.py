@@ -27,7 +27,11 @@ TIME = {
     "small": [(XZ_IMAGE, 1.0)],
     "max": [(XZ_IMAGE, 5.0)],
 }
-MOST_BYTES = {"default": {"django": 4.7e6, "stdlib": 9.9e6}, "small": {"django": 3.9e6, "stdlib": 8.7e6}}
+MOST_BYTES = {
+    "default": {"django": 4.7e6, "stdlib": 9.9e6},
+    "small": {"django": 3.9e6, "stdlib": 8.7e6},
+    "max": {"django": 2.9e6, "stdlib": 7.3e6},
+}
 CITED_DWARFS = "DwarFS 0.15.3, measured elsewhere"
 CITED_SIZES = {"django": 4.09e6, "stdlib": 8.93e6}
 

@@ -8,10 +8,12 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, closing
 from functools import partial
 from itertools import cycle, islice, takewhile
+from operator import attrgetter
 from pathlib import Path
 from typing import NamedTuple
 
-from tools.bench import inputs, mounts
+from tools.bench import inputs, loop_devices, mounts
+from tools.bench.costs import ALL_CORES, ONE_CORE, Cost, alternate_twice, cost_of, cpu_so_far, timed_rows
 from tools.bench.packers import pack, remove
 from tools.bench.process import BenchError, Job, run
 from tools.bench.rows import OURS, Row, show
@@ -24,27 +26,33 @@ Work = Callable[[Path], float]
 
 
 class Written(NamedTuple):
-    returned: float
-    saved: float
-    messages: dict[str, int]
+    returned: Cost
+    saved: Cost
+
+
+RETURNED, SAVED = attrgetter("returned"), attrgetter("saved")
 
 
 def _write(bench: Workbench, mounter: Mounter, work: Work) -> Written:
     os.sync()  # Or this run would pay for what the last one left dirty.
     with mounter(bench.fresh_path()) as mount:
-        returned, messages = mount.measure(work)
+        cpu = cpu_so_far(mount.pid)
+        returned = mount.measure(work)
         unmounting = time.perf_counter()
-    return Written(returned, returned + time.perf_counter() - unmounting, messages)
+    seconds = returned.seconds + time.perf_counter() - unmounting
+    return Written(returned, Cost(seconds, cpu_so_far() - cpu, {}))
 
 
 def _compare(
     bench: Workbench, work: Work, peers: dict[str, Callable[[], Written]], options: str = ""
-) -> dict[str, list[Written]]:
+) -> dict[str, dict[str, list[Written]]]:
     write = partial(_write, bench, work=work)
-    return bench.alternate(
+    return alternate_twice(
+        bench,
         {OURS: partial(write, partial(mounts.ours, options=options)), **peers},
         limits={
             mounts.FUSEPY: partial(write, partial(mounts.ours, options=options, driver="fusepy")),
+            loop_devices.BTRFS: partial(write, loop_devices.btrfs),
             mounts.BARE_DISK: partial(write, mounts.bare),
         },
     )
@@ -52,8 +60,8 @@ def _compare(
 
 def _unmounted(command: Callable[[], float]) -> Written:
     os.sync()
-    seconds = command()
-    return Written(seconds, seconds, {})
+    cost = cost_of(command)
+    return Written(cost, cost)
 
 
 def copy_tree(bench: Workbench) -> Iterator[Row]:
@@ -65,13 +73,13 @@ def copy_tree(bench: Workbench) -> Iterator[Row]:
         "sqpack": lambda: _unmounted(lambda: pack("default", bench.tree, bench.fresh_path()).seconds),
     }
     samples = _compare(bench, copy, peers)
-    returned = medians(samples, lambda written: written.returned)
-    saved = medians(samples, lambda written: written.saved)
-    returned = {name: seconds for name, seconds in returned.items() if name != "sqpack"}
-    saved = {name: seconds for name, seconds in saved.items() if name not in (PEER, mounts.BARE_DISK)}
-    title = f"`cp -a` {bench.corpus} in, until"
-    yield Row(f"{title} `cp` returns", "seconds", returned, 1.0, PEER, samples[OURS][-1].messages)
-    yield Row(f"{title} `sqmount -u` returns", "seconds", saved, 2.5, "sqpack")
+    returns, unmounts = (f"`cp -a` {bench.corpus} in, until `{end}` returns" for end in ("cp", "sqmount -u"))
+    targets = {ALL_CORES: 0.7, ONE_CORE: 1.0}
+    yield from timed_rows(returns, samples, RETURNED, PEER, targets, ("sqpack", mounts.FUSEPY))
+    yield from timed_rows(unmounts, samples, SAVED, "sqpack", {ALL_CORES: 2.0}, (PEER, mounts.BARE_DISK))
+    if all(mounts.FUSEPY in taken for taken in samples.values()):
+        fusepy = {cores: {OURS: taken[mounts.FUSEPY], PEER: taken[PEER]} for cores, taken in samples.items()}
+        yield from timed_rows(f"{returns}, on fusepy", fusepy, RETURNED, PEER, {ALL_CORES: 3.0})
 
 
 def big_file(bench: Workbench) -> Iterator[Row]:
@@ -88,8 +96,7 @@ def big_file(bench: Workbench) -> Iterator[Row]:
 
     samples = _compare(bench, write, {peer: lambda: _unmounted(compress)}, "profile=fast")
     title = f"Write a log of {show(log.stat().st_size, 'bytes')} at `fast`, until saved"
-    saved = medians(samples, lambda written: written.saved)
-    yield Row(title, "seconds", saved, 2.0, peer, samples[OURS][-1].messages)
+    yield from timed_rows(title, samples, SAVED, peer, {ALL_CORES: 2.0})
 
 
 def sqlite_commits(bench: Workbench) -> Iterator[Row]:
@@ -104,8 +111,7 @@ def sqlite_commits(bench: Workbench) -> Iterator[Row]:
             return time.perf_counter() - started
 
     samples = _compare(bench, commit, {PEER: lambda: _write(bench, mounts.bindfs, commit)})
-    returned = medians(samples, lambda written: written.returned)
-    yield Row(f"{count:,} small SQLite commits", "seconds", returned, 4.0, PEER, samples[OURS][-1].messages)
+    yield from timed_rows(f"{count:,} small SQLite commits", samples, RETURNED, PEER, {ALL_CORES: 1.2})
 
 
 def _stat_tail(paths: Iterable[Path]) -> float:
