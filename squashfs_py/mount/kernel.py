@@ -29,8 +29,10 @@ from . import protocol as p
 from .counters import counters
 from .errors import MountError
 from .failures import Failures
+from .handlers import Handler, by_opcode
+from .handlers.connection import Connection
+from .handlers.mount import MAX_WRITE
 from .helpers import Call, Helpers, Later, Reply
-from .kernel_handlers import MAX_WRITE, Handlers
 from .lingering import Lingering
 from .options import MountOptions
 
@@ -56,8 +58,6 @@ _HARMLESS = (
     "GETXATTR LISTXATTR OPENDIR READDIR READDIRPLUS RELEASEDIR FSYNCDIR"
 ).split()
 _CHANGING = frozenset(opcode for opcode, name in _NAMES.items() if name not in _HARMLESS)
-
-Handler = Callable[[int, memoryview], Reply]
 
 
 def serve(
@@ -101,10 +101,9 @@ class _Session:
         vfs.patience.is_given_up = self._helpers.is_given_up
         vfs.patience.may_wait_long = self._helpers.may_wait_long
         self._answering = threading.Lock()
-        handlers = Handlers(vfs, self._helpers, self._notify, self._counters)
+        handlers = by_opcode(Connection(vfs, self._helpers, self._notify, self._counters))
         self._handlers: list[Handler] = [
-            getattr(handlers, _NAMES[opcode].lower()) if opcode in _NAMES else _not_offered
-            for opcode in range(_OPCODE_LIMIT)
+            handlers.get(opcode, _not_offered) for opcode in range(_OPCODE_LIMIT)
         ]
 
     def run(self, stop: threading.Event) -> None:

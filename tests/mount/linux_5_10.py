@@ -4,10 +4,10 @@ import sys
 
 from squashfs_py.cli.sqmount import main
 from squashfs_py.mount import protocol
-from squashfs_py.mount.kernel_handlers import Handlers
+from squashfs_py.mount.handlers.mount import MountHandlers
 
 _MINOR_VERSION, _FLAGS = 32, (1 << 26) - 1
-_init = Handlers.init
+_init = MountHandlers.init
 
 
 def init(self, node, request):
@@ -17,5 +17,5 @@ def init(self, node, request):
 
 
 if __name__ == "__main__":
-    Handlers.init = init
+    MountHandlers.init = init
     sys.exit(main())

@@ -8,7 +8,8 @@ from pathlib import Path
 import pytest
 
 from squashfs_py.mount import protocol as p
-from squashfs_py.mount.kernel_handlers import Handlers
+from squashfs_py.mount.handlers import by_opcode
+from squashfs_py.mount.handlers.connection import Connection
 from tests.mount.sandbox import in_sandbox
 from tests.vfs.unmounted import Unmounted
 
@@ -41,19 +42,23 @@ def fs(tmp_path):
     unmounted.close()
 
 
-def request(body, uid=0):
-    return memoryview(p.IN_HEADER.pack(0, 0, 0, 0, uid, uid, 0) + body)
+@pytest.fixture
+def ask(fs):
+    handlers = by_opcode(Connection(fs.vfs, None, lambda *_: None, bytes))
+
+    def ask(name, node, body, uid=0):
+        return handlers[p.OPCODES[name]](node, memoryview(p.IN_HEADER.pack(0, 0, 0, 0, uid, uid, 0) + body))
+
+    return ask
 
 
 @pytest.mark.parametrize(("minor", "uid", "left"), [(36, 5, 0o777), (36, 0, 0o6777), (37, 5, 0o6777)])
-def test_fallocate_clears_the_bits_where_the_kernel_does_not(fs, minor, uid, left):
+def test_fallocate_clears_the_bits_where_the_kernel_does_not(fs, ask, minor, uid, left):
     number = fs.file(content=b"program", mode=0o6777)
-    handlers = Handlers(fs.vfs, None, lambda *_: None, bytes)
-    handlers.init(0, request(p.INIT_IN.pack(7, minor, 0, 0)))
-    handlers.fallocate(number, request(p.FALLOCATE_IN.pack(0, 1, 3), uid))
+    ask("INIT", 0, p.INIT_IN.pack(7, minor, 0, 0))
+    ask("FALLOCATE", number, p.FALLOCATE_IN.pack(0, 1, 3), uid)
     assert stat.S_IMODE(fs.vfs.inode(number).mode) == left
 
 
-def test_too_old_a_kernel_is_refused(fs):
-    handlers = Handlers(fs.vfs, None, lambda *_: None, bytes)
-    assert handlers.init(0, request(p.INIT_IN.pack(7, p.OLDEST_MINOR_VERSION - 1, 0, 0))) == errno.EPROTO
+def test_too_old_a_kernel_is_refused(ask):
+    assert ask("INIT", 0, p.INIT_IN.pack(7, p.OLDEST_MINOR_VERSION - 1, 0, 0)) == errno.EPROTO
