@@ -4,6 +4,7 @@ import struct
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import accumulate, pairwise
+from operator import itemgetter, sub
 from typing import Any, NamedTuple
 
 from sqcodecs import native, varint
@@ -18,6 +19,7 @@ SPARSE = 2  # numbers that are often 0; the others as the step from the last one
 BYTES = 3  # byte strings: their lengths, then their contents
 
 _RAW, _ZSTD = by_name("raw"), by_name("zstd")
+_DENSE = 2  # added to the codec's id
 _WORTH_COMPRESSING = 256
 _MAX_WIDTH = 9
 
@@ -30,12 +32,21 @@ class Column(NamedTuple):
     coding: int
     highest: int
     lowest: int = 0
+    # In a dense block:
+    sorts: bool = False  # the later columns have their rows in the order of this one, so that like meets like
+    pooled: bool = False  # its values are places in one sorted list, which all such columns share
 
 
-def pack(layout: Sequence[Column], columns: Sequence[Sequence[Any]], level: int) -> bytes:
+def pack(
+    layout: Sequence[Column], columns: Sequence[Sequence[Any]], level: int, *, dense: bool = False
+) -> bytes:
     """Encode columns of one length, which is at least 1."""
     count = len(columns[0])
     parts = [varint.pack(count)]
+    if dense:
+        pool, columns = _to_dense(layout, columns)
+        gaps = list(map(sub, pool, [pool[0], *pool]))
+        parts += varint.pack(len(pool), _zigzag(pool[0])), _pack_numbers(PLAIN, gaps)
     for column, values in zip(layout, columns, strict=True):
         if column.coding == BYTES:
             parts += _pack_numbers(PLAIN, list(map(len, values))), b"".join(values)
@@ -45,22 +56,24 @@ def pack(layout: Sequence[Column], columns: Sequence[Sequence[Any]], level: int)
             parts.append(_pack_numbers(column.coding, values))
     plain = b"".join(parts)
     if len(plain) <= _WORTH_COMPRESSING:
-        return varint.pack(_RAW.id, len(plain)) + plain
-    return varint.pack(_ZSTD.id, len(plain)) + _ZSTD.encode(plain, level)
+        return varint.pack(_RAW.id + dense * _DENSE, len(plain)) + plain
+    return varint.pack(_ZSTD.id + dense * _DENSE, len(plain)) + _ZSTD.encode(plain, level)
 
 
 def unpack(layout: Sequence[Column], blob: bytes, max_rows: int) -> list[Sequence[Any]]:
     """Decode what `pack` made. Raises DamagedError for anything else, values out of range included."""
+    plain, dense = _decompress(blob)
     try:
-        (codec, size), offset = varint.unpack(blob, 0, 2)
-        if codec not in (_RAW.id, _ZSTD.id):
-            raise DamagedError("a run of the index is neither raw nor zstd")
-        plain = by_id(codec).decode(blob[offset:], size)
         (count,), offset = varint.unpack(plain, 0, 1)
         if not 1 <= count <= max_rows:
             raise DamagedError(f"the index declares a run of {count} rows; the limit is {max_rows}")
+        pool: list[int] = []
+        stored = layout
+        if dense:
+            pool, offset = _unpack_pool([each for each in layout if each.pooled], plain, offset, count)
+            stored = [Column(each.coding, len(pool) - 1) if each.pooled else each for each in layout]
         columns: list[Sequence[Any]] = []
-        for column in layout:
+        for column in stored:
             values, offset = _unpack_numbers(column, plain, offset, count)
             if column.coding != BYTES:
                 columns.append(values)
@@ -72,14 +85,82 @@ def unpack(layout: Sequence[Column], blob: bytes, max_rows: int) -> list[Sequenc
                 columns.append([b""] * count)
     except CorruptDataError as error:
         raise DamagedError(f"the index is damaged: {error}") from None
-    if offset != size:
+    if offset != len(plain):
         raise DamagedError("a run of the index has the wrong length")
-    return columns
+    return _from_dense(layout, pool, columns) if dense else columns
 
 
 def plain_size(blob: bytes) -> int:
     """The size of packed columns before compression."""
     return varint.unpack(blob, 0, 2)[0][1]
+
+
+def uncompressed(blob: bytes) -> bytes:
+    """The same block, for compressing together with others."""
+    plain, dense = _decompress(blob)
+    return varint.pack(_RAW.id + dense * _DENSE, len(plain)) + plain
+
+
+def _decompress(blob: bytes) -> tuple[bytes, bool]:
+    try:
+        (form, size), offset = varint.unpack(blob, 0, 2)
+        dense, codec = divmod(form, _DENSE)
+        if dense > 1:
+            raise DamagedError("a run of the index is neither raw nor zstd")
+        return by_id(codec).decode(blob[offset:], size), bool(dense)
+    except CorruptDataError as error:
+        raise DamagedError(f"the index is damaged: {error}") from None
+
+
+def _to_dense(
+    layout: Sequence[Column], columns: Sequence[Sequence[Any]]
+) -> tuple[list[int], list[Sequence[Any]]]:
+    pool = sorted(set().union(*[values for each, values in zip(layout, columns, strict=True) if each.pooled]))
+    places = dict(zip(pool, range(len(pool)), strict=True))
+    order: list[int] = []
+    found = []
+    for column, values in zip(layout, columns, strict=True):
+        values = _pick(values, order) if order and _varies(values) else values
+        found.append(_pick(places, values) if column.pooled else values)
+        order = _rising_order(values) if column.sorts else order
+    return pool, found
+
+
+def _from_dense(
+    layout: Sequence[Column], pool: list[int], columns: list[Sequence[Any]]
+) -> list[Sequence[Any]]:
+    back: list[int] = []
+    found = []
+    for column, values in zip(layout, columns, strict=True):
+        values = _pick(values, back) if back and _varies(values) else values
+        found.append(_pick(pool, values) if column.pooled else values)
+        back = _rising_order(_rising_order(values)) if column.sorts and _varies(values) else back
+    return found
+
+
+def _unpack_pool(users: list[Column], data: bytes, offset: int, rows: int) -> tuple[list[int], int]:
+    (count, first), offset = varint.unpack(data, offset, 2)
+    if not 1 <= count <= rows * len(users):
+        raise DamagedError(
+            f"a run of the index has a pool of {count} values; the limit is {rows * len(users)}"
+        )
+    _, highest, lowest, *_ = users[0]
+    gaps, offset = _unpack_numbers(Column(PLAIN, highest - lowest), data, offset, count)
+    pool = list(accumulate(gaps, initial=(first >> 1) ^ -(first & 1)))[1:]
+    _require_range(users[0], pool[0], pool[-1])
+    return pool, offset
+
+
+def _varies(values: Sequence[Any]) -> bool:
+    return values[0] != values[-1] or values.count(values[0]) < len(values)
+
+
+def _rising_order(values: Sequence[int]) -> list[int]:
+    return sorted(range(len(values)), key=values.__getitem__)
+
+
+def _pick(values: Sequence[Any] | dict[int, int], places: Sequence[int]) -> Sequence[Any]:
+    return itemgetter(*places)(values) if len(places) > 1 else [values[places[0]]]
 
 
 def _zigzag(number: int) -> int:
@@ -127,10 +208,14 @@ def _unpack_numbers(column: Column, data: bytes, offset: int, count: int) -> tup
     else:
         values = _from_codes(column.coding, base, _join_planes(data[offset:end], width, count))
         lowest, highest = min(values), max(values)
+    _require_range(column, lowest, highest)
+    return values, end
+
+
+def _require_range(column: Column, lowest: int, highest: int) -> None:
     if lowest < column.lowest or highest > column.highest:
         value = lowest if lowest < column.lowest else highest
         raise DamagedError(f"the index holds {value} where {column.lowest} to {column.highest} is allowed")
-    return values, end
 
 
 def _join_planes(planes: bytes, width: int, count: int) -> Sequence[int]:

@@ -8,8 +8,8 @@ from squashfs_py.index.columns import BYTES, DELTA, PLAIN, SPARSE, Column
 from squashfs_py.index.rows import MAX_TIME, Inode
 
 LAYOUT = (
-    Column(PLAIN, 1 << 50),
-    Column(DELTA, MAX_TIME, -MAX_TIME),
+    Column(PLAIN, 1 << 50, sorts=True),
+    Column(DELTA, MAX_TIME, -MAX_TIME, pooled=True),
     Column(SPARSE, 1 << 48),
     Column(BYTES, 9),
 )
@@ -22,10 +22,12 @@ ROW = st.tuples(
 
 
 @settings(derandomize=True, max_examples=200, deadline=None, database=None)
-@given(st.lists(ROW, min_size=1, max_size=40))
-def test_columns_come_back_as_they_went_in(rows):
+@given(st.lists(ROW, min_size=1, max_size=40), st.booleans())
+def test_columns_come_back_as_they_went_in(rows, dense):
     cells = [list(column) for column in zip(*rows, strict=True)]
-    assert list(map(list, columns.unpack(LAYOUT, columns.pack(LAYOUT, cells, 1), 512))) == cells
+    blob = columns.pack(LAYOUT, cells, 1, dense=dense)
+    for form in blob, columns.uncompressed(blob):
+        assert list(map(list, columns.unpack(LAYOUT, form, 512))) == cells
 
 
 def test_a_value_out_of_range_is_refused():
@@ -34,8 +36,24 @@ def test_a_value_out_of_range_is_refused():
         columns.unpack([Column(PLAIN, 255)], blob, 512)
 
 
-def test_every_truncation_is_refused():
-    blob = columns.pack(LAYOUT, [[1, 2], [-5, 7], [0, 3], [b"a", b"bc"]], 1)
+@pytest.mark.parametrize(
+    ("plain", "complaint"),
+    [
+        ("01 01 D00F 0000 0000", "1000 where 0 to 255"),  # a pool of that one value
+        ("01 01 02 0000 0200", "1 where 0 to 0"),  # a place past its end
+        ("01 02 02 0000 0000", "pool of 2 values"),  # for one row
+        ("01 01 02 0100 0000", "-1 where 0 to 255"),  # a pool that falls
+    ],
+)
+def test_a_strange_pool_is_refused(plain, complaint):
+    body = bytes.fromhex(plain)
+    with pytest.raises(DamagedError, match=complaint):
+        columns.unpack([Column(DELTA, 255, pooled=True)], bytes([2, len(body)]) + body, 512)
+
+
+@pytest.mark.parametrize("dense", [False, True])
+def test_every_truncation_is_refused(dense):
+    blob = columns.pack(LAYOUT, [[1, 2], [-5, 7], [0, 3], [b"a", b"bc"]], 1, dense=dense)
     for length in range(len(blob)):
         with pytest.raises(DamagedError):
             columns.unpack(LAYOUT, blob[:length], 512)
