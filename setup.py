@@ -4,22 +4,23 @@ from pathlib import Path
 
 from setuptools import Extension, find_packages, setup
 
-NATIVE = Path("codecs/sqcodecs/native")
+NATIVE = {"sqcodecs.native": Path("codecs/sqcodecs/native"), "squashfs_py.mount": Path("squashfs_py/mount")}
 
 setup(
     packages=find_packages(include=["squashfs_py*"]) + find_packages("codecs"),
     package_dir={"sqcodecs": "codecs/sqcodecs", "squashfs_py": "squashfs_py"},
     ext_modules=[
         Extension(
-            f"sqcodecs.native.{source.stem}",
+            f"{package}.{source.stem}",
             [str(source)],
-            depends=[str(header) for header in sorted(NATIVE.glob("*.h"))],
+            depends=[str(header) for header in sorted(folder.glob("*.h"))],
             define_macros=[("Py_LIMITED_API", "0x030B0000")],
             extra_compile_args=["-O3", "-g0"],
             py_limited_api=True,
             optional=True,  # without a compiler the Python versions run
         )
-        for source in sorted(NATIVE.glob("_*.c"))
+        for package, folder in NATIVE.items()
+        for source in sorted(folder.glob("_*.c"))
     ],
     options={"bdist_wheel": {"py_limited_api": "cp311"}},
 )

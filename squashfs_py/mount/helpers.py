@@ -67,6 +67,7 @@ class Helpers:
         self._mutex = threading.Lock()
         self._changed = threading.Condition(self._mutex)
         self._calls: dict[int, Call] = {}
+        self.is_busy = self._calls.__len__
         self._nodes: dict[int, int] = {}  # how many calls are about each
         self._interrupted: set[Call] = set()
         self._queued_bytes = 0

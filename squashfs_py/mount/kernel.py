@@ -10,6 +10,8 @@ Round trips cost more than Python does, so these are saved:
 - There is no OPENDIR, no FLUSH for a reader, and under `ro` no OPEN.
 - Filling a small file's pages as it is opened saves its READ, and the GETATTR after that.
 - Clearing setuid bits and capabilities here saves a GETXATTR for each write.
+
+Those that are left to a walk through the tree are mostly answered by C, from what `prepared.py` has made ready.
 """
 
 import errno
@@ -33,11 +35,12 @@ from .handlers import Handler, by_opcode
 from .handlers.connection import Connection
 from .handlers.mount import MAX_WRITE
 from .helpers import Call, Helpers, Later, Reply
-from .lingering import Lingering
 from .options import MountOptions
+from .prepared import Prepared
 
 STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
 
+_DEFERRED = WouldBlock()
 _JOIN_BELOW = 1 << 14
 _BULK = 1 << 16
 _OPCODE_LIMIT = 64
@@ -101,7 +104,9 @@ class _Session:
         vfs.patience.is_given_up = self._helpers.is_given_up
         vfs.patience.may_wait_long = self._helpers.may_wait_long
         self._answering = threading.Lock()
-        handlers = by_opcode(Connection(vfs, self._helpers, self._notify, self._counters))
+        connection = Connection(vfs, self._helpers, self._notify, self._counters)
+        self._prepared = Prepared(connection, self._counts)
+        handlers = by_opcode(connection)
         self._handlers: list[Handler] = [
             handlers.get(opcode, _not_offered) for opcode in range(_OPCODE_LIMIT)
         ]
@@ -109,13 +114,14 @@ class _Session:
     def run(self, stop: threading.Event) -> None:
         self._vfs.patience.impatient_thread = threading.get_ident()
         buffer = memoryview(bytearray(MAX_WRITE + 8192))
-        buffers, device, counts, unpack = [buffer], self._device, self._counts, p.IN_HEADER.unpack_from
-        linger, handlers = Lingering(device).linger, self._handlers
+        counts, handlers, unpack = self._counts, self._handlers, p.IN_HEADER.unpack_from
+        receive, follow_ups = self._prepared.receiver(self._device, buffer), self._prepared.follow_ups
+        lingers = False
         outcome: Reply | Exception
         try:
             while True:
                 try:
-                    request = buffer[: os.readv(device, buffers)]
+                    request = buffer[: receive(lingers)]
                 except OSError as error:
                     if error.errno in (errno.ENOENT, errno.EAGAIN):  # the caller gave up
                         continue
@@ -124,6 +130,7 @@ class _Session:
                 _, opcode, unique, node, _, _, caller = unpack(request)
                 opcode = opcode if opcode < _OPCODE_LIMIT else 0
                 counts[opcode] += 1
+                lingers = False
                 if node >= FOLDER and opcode in _CHANGING:
                     self._answer(opcode, unique, errno.EROFS)
                     continue
@@ -131,16 +138,20 @@ class _Session:
                     try:
                         outcome = handlers[opcode](node, request)
                     except WouldBlock:
-                        self._defer(opcode, unique, node, caller, request)
-                        continue
+                        outcome = _DEFERRED
                     except Exception as error:
                         outcome = error
-                    if type(outcome) is Later:
+                    if outcome is _DEFERRED:
+                        self._defer(opcode, unique, node, caller, request)
+                    elif type(outcome) is Later:
                         self._helpers.take(Call(opcode, unique, node, caller, signals.FATAL), outcome)
-                        continue
-                    self._answer(opcode, unique, outcome)
-                if len(request) < _BULK and opcode != _READ:  # bulk work needs the core for its codecs
-                    linger()
+                    else:
+                        self._answer(opcode, unique, outcome)
+                        lingers = (
+                            len(request) < _BULK and opcode != _READ
+                        )  # codecs need the core for bulk work
+                    if opcode in follow_ups:
+                        follow_ups[opcode](node)
         finally:
             stop.set()
 
@@ -148,6 +159,7 @@ class _Session:
         """After this, nothing more reaches the vfs."""
         self._helpers.give_up_all()
         with self._answering:
+            self._prepared.end()
             self._handlers[:] = [
                 _ignored if opcode in _NO_REPLY else _too_late for opcode in range(_OPCODE_LIMIT)
             ]

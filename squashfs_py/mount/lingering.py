@@ -8,8 +8,8 @@ from time import perf_counter_ns
 
 from sqcodecs.parallel import core_count
 
-_WINDOW = 250_000  # nanoseconds
-_MOST_SKIPPED = 1024
+WINDOW = 250_000  # nanoseconds
+MOST_SKIPPED = 1024
 
 
 class Lingering:
@@ -19,7 +19,6 @@ class Lingering:
         poller = select.poll()
         poller.register(device, select.POLLIN)
         self._poll = poller.poll
-        self._has_spare_core = core_count() > 1
         self._penalty = 0
         self._skipping = 0
 
@@ -28,12 +27,15 @@ class Lingering:
             self._skipping -= 1
             return
         poll = self._poll
-        if not self._has_spare_core or poll(0):
+        if poll(0):
             return
-        until = perf_counter_ns() + _WINDOW
+        if core_count() == 1:  # the caller needs it. The affinity mask can change, so this is asked again.
+            self._skipping = MOST_SKIPPED
+            return
+        until = perf_counter_ns() + WINDOW
         while not poll(0):
             if perf_counter_ns() > until:
                 self._skipping = self._penalty
-                self._penalty = min(2 * self._penalty + 1, _MOST_SKIPPED)
+                self._penalty = min(2 * self._penalty + 1, MOST_SKIPPED)
                 return
         self._penalty >>= 1

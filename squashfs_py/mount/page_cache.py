@@ -13,7 +13,7 @@ from ..vfs.waiting import WouldBlock
 from . import protocol as p
 from .helpers import INVALIDATING, Helpers, Later, Reply
 
-_MAX_FILLED = 128 << 10
+MAX_FILLED = 128 << 10
 _MAX_FILLED_IN_SNAPSHOTS = 1 << 16  # files that are remembered as such
 # From here on, a write that goes around the cache also drops the pages that others have of it. If we had to do
 # that, we could be killed while waiting for a page whose READ only we can answer, and then never exit.
@@ -35,9 +35,10 @@ class PageCache:
         self._helpers = helpers
         self._notify = notify
         self._mutex = threading.Lock()
-        self._handles: dict[int, int] = {}
-        self._writing_around: dict[int, int] = {}  # how many handles do
-        self._filled: set[int] = set()
+        self.handles: dict[int, int] = {}
+        self.writing_around: dict[int, int] = {}  # how many handles do
+        self.filled: set[int] = set()
+        self.prepared: dict[int, bytes] = {}  # the contents of closed files, to fill them with
         self._may_bypass = list(map(int, re.findall(r"\d+", os.uname().release)[:2])) >= _SAFE_BYPASS
 
     def opened(self, number: int, flags: int, *, is_empty: bool) -> bool:
@@ -48,34 +49,35 @@ class PageCache:
         shows the new size before it drops the old last page, and they would read that page's zeros as data.
         """
         access = flags & os.O_ACCMODE
+        self.prepared.pop(number, None)
         with self._mutex:
-            others = self._handles.get(number, 0)
-            self._handles[number] = others + 1
+            others = self.handles.get(number, 0)
+            self.handles[number] = others + 1
             if others:
-                goes_around = number in self._writing_around
+                goes_around = number in self.writing_around
             else:
                 goes_around = is_empty and self._may_bypass and access == os.O_WRONLY
             if goes_around and access != os.O_RDONLY:
-                self._writing_around[number] = self._writing_around.get(number, 0) + 1
+                self.writing_around[number] = self.writing_around.get(number, 0) + 1
         if others:
             return goes_around
         if is_empty:
-            self._filled.discard(number)
+            self.filled.discard(number)
         # Only this thread hands out calls. So unless a helper has one, nothing can change the file meanwhile.
         elif not (
-            access or flags & os.O_DIRECT or number in self._filled or self._helpers.is_busy_with(number)
+            access or flags & os.O_DIRECT or number in self.filled or self._helpers.is_busy_with(number)
         ):
             self._fill(number)
         return goes_around
 
     def closed(self, number: int, *, wrote_around: bool) -> None:
         with self._mutex:
-            _count_down(self._handles, number)
+            _count_down(self.handles, number)
             if wrote_around:
-                _count_down(self._writing_around, number)
+                _count_down(self.writing_around, number)
 
     def forgotten(self, number: int) -> None:
-        self._filled.discard(number)
+        self.filled.discard(number)
 
     def dropping(self, numbers: list[int], then: Callable[[], Reply]) -> Later:
         """All their pages. The kernel first writes those that were changed through a mapping."""
@@ -89,7 +91,7 @@ class PageCache:
     def snapshots_changed(self, stale: range) -> None:
         """Not for a thread that answers requests. Closed files keep their pages, as they cannot be opened again."""
         with self._mutex:
-            still_open = [node for node in self._handles if node in stale]
+            still_open = [node for node in self.handles.copy() if node in stale]
         self._drop([FOLDER, *stale[:1], *still_open])
 
     def _drop(self, numbers: list[int]) -> None:
@@ -98,11 +100,11 @@ class PageCache:
 
     def _fill(self, number: int) -> None:
         """Saves two round trips: the READ, and the GETATTR with which the kernel follows it to see the atime."""
-        if len(self._filled) > len(self._holds) + _MAX_FILLED_IN_SNAPSHOTS:
-            self._filled.clear()
-        self._filled.add(number)
+        if len(self.filled) > len(self._holds) + _MAX_FILLED_IN_SNAPSHOTS:
+            self.filled.clear()
+        self.filled.add(number)
         try:
-            if 0 < (size := self._nodes.inode(number).size) <= _MAX_FILLED:
+            if 0 < (size := self._nodes.inode(number).size) <= MAX_FILLED:
                 content = self._nodes.read(number, 0, size)
                 self._notify(p.FUSE_NOTIFY_STORE, p.NOTIFY_STORE_OUT.pack(number, 0, size) + content)
         except (WouldBlock, StoreError, OSError, MemoryError):

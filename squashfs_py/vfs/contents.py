@@ -27,14 +27,16 @@ class Contents:
     def get(self, record_id: int, record: Record | None) -> bytes:
         """Call without the store's lock."""
         decoder = self._decoder
-        if record is None or record.size <= _LARGE:
-            content = decoder.content_if_quick(record_id, _QUICK_EFFORT)
-        else:
-            content = decoder.cache.get(record_id)
+        is_small = record is None or record.size <= _LARGE
+        content = self.if_quick(record_id) if is_small else decoder.cache.get(record_id)
         if content is not None:
             return content
         jobs = self._slow if record and self._is_slow(record_id, record) else self._quick
         return jobs.result(record_id, partial(decoder.content, record_id))
+
+    def if_quick(self, record_id: int) -> bytes | None:
+        """Call without the store's lock."""
+        return self._decoder.content_if_quick(record_id, _QUICK_EFFORT)
 
     def prefetch(self, record_id: int, record: Record) -> None:
         """Unless the threads have enough to do. A failure shows when a reader gets there."""

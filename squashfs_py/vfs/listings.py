@@ -7,12 +7,16 @@ ranks that they had, and we remember only what came and went.
 import time
 from bisect import bisect_left, bisect_right, insort
 from collections.abc import Iterator
+from operator import itemgetter
+from typing import NamedTuple
 
+from ..index.rows import Inode
 from ..index.sorted_map import successor
 from ..index.tables import Index
+from ..store.tree import Name, Tree
 
 _DOTS = 2  # the offsets of "." and ".."
-_FIRST = 1 << 30  # new names count down from here, and 32-bit programs can still hold an offset
+FIRST_OFFSET = 1 << 30  # new names count down from here, and 32-bit programs can still hold an offset
 _MARK_EVERY = 32
 _PAGE = 64
 _FEWEST_KEPT = 8
@@ -31,7 +35,7 @@ class _Listing:
         self.removed: list[bytes] = []  # of the names that have a rank, in order
         self.added: dict[bytes, int] = {}  # with their offsets
         self.order: list[tuple[int, bytes]] = []  # the same, negated; some may have been removed
-        self.lowest = _FIRST
+        self.lowest = FIRST_OFFSET
 
     @property
     def cost(self) -> int:
@@ -52,11 +56,21 @@ class _Listing:
 _SHORT_AND_UNCHANGED = _Listing()
 
 
+class WholeFolders(NamedTuple):
+    """Folders by rising number, and their entries as columns. Each folder's offsets count up from FIRST_OFFSET."""
+
+    folders: dict[int, Inode]
+    names: list[Name]  # may include those of other folders
+    numbers: list[int]
+    inodes: list[Inode]
+
+
 class Listings:
     """Call under the store's lock."""
 
     def __init__(self, index: Index) -> None:
         self._entries = index.entries
+        self._inodes = index.inodes
         self._listed: dict[int, _Listing] = {}  # someone may be halfway through these
         self._changed: dict[int, float] = {}  # with the time of the last read; the least recently read first
         self._kept_names = 0
@@ -72,7 +86,7 @@ class Listings:
                 negated, name = order[at]
                 if added.get(name) == -negated and (number := self._entries.get((directory, name))):
                     yield -negated, name, number
-        wanted = after + 1 - _FIRST
+        wanted = after + 1 - FIRST_OFFSET
         rank, name = marks[max(0, bisect_right(marks, (wanted + 1,)) - 1)]
         present = rank - bisect_left(removed, name)  # of the ranked names before this one
         start, stop = (directory, name), (directory + 1, b"")
@@ -86,10 +100,29 @@ class Listings:
                     marks = self._own(directory).marks
                     marks.append((rank, name))
                 if rank >= wanted:
-                    yield _FIRST + rank, name, number
+                    yield FIRST_OFFSET + rank, name, number
             if len(page) < _PAGE:
                 return
             start = successor(page[-1][0])
+
+    def whole(self, tree: Tree, first: int, most: int, most_rows: int) -> WholeFolders:
+        """For a reader that walks the tree: a folder and those with the next numbers, if they have not changed."""
+        page = self._entries.page((first, b""), None, most_rows)
+        names = list(map(itemgetter(0), page))
+        owners = list(map(itemgetter(0), names))
+        folders = list(dict.fromkeys([first, *owners]))
+        if len(page) == most_rows:
+            folders.pop()  # it may go on
+        del folders[most:]
+        if not folders:
+            return WholeFolders({}, [], [], [])
+        rows = bisect_right(owners, folders[-1])
+        numbers = list(map(itemgetter(1), page[:rows]))
+        self._inodes.prefetch(folders + numbers)
+        inodes = list(map(tree.child, owners, numbers))
+        unchanged = {folder: tree.inode(folder) for folder in folders if folder not in self._changed}
+        self._listed.update(dict.fromkeys(set(unchanged).difference(self._listed), _SHORT_AND_UNCHANGED))
+        return WholeFolders(unchanged, names[:rows], numbers, inodes)
 
     def note(self, directory: int, name: bytes, is_new: bool) -> None:
         """A name has come, or gone. One that is only given to another inode keeps its offset."""

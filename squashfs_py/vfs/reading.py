@@ -2,6 +2,7 @@
 
 import errno
 import os
+from collections.abc import Callable, Iterator
 from stat import S_ISREG
 
 from ..errors import LostRecordError, StoreError
@@ -46,6 +47,29 @@ class Reading:
                 if (sources := [part[0] for part in parts]) == failed:
                     raise
                 failed = sources
+
+    def small_files(
+        self, first: int, most: int, largest: int, is_unwanted: Callable[[int], bool]
+    ) -> Iterator[tuple[int, bytes]]:
+        """Numbers and whole contents, from inode `first` on. It ends at one that would have to be waited for."""
+        for number, inode in self.store.view(self._small_files, first, most, largest, is_unwanted):
+            content = self._contents.if_quick(inode.head) if inode.head else b""
+            if content is None:
+                return
+            if len(content) == inode.size:
+                yield number, content
+
+    def _small_files(
+        self, first: int, most: int, largest: int, is_unwanted: Callable[[int], bool]
+    ) -> list[tuple[int, Inode]]:
+        return [
+            (number, inode)
+            for number, inode in self.store.index.inodes.page(first, None, 2 * most)
+            if S_ISREG(inode.mode)
+            and inode.size <= largest
+            and not is_unwanted(number)
+            and (number, 0) not in self._dirty
+        ][:most]
 
     def _locate(self, number: int, offset: int, size: int) -> tuple[list[_Part], _Ahead]:
         tree, records = self.store.tree, self.store.records

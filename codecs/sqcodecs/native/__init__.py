@@ -5,11 +5,11 @@ from importlib import import_module
 from types import ModuleType
 
 
-def load(name: str) -> ModuleType | None:
+def load(name: str, package: str = __name__) -> ModuleType | None:
     """The C module `_name`; None where it was not built, or where SQCODECS_PURE=1 asks for Python."""
     if os.environ.get("SQCODECS_PURE") == "1":
         return None
     try:
-        return import_module(f"{__name__}._{name}")
+        return import_module(f"{package}._{name}")
     except ImportError:
         return None

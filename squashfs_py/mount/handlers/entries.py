@@ -1,23 +1,28 @@
 """An inode as the kernel wants it."""
 
+from stat import S_ISDIR
+
 from ...index.rows import Inode
-from ...vfs.filesystem import shown_size
+from ...vfs.filesystem import BLOCK_SIZE
 from .. import protocol as p
 
 # Every change comes through the kernel, which keeps its own caches right. So they never need to expire.
-_FOREVER = 10**9
+FOREVER = 10**9
 BILLION = 10**9
-_IO_SIZE = 128 << 10
-NO_ENTRY = p.ENTRY_OUT.pack(0, 0, _FOREVER, *[0] * 19)
+IO_SIZE = 128 << 10
+NO_ENTRY = p.ENTRY_OUT.pack(0, 0, FOREVER, *[0] * 19)
 UNKNOWN_ENTRY = bytes(p.ENTRY_OUT.size)
 
 
 def pack_entry(number: int, inode: Inode) -> bytes:
-    mode, uid, gid, links, _, atime, mtime, ctime, held = inode[:9]
+    mode, uid, gid, links, size, atime, mtime, ctime, held = inode[:9]
+    io_size = IO_SIZE
+    if S_ISDIR(mode):  # libc lists in pieces of this size, and the kernel allocates as much for each request
+        size = io_size = BLOCK_SIZE
     return p.ENTRY_OUT.pack(
-        number, 0, _FOREVER, _FOREVER, 0, 0,
-        number, shown_size(inode), (held + 511) >> 9, atime // BILLION, mtime // BILLION, ctime // BILLION,
-        atime % BILLION, mtime % BILLION, ctime % BILLION, mode, links, uid, gid, inode.device, _IO_SIZE, 0,
+        number, 0, FOREVER, FOREVER, 0, 0,
+        number, size, (held + 511) >> 9, atime // BILLION, mtime // BILLION, ctime // BILLION,
+        atime % BILLION, mtime % BILLION, ctime % BILLION, mode, links, uid, gid, inode.device, io_size, 0,
     )  # fmt: skip
 
 

@@ -13,7 +13,7 @@ from ..protocol import BODY
 from .connection import Handlers, caller_of
 
 _DIRECT = 1  # a file handle is the vfs's, doubled, plus this if its writes go around the page cache
-_OPENED_READER = p.OPEN_OUT.pack(READER, p.FOPEN_KEEP_CACHE | p.FOPEN_NOFLUSH)
+OPENED_READER = p.OPEN_OUT.pack(READER, p.FOPEN_KEEP_CACHE | p.FOPEN_NOFLUSH)
 _OPENED_DIRECT_READER = p.OPEN_OUT.pack(READER, p.FOPEN_DIRECT_IO | p.FOPEN_NOFLUSH)
 
 
@@ -116,7 +116,7 @@ class FileHandlers(Handlers):
     def _opened(self, number: int, flags: int, is_empty: bool) -> bytes:
         is_direct = self._pages.opened(number, flags, is_empty=is_empty)
         if flags & os.O_ACCMODE == os.O_RDONLY:
-            return _OPENED_DIRECT_READER if is_direct else _OPENED_READER
+            return _OPENED_DIRECT_READER if is_direct else OPENED_READER
         self._connection.time_was_set.discard(number)
         handle = self._vfs.writers.open(number) << 1 | is_direct
         return p.OPEN_OUT.pack(handle, p.FOPEN_DIRECT_IO if is_direct else p.FOPEN_KEEP_CACHE)

@@ -1,0 +1,220 @@
+"""What C answers from prepared replies is what the handlers would, and is never out of date."""
+
+import os
+import shutil
+import socket
+from pathlib import Path
+from stat import S_IFCHR, S_IFLNK
+from types import SimpleNamespace
+
+import pytest
+
+from squashfs_py.index.rows import MAX_TIME, ROOT
+from squashfs_py.mount import protocol as p
+from squashfs_py.mount.handlers import by_opcode
+from squashfs_py.mount.handlers.connection import Connection
+from squashfs_py.mount.prepared import Prepared
+from squashfs_py.vfs.owner import AS_STORED, Owner
+from tests.mount.calls import kernel_driver, opened
+from tests.support import run
+from tests.vfs.unmounted import CALLER, Unmounted
+
+CLOSE = p.RELEASE_IN.pack(0)
+
+
+class Kernel:
+    """Plays the kernel's part over a pair of sockets."""
+
+    def __init__(self, vfs):
+        self.helper_calls = 0
+        self.pages = {}
+        self._near, self._far = socket.socketpair(type=socket.SOCK_SEQPACKET)
+        helpers = SimpleNamespace(is_busy=lambda: self.helper_calls, is_busy_with=lambda node: False)
+        connection = Connection(vfs, helpers, lambda code, body: self._store(body), bytes)
+        self._handlers = by_opcode(connection)
+        self._prepared = Prepared(connection, [0] * 64)
+        self._buffer = memoryview(bytearray(4096))
+        self._receive = self._prepared.receiver(self._far.fileno(), self._buffer)
+
+    def by_handler(self, name, node, body):
+        opcode = p.OPCODES[name]
+        self._prepared.counts[opcode] += 1
+        reply = self._handlers[opcode](node, memoryview(bytes(p.BODY) + body))
+        self._prepared.follow_ups.get(opcode, int)(node)
+        return reply
+
+    def by_c(self, name, node, body):
+        """None if it leaves the request to a handler."""
+        self._near.send(p.IN_HEADER.pack(0, p.OPCODES[name], 1, node, 0, 0, 0) + body)
+        self._near.send(bytes(p.BODY))
+        if self._receive(False) > p.BODY:
+            assert self._receive(False) == p.BODY
+            return None
+        while (message := self._near.recv(1 << 18))[8:16] == bytes(8):
+            self._store(message[p.OUT_HEADER.size :])
+        assert p.OUT_HEADER.unpack_from(message) == (len(message), 0, 1)
+        return message[p.OUT_HEADER.size :]
+
+    def close(self):
+        self._near.close()
+        self._far.close()
+
+    def _store(self, body):
+        self.pages[p.NOTIFY_STORE_OUT.unpack_from(body)[0]] = body[p.NOTIFY_STORE_OUT.size :]
+
+
+@pytest.fixture
+def fs(tmp_path):
+    unmounted = Unmounted(tmp_path / "store")
+    yield unmounted
+    unmounted.close()
+
+
+@pytest.fixture
+def kernel(fs, request):
+    fs.vfs.owner = getattr(request, "param", AS_STORED)
+    played = Kernel(fs.vfs)
+    yield played
+    played.close()
+
+
+def listing(offset=0, room=4096):
+    return p.READ_IN.pack(offset, room)
+
+
+def opening(flags=os.O_RDONLY):
+    return p.OPEN_IN.pack(flags, 0)
+
+
+def prepare(kernel, folder):
+    """The first only learns that the store has come to rest."""
+    for _ in range(2):
+        kernel.by_handler("READDIRPLUS", folder, listing())
+
+
+@pytest.mark.parametrize("kernel", [AS_STORED, Owner(7, None), Owner(None, 8)], indirect=True)
+def test_listings_attributes_and_holds_are_those_of_the_handlers(fs, kernel):
+    folder = fs.directory(b"folder")
+    following = fs.directory(b"following", folder)
+    fs.directory(b"empty", following)
+    for length, time in (1, -1), (8, -(10**9)), (9, 10**18 + 1), (255, 0):
+        number = fs.file(b"n" * length, b"x" * 513 * length, folder)
+        fs.attributes.change(number, uid=(1 << 32) - 2, size=1 << 40, atime=time, mtime=time - 1)
+    fs.namespace.link(number, folder, b"again")
+    fs.namespace.create(folder, b"device", S_IFCHR | 0o600, CALLER, device=(1 << 32) - 1)
+    fs.namespace.create(folder, b"link", S_IFLNK, CALLER, target=b"somewhere")
+    prepare(kernel, folder)
+    for node in folder, following:
+        assert kernel.by_c("GETATTR", node, bytes(16)) == kernel.by_handler("GETATTR", node, bytes(16))
+    for offset in 0, 1, 2, *range(1 << 30, (1 << 30) + 8):
+        for room in 408, 1000, 4096:
+            fs.vfs.holds.clear()
+            reply, holds = kernel.by_c("READDIRPLUS", folder, listing(offset, room)), fs.vfs.holds.copy()
+            fs.vfs.holds.clear()
+            assert reply == kernel.by_handler("READDIRPLUS", folder, listing(offset, room))
+            assert holds == fs.vfs.holds
+    assert kernel.by_c("READDIRPLUS", folder, listing(77)) is None
+
+
+def test_a_time_past_64_bits_is_left_to_the_handlers(fs, kernel):
+    fs.attributes.change(fs.file(), mtime=MAX_TIME)
+    prepare(kernel, ROOT)
+    assert kernel.by_c("READDIRPLUS", ROOT, listing()) is None
+
+
+@pytest.mark.parametrize("event", ["transaction", "forget", "helper"])
+def test_what_ends_a_prepared_listing(fs, kernel, event):
+    number = fs.file()
+    prepare(kernel, ROOT)
+    assert kernel.by_c("READDIRPLUS", ROOT, listing())
+    if event == "transaction":
+        fs.attributes.change(number, mode=0o600)
+    elif event == "forget":
+        kernel.by_handler("FORGET", number, p.FORGET_IN.pack(1))
+    else:
+        kernel.helper_calls = 1
+    assert kernel.by_c("READDIRPLUS", ROOT, listing()) is None
+
+
+def test_a_folder_keeps_its_offsets_if_it_changes_after_c_has_listed_it(fs, kernel):
+    folder = fs.directory(b"folder")
+    for name in b"first", b"second":
+        fs.file(name, directory=folder)
+    prepare(kernel, ROOT)
+    rest = kernel.by_c("READDIRPLUS", folder, listing(1 << 30))
+    fs.namespace.remove(folder, b"first", is_directory=False)
+    prepare(kernel, ROOT)
+    assert kernel.by_c("READDIRPLUS", folder, listing(1 << 30)) is None
+    assert b"second" in rest and kernel.by_handler("READDIRPLUS", folder, listing(1 << 30)) == rest
+
+
+@pytest.fixture
+def next_file(fs, kernel):
+    """A file that was prepared, because those before it have been opened in turn."""
+    numbers = [fs.file(b"%d" % n, b"content") for n in range(20)]
+    fs.commit()
+    for number in numbers:
+        if number in kernel._prepared.contents:
+            return number
+        kernel.by_handler("OPEN", number, opening())
+    pytest.fail("nothing was prepared")
+
+
+def test_c_fills_a_file_once_and_counts_its_handles(kernel, next_file):
+    reply = kernel.by_c("OPEN", next_file, opening())
+    assert kernel.pages.pop(next_file) == b"content"
+    assert (
+        kernel.by_c("OPEN", next_file, opening()) == reply == kernel.by_handler("OPEN", next_file, opening())
+    )
+    assert next_file not in kernel.pages
+    for left in 3, 2, 1:
+        assert kernel._prepared.handles[next_file] == left
+        assert kernel.by_c("RELEASE", next_file, CLOSE) == b""
+    assert next_file not in kernel._prepared.handles
+
+
+@pytest.mark.parametrize("flags", [os.O_WRONLY, os.O_RDWR, os.O_TRUNC, os.O_DIRECT])
+def test_c_never_fills_a_file_that_was_opened_otherwise(kernel, next_file, flags):
+    assert kernel.by_c("OPEN", next_file, opening(flags)) is None
+    handle = p.OPEN_OUT.unpack(kernel.by_handler("OPEN", next_file, opening(flags)))[0]
+    assert kernel.by_c("OPEN", next_file, opening()) is None
+    assert (kernel.by_c("RELEASE", next_file, p.RELEASE_IN.pack(handle)) is None) == bool(
+        flags & os.O_ACCMODE
+    )
+
+
+def test_c_never_fills_a_file_that_was_cut_meanwhile(fs, kernel, next_file):
+    fs.attributes.change(next_file, size=3)
+    assert kernel.by_c("OPEN", next_file, opening()) is None
+
+
+def test_c_reads_in_pieces(kernel, next_file):
+    assert [kernel.by_c("READ", next_file, p.READ_IN.pack(at, 4)) for at in (0, 4)] == [b"cont", b"ent"]
+
+
+@kernel_driver
+@pytest.mark.parametrize("options, pure", [("", "0"), ("ro", "0"), ("", "1")])
+def test_a_walk_sees_what_changes_just_ahead_of_it(new_mount, tmp_path, monkeypatch, options, pure):
+    tree = tmp_path / "tree"
+    names = [Path(f"{folder:02}/{file}") for folder in range(30) for file in range(5)]
+    for number, name in enumerate(names):
+        (tree / name.parent).mkdir(parents=True, exist_ok=True)
+        (tree / name).write_bytes(b"%d " % number * (number * 997 % 9000))
+    run("sqpack", tree, tmp_path / "store", "--profile", "fast")
+    monkeypatch.setenv("SQCODECS_PURE", pure)
+    mount = new_mount().start(options)
+    changes = {
+        30: lambda path: path.write_bytes(b"new"),
+        55: lambda path: os.truncate(path, 5),
+        80: lambda path: shutil.copy(path.with_name("4"), path),
+        105: lambda path: path.with_name("added").touch(),
+    }
+    for number, name in enumerate(names):
+        for top in (tree, mount.path) if number in changes and not options else ():
+            changes[number](top / name)
+        assert sorted(os.listdir(mount / name.parent)) == sorted(os.listdir(tree / name.parent))
+        assert (mount / name).read_bytes() == (tree / name).read_bytes()
+    if not options:
+        with opened(mount / names[-1], os.O_RDONLY | os.O_DIRECT) as file:
+            os.unlink(mount / names[-1])
+            assert os.pread(file, 3, 0) == b"149"
