@@ -223,12 +223,7 @@ class Publisher(Worker):
         draft.write_bytes(b"%08x" % zlib.crc32(data) + data)
         draft.rename(self.shared / str(self.chance.randrange(8)))
         path = self.chance.choice(list(self.shared.iterdir()))
-        try:
-            descriptor = os.open(path, os.O_RDONLY)
-        except FileNotFoundError:
-            if self.driver == "fusepy":  # libfuse 2 fails an open that a rename overtakes
-                return
-            raise
+        descriptor = os.open(path, os.O_RDONLY)
         whole = read_at(descriptor, 1 << 20, 0)
         os.close(descriptor)
         require_whole(whole, path)

@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 
 from ..index.rows import MAX_NAME, ROOT, Inode
 from .base import Caller, read_only, refusal
@@ -10,10 +10,6 @@ from .filesystem import Vfs
 from .snapshot_folder import FOLDER, NAME, Branch, SnapshotFolder
 
 Child = Callable[[int, int], Inode]  # as `Tree.child`
-
-
-def _missing(name: bytes) -> OSError:
-    return refusal(errno.ENAMETOOLONG if len(name) > MAX_NAME else errno.ENOENT)
 
 
 class Nodes:
@@ -41,10 +37,6 @@ class Nodes:
     def let_go(self, node: int, count: int) -> None:
         if node < FOLDER:  # the others cost no memory, however many the kernel knows
             self._vfs.let_go(node, count)
-
-    def walk(self, path: bytes) -> int:
-        """`lookup` of each name, without a hold, for a driver that gets whole paths."""
-        return self._view(self._walk, path.split(b"/")[1:])
 
     def is_folder(self, directory: int, name: bytes) -> bool:
         """Whether that is `.snapshots`, and not a real entry."""
@@ -94,7 +86,7 @@ class Nodes:
         return branch.extended.names(node - branch.base, caller)
 
     def parent(self, directory: int) -> int | None:
-        """None if the directory is gone. Call this and the next two under the store's lock."""
+        """None if the directory is gone. Call this and the next under the store's lock."""
         if directory == FOLDER:
             return ROOT
         branch = self._branch(directory)
@@ -110,34 +102,8 @@ class Nodes:
         entries = self.folder.entries(after) if directory == FOLDER else self._past_listing(directory, after)
         return entries, self._past_child
 
-    def children(self, directory: int) -> tuple[Iterable[tuple[bytes, int]], Child]:
-        """A whole listing, without offsets."""
-        if directory < FOLDER:
-            return self._tree.children(directory), self._tree.child
-        if directory == FOLDER:
-            return [entry[1:] for entry in self.folder.entries(0)], lambda *_: self.folder.inode()
-        base, store, *_ = self.folder.branch(directory)
-        children = store.tree.children(directory - base)
-        return [(name, base + number) for name, number in children], self._past_child
-
     def _branch(self, node: int) -> Branch:
         return self._live if node < FOLDER else self._view(self.folder.branch, node)
-
-    def _walk(self, names: list[bytes]) -> int:
-        branch = self._live
-        if names and names[0] == NAME and self.folder.exists:
-            if len(names) == 1:
-                return FOLDER
-            if (top := self.folder.find(names[1])) is None:
-                raise _missing(names[1])
-            branch, names = self.folder.branch(top), names[2:]
-        number, entry, child = ROOT, branch.store.index.entries.get, branch.store.tree.child
-        for name in filter(None, names):
-            if (found := entry((number, name))) is None:
-                raise _missing(name)
-            child(number, found)
-            number = found
-        return branch.base + number
 
     def _past_inode(self, node: int) -> Inode:
         if node == FOLDER:

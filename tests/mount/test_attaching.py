@@ -92,7 +92,6 @@ def test_the_helper_of_fuse_2_is_told_of_nonempty(tmp_path):
     assert in_sandbox(tmp_path, script).stdout == ""
 
 
-@kernel_driver
 def test_a_stopped_daemon_spares_what_was_mounted_in_its_place(mount):
     with opened(mount.path, os.O_PATH):
         run("umount", "-l", mount.path)

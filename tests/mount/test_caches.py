@@ -1,5 +1,7 @@
 """The kernel caches names, attributes, listings and pages. Each test fills a cache, then changes what it holds."""
 
+import fcntl
+import json
 import mmap
 import os
 import threading
@@ -8,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from tests.mount.calls import MIB, kernel_driver, next_entries, opened, refused
+from tests.mount.calls import MIB, kernel_driver, next_entries, opened, refused, uncached
 from tools.syscalls import ACCESS_ACL, User, acl, acting_as
 
 USER = User(1001, 2001)
@@ -156,3 +158,30 @@ def test_a_synchronous_write_to_a_new_file_survives_a_kill(new_mount, mount_opti
     with suppress(OSError):
         os.close(writer)
     assert (mount.start() / "file").read_bytes() == b"safe"
+
+
+def test_hard_links_share_their_locks_mappings_and_end(here):
+    Path("a").write_bytes(b"old")
+    os.link("a", "b")
+    with opened("a") as a, opened("b", os.O_RDWR | os.O_APPEND) as b, mmap.mmap(b, 0) as mapped:
+        fcntl.flock(a, fcntl.LOCK_EX)
+        with refused("EAGAIN"):
+            fcntl.flock(b, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        assert mapped[:] == b"old"
+        os.write(a, b"newer")
+        assert mapped[:] == b"new" and os.stat("b").st_size == 5
+        os.write(b, b"!")
+    assert uncached("a") == b"newer!"
+
+
+def test_the_folders_of_a_known_path_cost_no_messages(here):
+    def messages():
+        return sum(json.loads(os.getxattr(top, "user.sq.counters"))["messages"].values())
+
+    top = next(folder for folder in (Path.cwd(), *Path.cwd().parents) if folder.is_mount())
+    os.makedirs(deep := "/".join("abcdefghij"))
+    os.stat(deep)
+    before = messages()
+    for _ in range(100):
+        os.stat(deep)
+    assert messages() - before < 100  # earlier tests' files may still be forgotten meanwhile

@@ -129,7 +129,6 @@ def test_posix_fallocate_extends_with_zeros(here):
     assert uncached("file") == b"data".ljust(20_002, b"\0")
 
 
-@kernel_driver
 def test_fallocate_punches_zeroes_and_extends(here):
     model = bytearray(NOISE)
     with opened("file") as file:

@@ -74,7 +74,6 @@ def test_a_fifo_carries_data(here):
         assert os.read(reader, 99) == b"through"
 
 
-@kernel_driver
 def test_a_deleted_file_takes_every_call(here):
     with opened("file") as file:
         os.unlink("file")

@@ -74,13 +74,7 @@ def copy_into(file):
 
 
 @pytest.mark.parametrize(("user", "left"), [(ROOT, 0o6777), (STRANGER, 0o777)], ids=["root", "stranger"])
-@pytest.mark.parametrize(
-    ("driver", "change"),
-    [
-        *[("kernel", change) for change in (write, truncate, reopen_truncating, punch, copy_into)],
-        *[("fusepy", change) for change in (write, truncate, reopen_truncating, copy_into)],
-    ],
-)
+@pytest.mark.parametrize("change", [write, truncate, reopen_truncating, punch, copy_into])
 def test_changing_a_file_clears_setuid_and_setgid_unless_root_does_it(here, change, user, left):
     Path("file").write_bytes(b"program")
     os.chmod("file", 0o6777)

@@ -189,16 +189,15 @@ def test_a_name_that_is_used_again_may_hold_other_types(snapshots):
 
 
 @pytest.mark.parametrize("flags", [0, os.O_DIRECT])
-def test_an_open_file_of_a_deleted_snapshot_never_shows_other_bytes(snapshots, driver, flags):
+def test_an_open_file_of_a_deleted_snapshot_never_shows_other_bytes(snapshots, flags):
     Path("file").write_bytes(b"a" * 8192)
     path = snapshots.take("name") / "file"
     with opened(path, os.O_RDONLY | flags) as old:
         assert os.pread(old, 4096, 0) == b"a" * 4096
         Path("file").write_bytes(b"b" * 8192)
         snapshots.delete("name")
-        if driver == "kernel":
-            with refused("ESTALE"):
-                os.pread(old, 4096, 0)
+        with refused("ESTALE"):
+            os.pread(old, 4096, 0)
         snapshots.take("name")
         with opened(path, os.O_RDONLY) as new:
             assert os.pread(new, 9000, 0) == b"b" * 8192
@@ -207,7 +206,6 @@ def test_an_open_file_of_a_deleted_snapshot_never_shows_other_bytes(snapshots, d
                 os.pread(old, 4096, 0)
 
 
-@kernel_driver
 def test_a_current_directory_in_a_deleted_snapshot_goes_stale(snapshots):
     os.mkdir("folder")
     Path("folder/file").write_bytes(b"old")

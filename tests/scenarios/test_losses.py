@@ -49,11 +49,10 @@ def test_running_out_of_descriptors_while_deleting_spares_a_file_that_shares_a_c
     mount.start()
     descriptor = os.open(mount / "deleted", os.O_RDONLY)
     os.unlink(mount / "deleted")
-    is_told = "FORGET" if mount.driver == "kernel" else "RELEASE"
     os.getxattr(mount.path, "user.sq.counters")  # which imports something
     with without_descriptors(mount.daemon):
         os.close(descriptor)
-        wait_until(lambda: is_told in json.loads(os.getxattr(mount.path, "user.sq.counters"))["messages"])
+        wait_until(lambda: "FORGET" in json.loads(os.getxattr(mount.path, "user.sq.counters"))["messages"])
         time.sleep(0.1)
     assert (mount.restart() / "other").read_bytes() == shared
     mount.stop()

@@ -14,6 +14,13 @@ from squashfs_py.vfs.snapshot_folder import FOLDER
 from tests.vfs.unmounted import BACKGROUND_WORK, CHUNK, Unmounted
 
 
+def walk(nodes, path):
+    node = ROOT
+    for name in path.split(b"/")[1:]:
+        node, _ = nodes.lookup(node, name)
+    return node
+
+
 def test_browsing_keeps_nothing_for_each_file_and_little_for_each_snapshot(fs):
     nodes, file = Nodes(fs.vfs), fs.file()
     for number in range(150):
@@ -24,7 +31,7 @@ def test_browsing_keeps_nothing_for_each_file_and_little_for_each_snapshot(fs):
     tops = [nodes.lookup(FOLDER, b"%d" % number)[0] for number in range(150)]
     files = [nodes.lookup(top, b"file")[0] for top in tops]
     assert [bytes(nodes.read(node, 0, 9)) for node in files] == [b"%03d" % number for number in range(150)]
-    assert files == [nodes.walk(b"/.snapshots/%d/file" % number) for number in range(150)]
+    assert files == [walk(nodes, b"/.snapshots/%d/file" % number) for number in range(150)]
     assert sum(isinstance(each, Listings) for each in gc.get_objects()) <= before + 64
     assert not fs.vfs.holds
 
@@ -33,10 +40,10 @@ def test_a_node_of_a_deleted_snapshot_never_comes_back(fs):
     nodes, stale = Nodes(fs.vfs), []
     fs.file(content=b"text")
     snapshots.take(fs.store, "kept")
-    kept = nodes.walk(b"/.snapshots/kept/file")
+    kept = walk(nodes, b"/.snapshots/kept/file")
     for _ in range(3):
         snapshots.take(fs.store, "name")
-        fresh = [nodes.walk(b"/.snapshots/name"), nodes.walk(b"/.snapshots/name/file")]
+        fresh = [walk(nodes, b"/.snapshots/name"), walk(nodes, b"/.snapshots/name/file")]
         for node in stale:
             with pytest.raises(OSError, match=os.strerror(errno.ESTALE)):
                 nodes.inode(node)
@@ -52,7 +59,7 @@ def test_a_copy_back_into_the_same_file_outlives_the_snapshot(fs, work):
     snapshots.take(fs.store, "then")
     fs.writing.write(file, CHUNK - 1, bytes(CHUNK + 2))
     work(fs)
-    assert nodes.copy(nodes.walk(b"/.snapshots/then/file"), 0, file, 0, 1 << 20) == len(old)
+    assert nodes.copy(walk(nodes, b"/.snapshots/then/file"), 0, file, 0, 1 << 20) == len(old)
     snapshots.remove(fs.store, ["then"])
     fs.lifetimes.sweep()
     work(fs)

@@ -215,8 +215,7 @@ class Twins(RuleBasedStateMachine):
         pick=PICKS, uid=st.sampled_from([-1, 1001, 1002]), gid=st.sampled_from([-1, 2001, 2002]), user=USERS
     )
     def chown(self, pick: int, uid: int, gid: int, user: User) -> None:
-        if self.stage.driver == "kernel" or (uid, gid) != (-1, -1):  # libfuse keeps that one to itself
-            self._both(lambda _: os.lchown(self._pick(pick), uid, gid), user)
+        self._both(lambda _: os.lchown(self._pick(pick), uid, gid), user)
 
     @rule(pick=PICKS, times=st.none() | st.tuples(TIMES, TIMES), user=USERS)
     def utime(self, pick: int, times: tuple[int, int] | None, user: User) -> None:
@@ -311,7 +310,6 @@ class Twins(RuleBasedStateMachine):
 
         self._in_file(pick, ROOT, write)
 
-    @only_kernel_driver
     @rule(pick=PICKS, mode=st.sampled_from([0, 3, 16]), offset=OFFSETS, length=LENGTHS, user=USERS)
     def fallocate(self, pick: int, mode: int, offset: int, length: int, user: User) -> None:
         def allocate(file: int) -> None:
@@ -338,7 +336,7 @@ class Twins(RuleBasedStateMachine):
             os.pwrite(file, _data(self._steps, length), offset)
             if sync:
                 os.fsync(file)
-            links = os.fstat(file).st_nlink if self.stage.driver == "kernel" else None
+            links = os.fstat(file).st_nlink
             return links, os.lseek(file, 0, os.SEEK_END), zlib.crc32(os.pread(file, 1 << 24, 0))
 
         self._both(use, ROOT)
