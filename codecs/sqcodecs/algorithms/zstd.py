@@ -5,8 +5,10 @@ With bases, their concatenation is the frame's raw-content dictionary, and a tra
 
 import sys
 from _thread import _local
+from types import ModuleType
 from typing import Any
 
+from .. import native
 from ..context import NO_CONTEXT, Context, Dictionary
 from ..errors import CorruptDataError
 
@@ -29,6 +31,16 @@ _BARE: dict[int, int] = {_Parameter.content_size_flag: 0, _Parameter.dict_id_fla
 _thread = _local()
 
 
+def _bound() -> ModuleType | None:
+    """Not every build of the binding lets others call its libzstd."""
+    module, binding = native.load("zstd"), sys.modules.get(f"{library.__name__}._zstd")
+    path = getattr(binding or sys.modules.get("_zstd"), "__file__", None)
+    return module if module and module.bind(path) else None
+
+
+_direct = _bound()
+
+
 def encode(data: bytes, level: int = 9, context: Context = NO_CONTEXT) -> bytes:
     """Levels run from 1 to 22; negative ones are faster still."""
     if context.bases:
@@ -44,13 +56,22 @@ def encode(data: bytes, level: int = 9, context: Context = NO_CONTEXT) -> bytes:
 
 def decode(payload: bytes, size: int, context: Context = NO_CONTEXT) -> bytes:
     dictionary, bases = context
+    prefix = b"".join(bases)
+    if bases or (dictionary is not None and len(dictionary.content) < _MIN_CONTEXT):
+        dictionary = None
+    if _direct and dictionary is None:
+        data: bytes = _direct.decode(payload, size, prefix if len(prefix) >= _MIN_CONTEXT else b"", None)
+        return data
+    if _direct and dictionary is not None:
+        if not (digested := dictionary.prepared.get("zstd-decoder")):
+            digested = dictionary.prepared["zstd-decoder"] = _direct.digest(dictionary.content)
+        if digested:  # or else the binding says what is wrong
+            data = _direct.decode(payload, size, b"", digested)
+            return data
     try:
-        history: Any = None
-        if bases:
-            history = _as_prefix(b"".join(bases))
-        elif dictionary is not None and len(dictionary.content) >= _MIN_CONTEXT:
-            history = _digested(dictionary)
-        decoder = library.ZstdDecompressor(history)
+        decoder = library.ZstdDecompressor(
+            _as_prefix(prefix) if dictionary is None else _digested(dictionary)
+        )
         data = decoder.decompress(_HEADER + size.to_bytes(4, "little") + payload, size + 1)
     except library.ZstdError as error:
         if "Allocation error" in str(error):  # the binding has no other way to tell

@@ -8,6 +8,13 @@ from sqcodecs.registry import by_name
 ZSTD = by_name("zstd")
 
 
+@pytest.fixture(autouse=True, params=["direct", "binding"])
+def decoder(request, monkeypatch):
+    assert zstd._direct, "the C module is not built, or cannot reach the binding's libzstd"
+    if request.param == "binding":
+        monkeypatch.setattr(zstd, "_direct", None)
+
+
 @pytest.mark.parametrize("size", [0, 1, 255, 256, 1023, 70_000, 300_000, (1 << 20) + 1])
 @pytest.mark.parametrize("level", [-5, 1, 9])
 def test_round_trip(content, size, level):
@@ -70,6 +77,7 @@ def test_damage_is_refused(content):
     for bad, size in (
         (payload[:-1], 3000),
         (payload + b"\0", 3000),
+        (payload + bytes.fromhex("502a4d1800000000"), 3000),  # a frame that libzstd would skip
         (payload, 2999),
         (payload, 3001),
         (b"", 0),
