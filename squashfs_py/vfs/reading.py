@@ -52,24 +52,20 @@ class Reading:
         self, first: int, most: int, largest: int, is_unwanted: Callable[[int], bool]
     ) -> Iterator[tuple[int, bytes]]:
         """Numbers and whole contents, from inode `first` on. It ends at one that would have to be waited for."""
-        for number, inode in self.store.view(self._small_files, first, most, largest, is_unwanted):
-            content = self._contents.if_quick(inode.head) if inode.head else b""
-            if content is None:
+        if_quick = self._contents.if_quick
+        for number, inode in self.store.view(self._clean_files, first, 2 * most):
+            if not S_ISREG(inode.mode) or inode.size > largest or is_unwanted(number):
+                continue
+            if (content := if_quick(inode.head) if inode.head else b"") is None:
                 return
             if len(content) == inode.size:
                 yield number, content
+                if not (most := most - 1):
+                    return
 
-    def _small_files(
-        self, first: int, most: int, largest: int, is_unwanted: Callable[[int], bool]
-    ) -> list[tuple[int, Inode]]:
-        return [
-            (number, inode)
-            for number, inode in self.store.index.inodes.page(first, None, 2 * most)
-            if S_ISREG(inode.mode)
-            and inode.size <= largest
-            and not is_unwanted(number)
-            and (number, 0) not in self._dirty
-        ][:most]
+    def _clean_files(self, first: int, most: int) -> list[tuple[int, Inode]]:
+        page = self.store.index.inodes.page(first, None, most)
+        return [row for row in page if (row[0], 0) not in self._dirty] if self._dirty else page
 
     def _locate(self, number: int, offset: int, size: int) -> tuple[list[_Part], _Ahead]:
         tree, records = self.store.tree, self.store.records
