@@ -21,6 +21,7 @@ from collections.abc import Iterator
 from contextlib import closing, suppress
 from functools import lru_cache
 from io import BytesIO
+from itertools import pairwise
 from mmap import ACCESS_READ, mmap
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -33,14 +34,15 @@ from sqcodecs.errors import CodecError
 
 DATA, DICTIONARY, TWIN, PART, COMMIT, IMAGE = range(1, 7)
 INODES, ENTRIES, CHUNKS, RECORDS, HINTS = range(5)
-RECIPE, LONG_LIST = 17, 15
+RECIPE, PATCH, LONG_LIST = 17, 21, 15
 FEATURES, SNAPSHOTS, PAST_INODES, PAST_ENTRIES, PAST_CHUNKS = range(10, 15)
-KNOWN_FEATURES = {b"snapshots", b"containers", b"groups"}
+KNOWN_FEATURES = {b"snapshots", b"containers", b"groups", b"patches"}
 # Each table's key columns and value columns, by the first letter of their coding.
 TABLES = [
     *(("d", "pppppdddpspppspbb"), ("db", "d"), ("dd", "d"), ("d", "ddpppp"), ("d", "b")),
     *(("d", "p"), ("d", "p"), ("d", "p"), ("d", "pp"), ("d", "p")),
     *(("b", "p"), ("d", "db"), ("dd", "pppppdddpspppspbb"), ("dbd", "s"), ("ddd", "s")),
+    ("d", "dpp"),
 ]
 CODECS = (
     "raw zstd lz4 brotli lzma bzip2 deflate ppmd fibonacci golomb rice huffman sequitur lzw arith cm jpeg"
@@ -150,6 +152,30 @@ class Record(NamedTuple):
         require(blake3(content).digest()[:16] == self.hash, f"record {self.id} does not match its hash")
         return content
 
+    def patch_body(self) -> tuple[bytes, bytes]:
+        """The hash that its base must have, and what follows that, decoded."""
+        payload = self.pack.data[self.end - self.stored : self.end]
+        digest = blake3(self.size.to_bytes(4, "little") + payload, key=b"squashfs-py patch, not a content")
+        require(digest.digest()[:16] == self.hash, f"record {self.id} does not match its hash")
+        cursor = Cursor(payload)
+        base_hash, (codec, size) = cursor.take(16), cursor.numbers(2)
+        require(codec == 0 or (codec == 1 and size <= 1 << 17), f"patch {self.id} is wrongly encoded")
+        require(len(self.bases) == 1 and not self.dictionary, f"patch {self.id} has the wrong context")
+        return base_hash, decode(Encoded(codec, 0, cursor.read()), size)
+
+    def patched(self, base: "Record", content: bytes) -> bytes:
+        base_hash, body = self.patch_body()
+        cursor, end, count = Cursor(body), 0, 0
+        kept = cursor.number()
+        require(base_hash == base.hash and kept <= min(base.size, self.size), f"patch {self.id} does not fit")
+        result = bytearray(content[:kept].ljust(self.size, b"\0"))
+        while cursor.tell() < len(body):
+            gap, length = cursor.numbers(2)
+            end, count = end + gap + length, count + 1
+            require(end <= self.size and count <= 1024, f"patch {self.id} is too large")
+            result[end - length : end] = cursor.take(length)
+        return bytes(result)
+
 
 class Pack:
     def __init__(self, path: Path) -> None:
@@ -234,7 +260,7 @@ class Stretch(NamedTuple):
         try:
             list(self.pieces())
             for other in self.others:
-                other.content()
+                other.patch_body() if other.codec == PATCH else other.content()
         except (Unreadable, CodecError):
             return False
         return self.gapless
@@ -321,7 +347,7 @@ class Store:
         require(sum(record for _, record in tail) % 2**32 == inode.tail_sum, "a chunk is missing")
         held = 0
         for position, record_id in [(0, inode.head)] * bool(inode.head) + tail:
-            content, start = self._content(record_id, 0, {}, [0]), position << inode.chunk_shift
+            content, start = self._chunk(record_id), position << inode.chunk_shift
             require(len(content) <= min(1 << inode.chunk_shift, inode.size - start), "a chunk is too long")
             held += len(content)
             yield start, content
@@ -409,6 +435,18 @@ class Store:
             return Dictionary(self._record(record_id, DICTIONARY).content())
         except (Unreadable, CodecError):
             return Dictionary(self._record(record_id + 1, TWIN).content())
+
+    def _chunk(self, record_id: int) -> bytes:
+        records = [self._record(record_id, DATA)]
+        while records[-1].codec == PATCH:
+            require(records[-1].bases, f"patch {records[-1].id} has no base")
+            within = len(records) <= 256 and sum(record.stored for record in records) <= 1 << 25
+            require(within, "it has too many patches")
+            records.append(self._record(records[-1].bases[0], DATA))
+        content = self._content(records[-1].id, 0, {}, [0])
+        for base, patch in pairwise(reversed(records)):
+            content = patch.patched(base, content)
+        return content
 
     def _content(self, record_id: int, depth: int, decoded: dict[int, bytes], loads: list[int]) -> bytes:
         if record_id not in decoded:

@@ -91,7 +91,7 @@ CODECS = (
     Codec(14, "arith", "a binary range coder with adaptive counts"),
     Codec(15, "cm", "context mixing: the smallest and the slowest", takes_context=True),
     Codec(16, "jpeg", "Lepton: JPEG files with their coefficients coded anew"),
-)  # 17 is `encoded.RECIPE`, and 20 `encoded.SLICE`
+)  # 17 is `encoded.RECIPE`, 20 `encoded.SLICE`, and 21 a store's patch
 _LEVELS = {
     "zstd": (1, 22),
     "lz4": (1, 12),

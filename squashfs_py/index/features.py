@@ -7,7 +7,8 @@ from ..errors import UnsupportedError
 SNAPSHOTS = b"snapshots"
 CONTAINERS = b"containers"
 GROUPS = b"groups"
-KNOWN = frozenset({SNAPSHOTS, CONTAINERS, GROUPS})
+PATCHES = b"patches"
+KNOWN = frozenset({SNAPSHOTS, CONTAINERS, GROUPS, PATCHES})
 
 
 def require_known(names: Iterable[bytes]) -> None:

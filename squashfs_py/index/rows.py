@@ -48,6 +48,21 @@ class Record(NamedTuple):
     references: int
 
 
+class Stack(NamedTuple):
+    """A patch, with those below it."""
+
+    base: int
+    depth: int  # how many they are
+    load: int  # their lengths together
+
+    def topped(self, top: int, length: int) -> "Stack":
+        """With one more patch, of that length, over this stack's `top`."""
+        return Stack(top, self.depth + 1, self.load + length)
+
+
+UNPATCHED = Stack(0, 0, 0)
+
+
 class State(NamedTuple):
     """The counters that every commit carries."""
 

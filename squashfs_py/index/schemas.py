@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from ..errors import DamagedError
 from . import columns, rows
 from .columns import BYTES, DELTA, PLAIN, SPARSE, Column
-from .rows import MAX_NUMBER, Inode, Record
+from .rows import MAX_NUMBER, Inode, Record, Stack
 
 RUN_ROWS = 512
 _RUN_BULK = 256 << 10
@@ -135,6 +135,10 @@ def _records_from_columns(cells: Columns) -> Sequence[Any]:
     return Rows(Record, cells)
 
 
+def _stacks_from_columns(cells: Columns) -> Sequence[Any]:
+    return Rows(Stack, cells)
+
+
 _ID = Column(DELTA, MAX_NUMBER, 1)
 _NAME = Column(BYTES, rows.MAX_NAME, 1)
 _TIME = Column(DELTA, rows.MAX_TIME, -rows.MAX_TIME)
@@ -185,6 +189,7 @@ SNAPSHOTS = Schema(
 PAST_INODES = INODES._replace(number=12, key_layout=(_ID, _ID), row_cost=580)
 PAST_ENTRIES = Schema(13, (_ID, _NAME, _ID), (_OPTIONAL_ID,), 260)
 PAST_CHUNKS = Schema(14, (_ID, _ID, _ID), (_OPTIONAL_ID,), 240)
+PATCHES = Schema(15, (_ID,), (_ID, _WORD, _WORD), 220, _tuples_to_columns, _stacks_from_columns)
 
 TREE_SCHEMAS = (INODES, ENTRIES, CHUNKS)
 PAST_SCHEMAS = (PAST_INODES, PAST_ENTRIES, PAST_CHUNKS)

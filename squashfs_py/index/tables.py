@@ -10,7 +10,7 @@ from . import features, manifest, schemas
 from .database import MANIFEST, Database
 from .lock import StoreLock
 from .manifest import Manifest, Position
-from .rows import Inode, Record, State
+from .rows import Inode, Record, Stack, State
 from .schemas import IMAGE_SCHEMAS, RUN_ROWS, TREE_SCHEMAS
 from .sorted_map import FrozenRun, RunCache, Saved, SortedMap
 
@@ -18,7 +18,7 @@ SCHEMAS = [
     *TREE_SCHEMAS,
     *(schemas.RECORDS, schemas.HINTS, schemas.PACKS, schemas.DICTIONARIES),
     *(schemas.ORPHANS, schemas.UNSETTLED, schemas.LOOSE),
-    *(schemas.FEATURES, schemas.SNAPSHOTS, *schemas.PAST_SCHEMAS),
+    *(schemas.FEATURES, schemas.SNAPSHOTS, *schemas.PAST_SCHEMAS, schemas.PATCHES),
 ]
 _CHANGES = attrgetter("changes")
 _COMMIT_LEVEL = 1
@@ -82,6 +82,7 @@ class Index:
         self.past_inodes: SortedMap[tuple[int, ...], Inode] = self.tables[12]
         self.past_entries: SortedMap[tuple[Any, ...], int] = self.tables[13]
         self.past_chunks: SortedMap[tuple[int, ...], int] = self.tables[14]
+        self.patches: SortedMap[int, Stack] = self.tables[15]  # by record
         features.require_known(name for name, _ in self.features.items())
 
     @property
@@ -92,6 +93,12 @@ class Index:
     def unsaved_memory(self) -> int:
         """About what must stay in memory until the next checkpoint."""
         return self._cache.unsaved
+
+    def stack_of(self, record_id: int) -> Iterator[Stack]:
+        """The rows of a patch and of those below it. None for any other record."""
+        while (stack := self.patches.get(record_id)) and stack.base < record_id:
+            yield stack
+            record_id = stack.base
 
     def take_changes(self) -> Changes:
         taken = [table.changes for table in self.tables]

@@ -1,7 +1,7 @@
 """From a record's id to its checked content, in two steps: reading, which shows the effort, and decoding."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from weakref import WeakValueDictionary
 
 from sqcodecs.context import NO_CONTEXT, Context, Dictionary
@@ -13,7 +13,8 @@ from ..index.rows import MAX_CHUNK_SHIFT
 from .cache import ChunkCache
 from .format.content import decode_record
 from .format.header import DATA, DICTIONARY, TWIN, Header
-from .format.policy_ids import CONTAINER_CODECS, QUICK_CODECS
+from .format.patch import Patch, apply_patches, descend
+from .format.policy_ids import CONTAINER_CODECS, PATCH, QUICK_CODECS
 
 # What one read may need. Writers stay well inside these.
 MAX_DEPTH = 8
@@ -31,7 +32,17 @@ _WAIT_FOR_A_TURN = 2 << 20  # however small the record; or for a dictionary's st
 class Gathered:
     """All that is needed to decode a record, whatever happens to the store meanwhile."""
 
-    __slots__ = ("__weakref__", "bases", "content", "depth", "dictionary", "effort", "header", "payload")
+    __slots__ = (
+        "__weakref__",
+        "bases",
+        "content",
+        "depth",
+        "dictionary",
+        "effort",
+        "header",
+        "patches",
+        "payload",
+    )
 
     def __init__(self, header: Header, payload: bytes) -> None:
         self.header = header
@@ -39,6 +50,7 @@ class Gathered:
         self.bases: list[bytes | Gathered] = []
         self.dictionary: Dictionary | list[Gathered] | None = None  # loaded, or its readable copies
         self.content: bytes | None = None
+        self.patches: Sequence[Patch] = ()  # to be laid over its one base, the newest first
         self.depth = 0  # of the longest chain of bases that has to be decoded first
         # A rough measure of decoding time, in bytes of zstd.
         self.effort = header.size if header.codec in QUICK_CODECS else _own_effort(header)
@@ -176,6 +188,8 @@ class Decoder:
 
     def _gather(self, gathered: Gathered, depth: int, so_far: _Gathering) -> Gathered:
         header, seen = gathered.header, so_far.records
+        if header.codec == PATCH:
+            return self._gather_patches(gathered, depth, so_far)
         seen[header.id] = gathered
         so_far.load += max(header.size, header.stored)
         if header.dictionary in so_far.dictionaries:
@@ -202,6 +216,20 @@ class Decoder:
             so_far.check(header, depth + gathered.depth)
         return gathered
 
+    def _gather_patches(self, gathered: Gathered, depth: int, so_far: _Gathering) -> Gathered:
+        if depth:
+            raise DamagedError(f"record {gathered.header.id} is a patch, on which only patches may lean")
+        gathered.patches = patches = list[Patch]()
+        for patch, header, payload in descend(gathered.header, gathered.payload, self._read_record):
+            patches.append(patch)
+            if (content := self.cache.get(header.id)) is not None:
+                gathered.bases = [content]
+                return gathered
+            if header.codec != PATCH:
+                gathered.bases = [self._gather(Gathered(header, payload), 0, so_far)]
+                gathered.effort += effort_to_finish(gathered.bases[0])
+        return gathered
+
     def _decode(self, gathered: Gathered) -> bytes:
         header = gathered.header
         context = NO_CONTEXT
@@ -209,7 +237,11 @@ class Decoder:
             source = gathered.dictionary
             dictionary = None if source is None else self.finish_dictionary(header.dictionary, source)
             context = Context(dictionary, tuple(map(self.finish, gathered.bases)))
-        content = decode_record(header, gathered.payload, context)
+        if gathered.patches:
+            content = apply_patches(context.bases[0], gathered.patches)
+            self.cache.discard(gathered.patches[-1].base)  # or each write would leave a chunk behind there
+        else:
+            content = decode_record(header, gathered.payload, context)
         self.decoded_chunks += 1
         self.cache.put(header.id, content)
         return content

@@ -5,18 +5,19 @@ from collections.abc import Sequence
 from functools import partial
 
 from ..errors import DamagedError, LostRecordError
-from ..index.rows import STRAY, Record
+from ..index.rows import STRAY, UNPATCHED, Record
 from ..index.sorted_map import Undo
 from ..index.tables import Index
 from .cache import ChunkCache
 from .format.header import DATA, DICTIONARY
 from .format.packs import Found
-from .format.policy_ids import DRAFT
+from .format.policy_ids import DRAFT, PATCH
 from .hints import HASH_PREFIX, Hints
 from .records import Records
 
 STEP = 256  # the most references that one call drops at each depth
 _MAX_DEPTH = 16
+_MAX_PATCHES = 2048  # past this many, one call starts on no further chunk's
 
 
 class Ledger:
@@ -48,6 +49,9 @@ class Ledger:
             self._hints.note(record_id)
             for context_id in header.context:
                 self.acquire(context_id)
+            if header.codec == PATCH:
+                below = self._index.patches.get(header.bases[0]) or UNPATCHED
+                self._index.patches.put(record_id, below.topped(header.bases[0], length), self._undo)
         elif header.kind == DICTIONARY:
             self._index.dictionaries.put(record_id, header.policy_id, self._undo)
             self.acquire(record_id + 1)
@@ -65,6 +69,7 @@ class Ledger:
         They are too many for one transaction, or their header cannot be read now. Only that says what they lean on.
         """
         kept: list[int] = []
+        ids = self._remove_patches(ids, kept)
         for depth in range(_MAX_DEPTH + 1):
             if not ids:
                 break
@@ -79,6 +84,8 @@ class Ledger:
                     continue  # lost to damage
                 if record.references > count:
                     self._rows.put(record_id, Record(*record[:-1], record.references - count), self._undo)
+                elif record.policy_id == DRAFT and self._index.patches.get(record_id):
+                    kept += [record_id] * count  # only a false header names one as its context
                 elif record.policy_id == DRAFT:
                     self._remove(record_id, record)
                 elif self._index.dictionaries.get(record_id) is not None:
@@ -99,6 +106,26 @@ class Ledger:
         self._count_live(old.pack, -old.length)
         self._count_live(found.pack, found.length)
         return self.release(context)
+
+    def _remove_patches(self, ids: Sequence[int], kept: list[int]) -> list[int]:
+        """Drop the references to patches. Returns those that are left to drop, and what the removed ones lay on."""
+        patches, others, removed = self._index.patches, [], 0
+        if len(ids) > 1:
+            patches.prefetch(ids)
+        for record_id in ids:
+            if removed > _MAX_PATCHES and patches.get(record_id):
+                kept.append(record_id)
+                continue
+            while (stack := patches.get(record_id)) and (record := self._rows.get(record_id)):
+                if record.references > 1:
+                    self._rows.put(record_id, Record(*record[:-1], record.references - 1), self._undo)
+                    break
+                patches.delete(record_id, self._undo)
+                self._remove(record_id, record)
+                record_id, removed = stack.base, removed + 1
+            else:
+                others.append(record_id)
+        return others
 
     def _remove_all(self, dying: dict[int, tuple[Record, int]], kept: list[int]) -> list[int]:
         """Returns what they leaned on."""

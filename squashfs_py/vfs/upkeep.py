@@ -4,7 +4,7 @@ import errno
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 
 from sqcodecs.errors import CodecError
@@ -124,9 +124,11 @@ class Upkeep:
         # One that is under way may have begun before the caller's last write.
         self._settling_one.result((number, self._store.view(self._store.tree.find, number)), work)
 
-    def settle_all(self, advance: Callable[[int], None] = lambda size: None) -> None:
+    def settle_all(
+        self, advance: Callable[[int], None] = lambda size: None, spared: Container[int] = ()
+    ) -> None:
         with self._settling, frugal_heap(), self._reencoder(self._memory, advance) as reencoder:
-            despite_full_disk(self._store, lambda: settle(reencoder, self._resting_files()))
+            despite_full_disk(self._store, lambda: settle(reencoder, self._resting_files(spared)))
             self._store.commit()
             regroup(reencoder)
             self._store.commit()
@@ -187,10 +189,10 @@ class Upkeep:
                 self._store, pool, advance, memory, dirty=self._writeback.chunks, after_step=after_step
             )
 
-    def _resting_files(self) -> Iterator[int]:
+    def _resting_files(self, spared: Container[int]) -> Iterator[int]:
         store = self._store
         for number, _ in store.index.unsettled.items():
-            inode = store.view(store.past.latest, number)
+            inode = None if number in spared else store.view(store.past.latest, number)
             if inode and (number not in self._writers or time.time_ns() - inode.ctime > _QUIET_NANOSECONDS):
                 yield number
 
@@ -241,21 +243,22 @@ class Upkeep:
 
     def _tidy(self, idle: bool) -> bool:
         """Returns whether all of it worked."""
-        store, steps = self._store, 0
+        store, heat, steps = self._store, self._writeback.heat, 0
 
         def give_way(size: int) -> None:
             if self._needs_room or self._stands_back or self._stopping.is_set():
                 raise _Stopped
 
         with self._in_background("re-encoding"):
-            if next(self._resting_files(), None):
+            if next(self._resting_files(heat), None):
                 with suppress(_Stopped):
-                    self.settle_all(give_way)
+                    self.settle_all(give_way, heat)
             steps += 1
         with self._in_background("compacting"):
             self._check_stop(0)
-            compact(store, IDLE if idle else while_busy(store), self._check_stop)
-            if not store.has_checkpoint:
+            is_hot = bool(heat)  # a slow log must not cost a checkpoint for each line
+            compact(store, IDLE if idle and not is_hot else while_busy(store), self._check_stop)
+            if not store.has_checkpoint and not is_hot:
                 store.commit(checkpoint=True)
             steps += 1
         return steps == 2

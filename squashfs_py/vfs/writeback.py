@@ -17,15 +17,19 @@ from sqcodecs.policy import Policy
 
 from ..errors import DamagedIndexError, StoreError
 from ..host.backend import is_bad_medium
+from ..index.features import PATCHES
 from ..store.format.header import DATA, Header, digest_of
 from ..store.format.packs import JOURNAL
-from ..store.format.policy_ids import DRAFT, all_due_under, effort_of, policy_id_of
+from ..store.format.patch import pack_patch
+from ..store.format.policy_ids import DRAFT, PATCH, all_due_under, effort_of, policy_id_of
 from ..store.ingest.ingest import Ingest
 from ..store.ingest.settling import due_under
 from ..store.transaction import Transaction
 from ..store.writable import WritableStore
 from .base import policy_for, refusal
 from .dirty import DirtyChunk, Layer, Overlay, compose
+from .heat import Heat
+from .patching import Change, Patching
 from .waiting import Patience
 from .writers import Writers
 
@@ -34,7 +38,7 @@ _GROUP_CHUNKS = 2048
 _LEAST_LIMIT = 5 << 18  # holds a whole chunk
 _CHUNK_COST = 600
 _BAD_FOR_GOOD = 3.0  # seconds
-_MAX_SPAN = 256 << 20  # a small patch can mean encoding a whole chunk, and a commit must stay quick
+_MAX_SPAN = 256 << 20  # a small write can mean encoding a whole chunk, and a commit must stay quick
 _RAW_BELOW = 4096  # such a draft is not worth compressing for the seconds that it lives
 _STREAMED = Policy("fast")  # as quick as a draft, so whole chunks are encoded once, for good
 
@@ -42,7 +46,7 @@ Key = tuple[int, int]  # an inode and a chunk's position
 
 
 class Stored(NamedTuple):
-    """The chunk under a patch."""
+    """The chunk under a write."""
 
     length: int
     content: bytes = b""  # if it is slow to decode
@@ -57,12 +61,18 @@ class _Job(NamedTuple):
     replaces: int
     policy: Policy
     final: bool
+    is_full: bool
+
+    @property
+    def change(self) -> Change:
+        return Change(self.layer, self.length, self.replaces, self.is_full)
 
 
 class _Built(NamedTuple):
-    content: bytes
+    content: bytes  # empty for a patch
     digest: bytes
     draft: Encoded | None
+    bases: tuple[int, ...] = ()  # a patch has one
 
 
 class Writeback:
@@ -78,6 +88,8 @@ class Writeback:
         self.limit = max(_LEAST_LIMIT, min(store.cache_limit // 4, store.space.reserve_size // 2))
         self.failure = 0  # the errno of the last flush; its chunks are still here
         self.wanted = threading.Event()  # enough has gathered for a flush
+        self.heat = Heat()
+        self.patching = Patching(store)
         self._store = store
         self._policy = policy
         self._pool = pool
@@ -222,13 +234,17 @@ class Writeback:
         policy = policy_for(inode, self._policy)
         layer = chunk.freeze()
         needed = stored and not layer.covers(0, chunk.frozen_length)
-        final = policy == _STREAMED and chunk.frozen_length == 1 << inode.chunk_shift and not needed
+        is_full = chunk.frozen_length == 1 << inode.chunk_shift
+        final = policy == _STREAMED and is_full and not needed
         below = chunk.below or None if needed else b""
-        return _Job(key, chunk, layer, chunk.frozen_length, below, stored, policy, final)
+        return _Job(key, chunk, layer, chunk.frozen_length, below, stored, policy, final, is_full)
 
     def _build(self, job: _Job) -> _Built | None:
         """None if the chunk below cannot be had, or has gone with its file."""
         try:
+            if job.below is None and (patch := self.patching.patch_for(job.change)):
+                payload, digest = pack_patch(patch)
+                return _Built(b"", digest, Encoded(PATCH, 0, payload), (patch.base,))
             below = self._store.content(job.replaces) if job.below is None else job.below
         except DamagedIndexError:
             raise
@@ -243,20 +259,21 @@ class Writeback:
                 raise
             return None
         job.chunk.unreadable_since = 0
-        layer = job.layer
-        content = compose(
-            below, [Overlay(layer.cut, list(zip(layer.starts, layer.patches, strict=True)))], job.length
-        )
+        content = compose(below, [Overlay(job.layer.cut, job.layer.extents())], job.length)
         draft = None if job.final else Encoded(0, 0, content) if len(content) < _RAW_BELOW else quick(content)
         return _Built(content, digest_of(content), draft)
 
+    def _effort(self, job: _Job) -> int:
+        return job.layer.memory if self.patching.is_sound(job.replaces) else job.length
+
     def _write(self, jobs: list[_Job]) -> None:
         store = self._store
-        if store.space.room() < 4 * _GROUP_BYTES:  # only drafts may use the reserve
+        if any(job.final for job in jobs) and store.space.room() < 4 * _GROUP_BYTES:
+            # Only drafts may use the reserve.
             jobs = [job._replace(final=False) for job in jobs]
         drafts: list[tuple[_Job, _Built, Encoded]] = []
         finals: list[tuple[_Job, _Built]] = []
-        results = ordered_map(self._build, jobs, lambda job: job.length, self._pool, TASK_SIZE)
+        results = ordered_map(self._build, jobs, self._effort, self._pool, TASK_SIZE)
         for job, built in zip(jobs, results, strict=True):
             if built is None:
                 store.change(self._give_up, job)
@@ -275,23 +292,27 @@ class Writeback:
 
     def _write_drafts(self, drafts: list[tuple[_Job, _Built, Encoded]]) -> None:
         store = self._store
-        records = [
-            (
-                Header(DATA, record_id, DRAFT, draft.codec, 0, job.length, len(draft.payload), built.digest),
-                draft.payload,
-            )
-            for record_id, (job, built, draft) in zip(store.records.new_ids(len(drafts)), drafts, strict=True)
-        ]
+        if any(built.bases for _, built, _ in drafts):
+            store.use_feature(PATCHES)
+        records = []
+        for record_id, (job, built, draft) in zip(store.records.new_ids(len(drafts)), drafts, strict=True):
+            sizes = job.length, len(draft.payload)
+            header = Header(DATA, record_id, DRAFT, draft.codec, 0, *sizes, built.digest, 0, built.bases)
+            records.append((header, draft.payload))
         with store.adding(JOURNAL, records, urgent=True) as places:
             for (job, built, _), found in zip(drafts, places, strict=True):
-                # A chunk that was changed once is likely to be changed again.
-                if store.change(self._install, job, found.header.id) and job.replaces:
+                if not store.change(self._install, job, found.header.id, bool(built.bases)):
+                    continue
+                if built.bases:
+                    self.patching.note_saved(job.replaces, found.header.id, built.digest)
+                elif job.replaces:  # a chunk that was changed once is likely to be changed again
+                    self.patching.note_saved_whole(job.change)
                     store.decoder.cache.put(found.header.id, built.content)
 
     def _install_final(self, job: _Job, record_id: int) -> None:
-        self._store.change(self._install, job, record_id)
+        self._store.change(self._install, job, record_id, False)
 
-    def _install(self, transaction: Transaction, job: _Job, record_id: int) -> bool:
+    def _install(self, transaction: Transaction, job: _Job, record_id: int, is_patch: bool) -> bool:
         chunk = job.chunk
         if self.chunks.get(job.key) is not chunk:
             return False  # deleted or truncated meanwhile
@@ -301,6 +322,8 @@ class Writeback:
             transaction.set_due(job.key[0], all_due_under(policy_id_of(policy), effort_of(policy)))
         elif not job.final:
             transaction.set_due(job.key[0], due_under(policy))
+        if is_patch:
+            self.heat.note(job.key[0])
         self.memory -= job.layer.memory + len(chunk.below)
         chunk.frozen, chunk.below = None, b""
         if not chunk.active.touched:
@@ -308,15 +331,16 @@ class Writeback:
         return True
 
     def _give_up(self, transaction: Transaction, job: _Job) -> None:
-        """The chunk below the patches is damaged. It stays so, and the writers are told."""
+        """The chunk below the writes is damaged. It stays so, and the writers are told."""
         if self.chunks.get(job.key) is not job.chunk:
             return
         (number, position), length = job.key, job.chunk.length
         inode = self._store.tree.inode(number)
         record = self._store.records.get(job.replaces)
         held = inode.held - length + (record.size if record else length)
-        # A cut inside the record is lost with the patches, or the record would not fit its place.
+        # A cut inside the record is lost with the writes, or the record would not fit its place.
         size = max(inode.size, (position << inode.chunk_shift) + record.size) if record else inode.size
         transaction.set_attributes(number, inode._replace(size=size, held=min(held, size)))
         self.discard(*job.key)
+        self.patching.forget(job.replaces)
         self._writers.note_loss(number)

@@ -132,6 +132,7 @@ class Writing:
             freed = self._make_holes(transaction, number, positions)
             transaction.set_attributes(number, inode._replace(held=max(0, inode.held - freed)))
         transaction.afterwards(partial(self._writers.forget, number))
+        transaction.afterwards(partial(self._writeback.heat.forget, number))
 
     def _write(
         self, transaction: Transaction, number: int, offset: int | None, data: bytes, touch: bool
@@ -144,7 +145,7 @@ class Writing:
         if offset + len(data) > MAX_FILE_SIZE:
             raise refusal(errno.EFBIG)
         shift = inode.chunk_shift
-        patches = []
+        writes = []
         done = 0
         while done < len(data):
             position = (offset + done) >> shift
@@ -155,7 +156,7 @@ class Writing:
                 self._stored(number, position, low, high, len(data)) if position << shift < size else _HOLE
             )
             held += max(0, high - stored.length)
-            patches.append((number, position, stored, low, part))
+            writes.append((number, position, stored, low, part))
             done += len(part)
         if touch:
             mtime = ctime = time_ns()
@@ -163,8 +164,8 @@ class Writing:
         transaction.set_attributes(
             number, Inode(mode, uid, gid, links, size, atime, mtime, ctime, held, *inode[9:])
         )
-        for patch in patches:
-            writeback.write(*patch)
+        for write in writes:
+            writeback.write(*write)
 
     def _stored(self, number: int, position: int, low: int, high: int, piece: int = 0) -> Stored:
         """The chunk that is about to be changed from `low` to `high`. If some of it stays, it is read now.
@@ -177,7 +178,11 @@ class Writing:
         length = self._reading.chunk_length(number, position)
         record_id = self._tree.chunk(number, self._tree.inode(number), position)
         record = store.records.get(record_id)
-        if record is None or (low == 0 and high >= record.size):
+        if (
+            record is None
+            or (low == 0 and high >= record.size)
+            or self._writeback.patching.is_sound(record_id)
+        ):
             return Stored(length)
         slow = is_slow(record.policy_id)
         content = store.decoder.cache.get(record_id)

@@ -88,7 +88,7 @@ def test_the_tool_still_makes_samples(tmp_path):
 
 
 def test_stores_use_every_codec_and_filter(live):
-    assert {each.header.codec for each in live} == {SLICE, *CODEC_IDS}
+    assert {each.header.codec for each in live} == {SLICE, policy_ids.PATCH, *CODEC_IDS}
     assert {each.header.filter for each in live if each.header.codec != RECIPE} == {0, *FILTERS}
     recipes = [each.header for each in live if each.header.codec == RECIPE]
     assert {header.filter for header in recipes} == kinds.NAMES.keys()
@@ -104,6 +104,12 @@ def test_slices_have_every_role(stores):
         RECIPE,
         by_name("zstd").id,
     }
+
+
+def test_patches_have_every_form(live):
+    found = [each for each in live if each.header.codec == policy_ids.PATCH]
+    assert {each.payload[record.DIGEST_SIZE] for each in found} == {by_name("raw").id, by_name("zstd").id}
+    assert {each.depth for each in found} == {1, 2, 3}
 
 
 def test_sq_files_use_every_codec_and_filter():

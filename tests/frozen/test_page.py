@@ -14,7 +14,7 @@ from squashfs_py.index import columns, database, features, manifest, rows, schem
 from squashfs_py.index.tables import SCHEMAS
 from squashfs_py.offline.repair.run import repair
 from squashfs_py.store import decoder, tree
-from squashfs_py.store.format import commits, packs, policy_ids
+from squashfs_py.store.format import commits, packs, patch, policy_ids
 from squashfs_py.store.format import header as record
 from squashfs_py.store.past.catalog import MAX_SNAPSHOTS
 from squashfs_py.store.store import Store
@@ -107,6 +107,9 @@ def test_limits():
         "Steps from a chunk down through bases": decoder.MAX_DEPTH,
         "Records decoded for one chunk, dictionaries aside": decoder.MAX_RECORDS,
         "Bytes decoded for one chunk": decoder.MAX_LOAD,
+        "Patches in one chunk": patch.MAX_PATCHES,
+        "Their stored together": patch.MAX_STORED,
+        "Extents in a patch": patch.MAX_EXTENTS,
         "A block's size": MAX_BLOCK_SIZE,
         "Rows in a run or piece": schemas.RUN_ROWS,
         "Pieces in one record": commits._MAX_PIECES,

@@ -28,7 +28,7 @@ def test_layers_read_like_a_bytearray(below, steps, low, length):
     if any(layer.covers(low, high) for layer in chunk.layers):
         assert compose(b"?" * length, overlays, length) == model[low:high]
     for layer in chunk.layers:
-        ends = [start + len(patch) for start, patch in zip(layer.starts, layer.patches, strict=True)]
+        ends = [start + len(part) for start, part in layer.extents()]
         assert all(end <= start for end, start in zip(ends, layer.starts[1:], strict=False))
 
 

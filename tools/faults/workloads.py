@@ -8,6 +8,7 @@ from typing import NamedTuple
 from squashfs_py.host.backend import pack_name
 from squashfs_py.host.pack_folder import PACKS
 from squashfs_py.index.rows import MIN_CHUNK_SHIFT
+from squashfs_py.store.format.patch import MAX_PATCHES
 from squashfs_py.store.store import Store
 from tools.powercut import workloads as powercut
 from tools.powercut.promises import Entry
@@ -78,6 +79,39 @@ def patching(user: WaryUser, random: Random) -> None:
     user.truncate("chunks", _CHUNK + 9)
     user.truncate("alike1", 3000)
     user.unmount(settle=True)
+
+
+def _patched(user: WaryUser, random: Random) -> None:
+    """A log with as many patches as a chunk can have, and a file with a few."""
+    user.pack({name: Entry(FILE, some_text(random, 40000)) for name in ("log", "table", "removed")})
+    user.mount()
+    for count in range(MAX_PATCHES + 1):
+        user.write("log", 40000 + count * 10, random.randbytes(10))
+        if count in (1, 2):
+            user.write("table", count * 100, b"changed")
+            user.write("removed", count * 100, b"changed")
+        user.background("commit")
+    user.unmount()
+
+
+def folding(user: WaryUser, random: Random) -> None:
+    """Patches that another writer left are added to, folded in, freed and settled."""
+    user.mount()
+    user.write("table", 300, b"one more")
+    user.fsync()
+    user.write("table", 9000, some_text(random, 25000))
+    user.remove("removed")
+    user.fsync()
+    user.read("table")
+    user.remove("log")
+    user.unmount(settle=True)
+
+
+def merging(user: WaryUser, random: Random) -> None:
+    user.mount()
+    user.write("log", 5, b"one patch too many")
+    user.fsync()
+    user.unmount()
 
 
 def copying(user: WaryUser, random: Random) -> None:
@@ -169,6 +203,8 @@ WORKLOADS = {
         steps.__name__: Workload(steps, _entangled)
         for steps in (deleting, closing, patching, copying, reading)
     },
+    "folding": Workload(folding, _patched),
+    "merging": Workload(merging, _patched),
     "freeing": Workload(freeing, _long_files),
     "forgetting": Workload(forgetting, _remembered),
     "repairing_snapshots": Workload(lambda user, random: user.repair(), _remembered, only_once=True),

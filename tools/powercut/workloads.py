@@ -136,6 +136,20 @@ def unwrapping(user: User, random: Random) -> None:
     user.compact()
 
 
+def logging(user: User, random: Random) -> None:
+    """Small synced writes. The second raises the format's version; patches are moved, settled, and left behind."""
+    user.pack({"log": Entry(FILE, some_text(random, 33000)), "table": Entry(FILE, random.randbytes(2500))})
+    user.mount()
+    for job in "commit", "commit", "checkpoint", "compact", "snapshot", "settle", "flush":
+        user.write("log", len(user.tree.get("log", Entry(FILE)).content), some_text(random, 100))
+        user.write("table", random.randrange(2000), random.randbytes(700))  # two of these make it fold
+        user.fsync()
+        if job == "checkpoint" and "log" in user.tree:
+            user.truncate("log", 32000)
+        user.snapshot("between") if job == "snapshot" else user.background(job)
+    user.unmount()
+
+
 def resuming(user: User, random: Random) -> None:
     """What follows a crash. Tidying comes first, as it removes the most of what was found."""
     user.mount()
@@ -159,6 +173,7 @@ WORKLOADS: dict[str, Workload] = {
         archiving,
         unwrapping,
         grouping,
+        logging,
     )
 }
 

@@ -64,6 +64,16 @@ class Author:
     def file(self, path: bytes, data: bytes) -> int:
         return self.write(self.make(path), data)
 
+    def amend(self, number: int, offset: int, data: bytes, *, cut: bool = False) -> None:
+        """Write into a file of one chunk, and save that. With `cut`, the file is first truncated to `offset`."""
+        content = self._data[number][0]
+        if cut:
+            self.changes.attributes.change(number, size=offset)
+            content = content[:offset]
+        self.changes.writing.write(number, offset, data)
+        self._data[number] = {0: content[:offset].ljust(offset, b"\0") + data + content[offset + len(data) :]}
+        self.store.commit()
+
     def dictionary(self, content: bytes) -> int:
         """It must come to be used."""
         record_id = self.store.records.new_ids(2)[0]

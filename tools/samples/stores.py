@@ -283,3 +283,23 @@ def groups(path: Path) -> list[Line]:
     author.remove(b"text 2")
     author.file(b"revised", texts["text 0"] + b"and one more line\n")
     return author.close()
+
+
+def patches(path: Path) -> list[Line]:
+    """Over a final record and over a draft, with a snapshot between two. The last commits are in no checkpoint."""
+    author = Author(path)
+    settled = author.file(b"settled", content.prose(20000, 1))
+    author.close()
+    author.open()
+    log = author.file(b"log", content.prose(3000, 2))
+    author.snapshot("before")
+    author.amend(settled, 5000, content.prose(4000, 3))
+    author.amend(log, 3000, b"one line\n")
+    author.snapshot("between")
+    author.store.commit(checkpoint=True)
+    author.amend(log, 3009, b"another\n")
+    author.amend(settled, 18000, b"the new end", cut=True)
+    author.amend(settled, 19000, b"after zeros")
+    expected = author.with_snapshots(author.expected())
+    author.store.close()
+    return expected

@@ -5,8 +5,9 @@ from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 
 from ...errors import DamagedError
-from ...index.rows import STRAY
+from ...index.rows import STRAY, UNPATCHED, Record
 from ...store.format.header import DATA, DICTIONARY, TWIN, Header
+from ...store.format.policy_ids import PATCH
 from ...store.hints import HASH_PREFIX
 from ...store.store import Store
 from .decoding import Verifier, fault_of
@@ -78,7 +79,7 @@ class RecordCheck:
         store = self._store
         for record_id, record in store.index.records.items():
             self._report.records += 1
-            self._report.bytes += record.size
+            self._report.bytes += record.length if store.index.patches.get(record_id) else record.size
             is_dictionary = store.index.dictionaries.get(record_id) is not None
             if is_dictionary:
                 self.references.add(record_id + 1)
@@ -94,6 +95,7 @@ class RecordCheck:
                 continue
             for context_id in header.context:
                 self.references.add(context_id)
+            self._check_stack(header, record)
             if header.kind != DATA:
                 self.not_chunks.add(record_id)
             if header.kind == DICTIONARY and not is_dictionary:
@@ -101,6 +103,13 @@ class RecordCheck:
             if header.kind == TWIN and store.index.dictionaries.get(record_id - 1) is None:
                 self._report.problem(f"the first copy of dictionary {record_id - 1} is not listed")
             yield header
+
+    def _check_stack(self, header: Header, record: Record) -> None:
+        patches, expected = self._store.index.patches, None
+        if header.codec == PATCH and header.bases:
+            expected = (patches.get(header.bases[0]) or UNPATCHED).topped(header.bases[0], record.length)
+        if patches.get(header.id) != expected:
+            self._report.problem(f"the index is wrong about the patches that record {header.id} is made of")
 
     def _is_damaged(self, record_id: int) -> bool:
         fault = self.faults.get(record_id)

@@ -4,10 +4,10 @@ from collections import Counter
 from collections.abc import Iterable
 from stat import S_ISDIR, S_ISREG
 
-from ...index.rows import STRAY, Inode
+from ...index.rows import STRAY, UNPATCHED, Inode
 from ...index.tables import Index
 from ...store.format.appender import Appender
-from ...store.format.policy_ids import DEFAULT, DRAFT, EXPLICIT, PROFILE_NAMES
+from ...store.format.policy_ids import DEFAULT, DRAFT, EXPLICIT, PATCH, PROFILE_NAMES
 from ...store.past.versions import Past
 from ..check.scratch import copy_image_tables, spill
 from .files import chunks_of
@@ -54,6 +54,10 @@ def _fill_records(index: Index, survey: Survey, records: RecordRepair, appender:
             index.dictionaries.put(record_id, place.policy_id)
         elif hint := records.hint(record_id):
             index.hints.put(record_id, hint)
+        header = records.header(record_id) if place.policy_id == DRAFT else None
+        if header and header.codec == PATCH and header.bases:
+            below = index.patches.get(header.bases[0]) or UNPATCHED
+            index.patches.put(record_id, below.topped(header.bases[0], place.length))
         spill(index)
     for number, size in (live | Counter(survey.unreadable)).items():
         index.packs.put(number, STRAY if number in survey.unreadable else size)

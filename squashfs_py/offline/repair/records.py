@@ -16,7 +16,7 @@ from ...store.format.appender import Appender
 from ...store.format.content import decode_record
 from ...store.format.header import DATA, DICTIONARY, TWIN, Header
 from ...store.format.packs import DATA_LANE, SPARE, Packs
-from ...store.format.policy_ids import CODEC_FEATURES, DRAFT
+from ...store.format.policy_ids import CODEC_FEATURES, DRAFT, PATCH
 from ...store.hints import HASH_PREFIX
 from ..check.decoding import Verifier, fault_of
 from ..check.report import Fault
@@ -116,7 +116,7 @@ class RecordRepair:
             if record_id and needed[record_id]:
                 self._restore_dictionary(record_id, appender)
         damaged = [header for header in map(self.header, sorted(self.faults)) if header and needed[header.id]]
-        wanted = {header.digest for header in damaged if header.kind == DATA}
+        wanted = {header.digest for header in damaged if header.kind == DATA and header.codec != PATCH}
         equals = {
             header.digest: header
             for header in (self.headers() if wanted else ())

@@ -8,6 +8,7 @@ from ...index.rows import STRAY, Inode
 from ...index.schemas import TREE_SCHEMAS
 from ...store.format.header import DATA, Header
 from ...store.format.packs import Packs
+from ...store.format.policy_ids import PATCH
 from ..check.scratch import scratch_index
 from ..check.tally import Tally
 from ..check.timeline import chunk_records
@@ -82,15 +83,29 @@ class Salvage:
             elif (header := self._records.header(record_id)) and header.kind == DATA and header.size:
                 if header.digest not in unnamed or unnamed[header.digest].id not in adrift:
                     unnamed[header.digest] = header  # the later is the better encoded
+        patches = [header for header in unnamed.values() if header.codec == PATCH]
         for header in self._records.headers() if unnamed else ():
             if in_files[header.id] and header.id not in self._records.faults:
                 unnamed.pop(header.digest, None)
+                patches += [header] if header.codec == PATCH else []
+        superseded = self._below(patches)
         for header in unnamed.values():
+            if superseded[header.id] and header.id not in adrift:
+                continue
             inode = self._names.new_inode(S_IFREG | 0o600)
             shift = max(inode.chunk_shift, (header.size - 1).bit_length())
             inode = inode._replace(size=header.size, held=header.size, head=header.id, chunk_shift=shift)
             name = adrift.get(header.id, b"record-%012d" % header.id)
             self._names.shelter(name, self._counters.new_inode(), inode)
+
+    def _below(self, patches: list[Header]) -> Tally:
+        """The records that those sound patches lie on, which are only earlier states of their chunks."""
+        below = Tally()
+        for header in patches:  # which grows
+            if below.add(header.bases[0]) == 1:
+                base = self._records.header(header.bases[0])
+                patches += [base] if base and base.codec == PATCH else []
+        return below
 
     def _unaccounted(self) -> dict[int, float]:
         """The packs that a writer found and no commit explained, each with the offset from which that holds.

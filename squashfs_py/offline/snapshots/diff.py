@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 from ...errors import DamagedError
 from ...index.rows import Inode
+from ...store.format.policy_ids import PATCH
 from ...store.own_xattrs import kept_xattrs
 from ...store.store import Store
 from ...store.tree import Node
@@ -50,7 +51,7 @@ def _differing(old: Inode, new: Inode) -> tuple[str, ...]:
 
 
 def _same_content(old: Store, before: Node, new: Store, after: Node) -> bool:
-    """Equal bytes may have other records, other holes and another chunk size. Only the last two need decoding."""
+    """Equal bytes may have other records. Only other holes, another chunk size or a patch need decoding."""
     first, second = before.inode, after.inode
     if not S_ISREG(first.mode):
         return (first.target, first.device) == (second.target, second.device)
@@ -66,7 +67,7 @@ def _same_content(old: Store, before: Node, new: Store, after: Node) -> bool:
             headers = old.records.header(one[0]), new.records.header(other[0])
             if headers[0].digest == headers[1].digest:
                 continue
-            if headers[0].size == headers[1].size:
+            if headers[0].size == headers[1].size and PATCH not in (headers[0].codec, headers[1].codec):
                 return False
         if _read(old, one, shift) != _read(new, other, shift):
             return False

@@ -10,6 +10,7 @@ from sqcodecs.encoded import RECIPE, SLICE
 
 from ...errors import StoreError
 from ...store.format.header import DICTIONARY, TWIN
+from ...store.format.policy_ids import PATCH
 from ...store.store import Store
 
 
@@ -90,7 +91,7 @@ class Costs:
         for position in reversed(range(len(needs))):  # context has lower ids
             for below, size in self._needs_of(position) if needs[position] else ():
                 needs[below] += size
-                if self.methods[position] >> 8 in (RECIPE, SLICE):
+                if self.methods[position] >> 8 in (RECIPE, SLICE, PATCH):
                     data[below] += size * min(1, data[position] / sizes[position])
         totals = [0, 0, 0]
         for position, need in enumerate(needs):

@@ -16,7 +16,7 @@ from sqcodecs.study.kinds import HEAD_SIZE, kind_of
 from ...errors import StoreError
 from ...index.rows import STRAY
 from ...store import layout
-from ...store.format.policy_ids import DRAFT, NAMED, policy_of
+from ...store.format.policy_ids import DRAFT, NAMED, PATCH, policy_of
 from ...store.reclaim.plan import pack_use
 from ...store.store import Store
 from ...store.tree import Node
@@ -32,6 +32,7 @@ _MAX_EXTENSIONS = 1024
 _KIND_BYTES = 8 << 20  # decoded to tell kinds
 _SAMPLE_RECORDS = 256
 _SAMPLE_BYTES = 4 << 20  # encoded again, to estimate what context saved
+_MADE_OF_BASES = RECIPE, PATCH
 _TINY = 512  # bytes of content, beside which a header and the index's rows weigh much
 _DENSE = 0.9  # of its size, that a record still takes
 
@@ -105,9 +106,13 @@ def _count_records(store: Store, stats: Stats, costs: Costs, users: Iterable[int
         stored = round(length * count / costs.users[position])
         name = "(unreadable)"
         codec, filter_id = divmod(costs.methods[position], 256)
-        leaners = [(costs.ids[position], record.size)] if costs.context(position) and codec != RECIPE else []
+        leaners = (
+            [(costs.ids[position], record.size)]
+            if costs.context(position) and codec not in _MADE_OF_BASES
+            else []
+        )
         try:
-            if codec == RECIPE:
+            if codec in _MADE_OF_BASES:
                 header_of = cache(store.records.header)
                 header = header_of(costs.ids[position])
                 name = method_of(header, header_of)
@@ -115,7 +120,11 @@ def _count_records(store: Store, stats: Stats, costs: Costs, users: Iterable[int
                 stored += sum(
                     store.records.place(each.id).length + part_of_group(each, header_of) for each in pieces
                 )
-                leaners = [(each.id, each.size) for each in pieces if each.context and each.codec != RECIPE]
+                leaners = [
+                    (each.id, each.size)
+                    for each in pieces
+                    if each.context and each.codec not in _MADE_OF_BASES
+                ]
             elif codec == SLICE:
                 header = store.records.header(costs.ids[position])
                 name = method_of(header, group_header)

@@ -9,11 +9,11 @@ from typing import Any
 from sqcodecs.encoded import RECIPE, SLICE
 
 from ...errors import StoreError
-from ...index.features import CONTAINERS
+from ...index.features import CONTAINERS, PATCHES
 from ...index.rows import STRAY
 from ...store import layout
 from ...store.format.header import DATA
-from ...store.format.policy_ids import DRAFT
+from ...store.format.policy_ids import DRAFT, PATCH
 from ...store.ingest.settling import unsettled_bytes
 from ...store.reclaim.plan import pack_use
 from ...store.store import Store
@@ -79,11 +79,11 @@ def _gain_from_dead_records(store: Store, check: Callable[[], None]) -> int:
 
 
 def _add_pieces(store: Store, living: RecordSet, check: Callable[[], None]) -> None:
-    """A purge takes the living containers apart anew, and so stores their pieces again."""
-    if store.has_feature(CONTAINERS):
+    """A purge takes the living containers apart anew, and so stores their pieces again. So with patched chunks."""
+    if store.has_feature(CONTAINERS) or store.has_feature(PATCHES):
         for record_id in filter(living.__contains__, reversed(living.all_ids)):  # a piece has the lower id
             check()
             with suppress(StoreError, OSError):
                 header = store.records.header(record_id)
-                for piece in header.bases if header.codec == RECIPE else ():
+                for piece in header.bases if header.codec in (RECIPE, PATCH) else ():
                     living.add(piece)

@@ -13,6 +13,8 @@ from ...index.tables import Piece
 from .content import decode_record
 from .header import COMMIT, IMAGE, PART, Header, digest_of
 from .packs import JOURNAL, PACK_HEADER_SIZE, Found, PackFile, Packs
+from .patch import unpack_patch
+from .policy_ids import PATCH
 
 _PART_SIZE = 1 << 16
 _MAX_PIECES = _PART_SIZE // 2
@@ -104,7 +106,10 @@ def is_whole(packs: Packs, entry: Entry) -> bool:
         for _ in read_entry(packs, entry)[1]:
             pass
         for draft in entry.drafts:
-            read_content(packs, draft)
+            if draft.header.codec == PATCH:
+                unpack_patch(*packs[draft.pack].record(draft.offset, draft.length))
+            else:
+                read_content(packs, draft)
     except DamagedError:
         return False
     return entry.unbroken

@@ -6,7 +6,7 @@ from sqcodecs.policy import Policy
 from sqcodecs.registry import by_id
 
 from ...errors import UnsupportedError
-from ...index.features import CONTAINERS, GROUPS
+from ...index.features import CONTAINERS, GROUPS, PATCHES
 
 DRAFT = 0  # encoded in haste, to be encoded again
 FAST, DEFAULT, MAX, SMALL = 1, 2, 3, 4
@@ -14,9 +14,10 @@ PROFILE_NAMES = {FAST: "fast", DEFAULT: "default", SMALL: "small", MAX: "max"}  
 _PROFILE_IDS = {name: policy_id for policy_id, name in PROFILE_NAMES.items()}
 _RANKS = {policy_id: rank for rank, policy_id in enumerate(PROFILE_NAMES)}
 NAMED = 16  # plus the codec id
+PATCH = 21  # in place of a codec's id; see `patch`
 QUICK_CODECS = frozenset({0, 1, 2, SLICE})  # raw, zstd, lz4
 CONTAINER_CODECS = frozenset({16, 17})  # jpeg and recipes
-CODEC_FEATURES = dict.fromkeys(CONTAINER_CODECS, CONTAINERS) | {SLICE: GROUPS}
+CODEC_FEATURES = dict.fromkeys(CONTAINER_CODECS, CONTAINERS) | {SLICE: GROUPS, PATCH: PATCHES}
 
 # `Inode.policy` is a policy id, or 0 for none, with this bit if it was set on that inode rather than inherited.
 EXPLICIT = 256

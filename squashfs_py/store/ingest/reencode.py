@@ -19,7 +19,7 @@ from ...host.backend import is_bad_medium
 from ...index.rows import Inode, Record
 from ..cache import ChunkCache
 from ..decoder import Decoder, Gathered, effort_to_finish
-from ..format.policy_ids import DRAFT, EVERY_CHUNK, chunk_shift_for, policy_id_of
+from ..format.policy_ids import DRAFT, EVERY_CHUNK, PATCH, chunk_shift_for, policy_id_of
 from ..reclaim.compaction import compact
 from ..reclaim.plan import while_busy
 from ..transaction import Transaction
@@ -305,7 +305,8 @@ class Reencoder:
         )
         for (ingest, number, position, old, source), piece in zip(group, pieces, strict=True):
             if piece:
-                digest = source.header.digest if isinstance(source, Gathered) else b""
+                header = source.header if isinstance(source, Gathered) else None
+                digest = header.digest if header and header.codec != PATCH else b""
                 ingest.add(piece, partial(self._swap, number, position, old), old, digest)
         group.clear()
 

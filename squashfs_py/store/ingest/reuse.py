@@ -1,8 +1,10 @@
 """What new chunks can take from the records already stored: equals, bases and dictionaries."""
 
+from collections import Counter
 from collections.abc import Callable, Collection, Sequence
 from concurrent.futures import Executor
 from contextlib import suppress
+from functools import cached_property
 from typing import NamedTuple
 
 from sqcodecs.choose.batch import may_be_base
@@ -150,7 +152,13 @@ class Reuse:
         record = self._record(record_id)
         if record is None or record_id in avoid or not self._may_share(record_id, record):
             return False
+        if record.references <= self._patches_over[record_id]:  # it goes once they are folded in
+            return False
         return reads_as_quickly(record.policy_id, self._policy_id)  # a slower decoder would slow our reads
+
+    @cached_property
+    def _patches_over(self) -> Counter[int]:
+        return Counter(stack.base for _, stack in self._store.index.patches.items() if stack.depth == 1)
 
     def _decode_all(self, ids: Sequence[int], keep: Callable[[bytes], object]) -> list[object]:
         """`keep` of each record's content; the error for those that do not decode."""
