@@ -1,7 +1,8 @@
 """What the index holds: the rows, and the limits on their values."""
 
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 ROOT = 1  # the inode number of the top directory
 
@@ -35,6 +36,10 @@ class Inode(NamedTuple):
     device: int = 0
     target: bytes = b""  # of a symbolic link
     xattrs: bytes = b""  # see index.xattrs
+
+
+# From all of its fields, in a third of the time that `Inode` takes. Copying a tree in makes six for each file.
+as_inode: Callable[[tuple[Any, ...]], Inode] = partial(tuple.__new__, Inode)
 
 
 class Record(NamedTuple):
@@ -85,4 +90,4 @@ def are_valid_names(names: Sequence[bytes]) -> bool:
 
 
 def clamp_time(nanoseconds: int) -> int:
-    return max(-MAX_TIME, min(MAX_TIME, nanoseconds))
+    return nanoseconds if -MAX_TIME <= nanoseconds <= MAX_TIME else MAX_TIME if nanoseconds > 0 else -MAX_TIME

@@ -194,16 +194,19 @@ static void linger(receiver *r) {
     }
 }
 
-/* receive(lingers, edits) -> the length of the next request that is left to Python. With None it answers nothing. */
+/* receive(reply, lingers, edits) -> the length of the next request that is left to Python.
+ * It first sends the `reply` to the last one, unless that is None. With None for `edits` it answers nothing itself. */
 static PyObject *receive(PyObject *capsule, PyObject *const *args, Py_ssize_t count) {
-    if (count != 2) return PyErr_Format(PyExc_TypeError, "expected two arguments");
+    if (count != 3 || (args[0] != Py_None && !PyBytes_Check(args[0])))
+        return PyErr_Format(PyExc_TypeError, "expected a reply and two more arguments");
     receiver *r = PyCapsule_GetPointer(capsule, NULL);
-    int lingers = args[0] == Py_True, outcome = PASSED;
+    int lingers = args[1] == Py_True, outcome = PASSED;
     reply out = {0};
+    if (args[0] != Py_None) outcome = answer_with(&out, NULL, PyBytes_AsString(args[0]), PyBytes_Size(args[0]));
     for (;;) {
         PyThreadState *thread = PyEval_SaveThread();
         if (outcome == ANSWERED) send_reply(r, &out);
-        if (lingers || outcome == ANSWERED) linger(r);
+        if (lingers) linger(r);
         ssize_t length;
         do length = read(r->device, r->request.buf, r->request.len);
         while (length < 0 && errno == EINTR);
@@ -212,8 +215,8 @@ static PyObject *receive(PyObject *capsule, PyObject *const *args, Py_ssize_t co
         Py_XDECREF(out.owner);
         if (length < 0) return NULL;
         out = (reply){0};
-        outcome = args[1] == Py_None ? PASSED : answer(r, args[1], &out);
-        if (outcome == ANSWERED) continue;
+        outcome = args[2] == Py_None ? PASSED : answer(r, args[2], &out);
+        if ((lingers = outcome == ANSWERED)) continue;
         Py_XDECREF(out.owner);
         PyErr_Clear(); /* out of memory: the handler meets that too, and a count left too high only keeps an inode */
         return PyLong_FromSsize_t(length);
@@ -247,6 +250,7 @@ static PyObject *py_receiver(PyObject *module, PyObject *args) {
 
 static PyMethodDef methods[] = {
     {"receiver", py_receiver, METH_VARARGS, NULL},
+    {"entry_packer", py_entry_packer, METH_VARARGS, NULL},
     {"pack_folders", py_pack_folders, METH_VARARGS, NULL},
     {NULL, NULL, 0, NULL},
 };

@@ -21,6 +21,7 @@ from .errors import MountError
 from .failures import Failures
 from .log import Log, default_log_path
 from .options import MountOptions
+from .serving import STOP_SIGNALS
 
 _READY = b"\0"
 
@@ -138,7 +139,7 @@ def _serve(path: str, point: str, options: MountOptions, log: Log, on_ready: Cal
     try:
         serve(vfs, path, point, options, Failures(log), ready)
     finally:
-        for number in kernel.STOP_SIGNALS:
+        for number in STOP_SIGNALS:
             signal.signal(number, signal.SIG_IGN)  # a second Ctrl-C must not cut the save short
         if vfs.writable:
             vfs.changes.store.writer_lock.announce_saving()

@@ -16,20 +16,17 @@ Those that are left to a walk through the tree are mostly answered by C, from wh
 
 import errno
 import os
-import signal
 import threading
 from collections.abc import Callable
 from contextlib import suppress
 from functools import partial
 
-from ..host.mount_table import mount_at
 from ..vfs.filesystem import Vfs
 from ..vfs.snapshot_folder import FOLDER
 from ..vfs.waiting import WouldBlock
-from . import attaching, helpers, signals
+from . import attaching, helpers, serving, signals
 from . import protocol as p
 from .counters import counters
-from .errors import MountError
 from .failures import Failures
 from .handlers import Handler, by_opcode
 from .handlers.connection import Connection
@@ -38,22 +35,12 @@ from .helpers import Call, Helpers, Later, Reply
 from .options import MountOptions
 from .prepared import Prepared
 
-STOP_SIGNALS = (signal.SIGINT, signal.SIGTERM, signal.SIGHUP)
-
 _DEFERRED = WouldBlock()
 _JOIN_BELOW = 1 << 14
 _BULK = 1 << 16
 _OPCODE_LIMIT = 64
 _READ = p.OPCODES["READ"]
 _NO_REPLY = (p.OPCODES["FORGET"], p.OPCODES["BATCH_FORGET"], p.OPCODES["INTERRUPT"])
-# Where a call waits, and which signals end that.
-_WAITS = {
-    _READ: (helpers.READING, signals.FATAL),
-    p.OPCODES["WRITE"]: (helpers.WRITING, signals.ENDING),
-    p.OPCODES["FSYNC"]: (helpers.SYNCING, signals.ENDING),
-    p.OPCODES["FSYNCDIR"]: (helpers.SYNCING, signals.ENDING),
-    p.OPCODES["GETXATTR"]: (helpers.DESCRIBING, signals.ANY),
-}
 _NAMES = {opcode: name for name, opcode in p.OPCODES.items()}
 # What may be asked about a node in `.snapshots`. That of a copy is its source.
 _HARMLESS = (
@@ -67,30 +54,9 @@ def serve(
     vfs: Vfs, store: str, point: str, options: MountOptions, failures: Failures, on_ready: Callable[[], None]
 ) -> None:
     """Mount, and return once unmounted. A signal to stop unmounts."""
-    stop = threading.Event()
-    for number in STOP_SIGNALS:
-        signal.signal(number, lambda *_: stop.set())
+    stop = serving.stop_on_signals()
     session = _Session(vfs, attaching.mount(store, point, options), failures)
-    loop = threading.Thread(target=session.run, args=(stop,), name="fuse", daemon=True)
-    ours = _device_at(point)
-    try:
-        try:
-            on_ready()  # first, so that `sqstore` can reach the daemon by the time that the mount answers
-        finally:
-            loop.start()
-        stop.wait()
-    finally:
-        if not session.unmounted:
-            with suppress(MountError):
-                if _device_at(point) == ours:  # after a lazy unmount, another filesystem may be there
-                    attaching.unmount(point, lazily=True)
-            loop.join(0.5)  # it goes on if someone still has a file open
-        session.end()
-
-
-def _device_at(point: str) -> str | None:
-    mount = mount_at(point)
-    return mount.device if mount else None
+    serving.run(session, point, stop, on_ready, partial(attaching.unmount, point, lazily=True))
 
 
 class _Session:
@@ -111,49 +77,52 @@ class _Session:
             handlers.get(opcode, _not_offered) for opcode in range(_OPCODE_LIMIT)
         ]
 
-    def run(self, stop: threading.Event) -> None:
+    def run(self) -> None:
         self._vfs.patience.impatient_thread = threading.get_ident()
         buffer = memoryview(bytearray(MAX_WRITE + 8192))
         counts, handlers, unpack = self._counts, self._handlers, p.IN_HEADER.unpack_from
         receive, follow_ups = self._prepared.receiver(self._device, buffer), self._prepared.follow_ups
         lingers = False
+        reply: bytes | None = None
         outcome: Reply | Exception
-        try:
-            while True:
-                try:
-                    request = buffer[: receive(lingers)]
-                except OSError as error:
-                    if error.errno in (errno.ENOENT, errno.EAGAIN):  # the caller gave up
-                        continue
-                    self.unmounted = error.errno == errno.ENODEV
-                    return
-                _, opcode, unique, node, _, _, caller = unpack(request)
-                opcode = opcode if opcode < _OPCODE_LIMIT else 0
-                counts[opcode] += 1
-                lingers = False
-                if node >= FOLDER and opcode in _CHANGING:
-                    self._answer(opcode, unique, errno.EROFS)
+        while True:
+            try:
+                request = buffer[: receive(reply, lingers)]
+            except OSError as error:
+                reply = None
+                if error.errno in (errno.ENOENT, errno.EAGAIN):  # the caller gave up
                     continue
-                with self._answering:
-                    try:
-                        outcome = handlers[opcode](node, request)
-                    except WouldBlock:
-                        outcome = _DEFERRED
-                    except Exception as error:
-                        outcome = error
-                    if outcome is _DEFERRED:
-                        self._defer(opcode, unique, node, caller, request)
-                    elif type(outcome) is Later:
-                        self._helpers.take(Call(opcode, unique, node, caller, signals.FATAL), outcome)
-                    else:
-                        self._answer(opcode, unique, outcome)
-                        lingers = (
-                            len(request) < _BULK and opcode != _READ
-                        )  # codecs need the core for bulk work
-                    if opcode in follow_ups:
-                        follow_ups[opcode](node)
-        finally:
-            stop.set()
+                self.unmounted = error.errno == errno.ENODEV
+                return
+            _, opcode, unique, node, _, _, caller = unpack(request)
+            opcode = opcode if opcode < _OPCODE_LIMIT else 0
+            counts[opcode] += 1
+            reply, lingers = None, False
+            if node >= FOLDER and opcode in _CHANGING:
+                self._answer(opcode, unique, errno.EROFS)
+                continue
+            with self._answering:
+                try:
+                    outcome = handlers[opcode](node, request)
+                except WouldBlock:
+                    outcome = _DEFERRED
+                except Exception as error:
+                    outcome = error
+                # Codecs need the core for bulk work.
+                lingers = len(request) < _BULK and opcode != _READ
+                if type(outcome) is bytes and opcode not in follow_ups:
+                    reply = outcome
+                    continue
+                if outcome is _DEFERRED:
+                    self._defer(opcode, unique, node, caller, request)
+                    lingers = False
+                elif type(outcome) is Later:
+                    self._helpers.take(Call(opcode, unique, node, caller, signals.FATAL), outcome)
+                    lingers = False
+                else:
+                    self._answer(opcode, unique, outcome)
+                if opcode in follow_ups:
+                    follow_ups[opcode](node)
 
     def end(self) -> None:
         """After this, nothing more reaches the vfs."""
@@ -166,7 +135,7 @@ class _Session:
         self._helpers.join()
 
     def _defer(self, opcode: int, unique: int, node: int, caller: int, request: memoryview) -> None:
-        kind, ends_on = _WAITS.get(opcode, (helpers.OTHER, signals.ENDING))
+        kind, ends_on = serving.wait_of(_NAMES[opcode])
         work = partial(self._handlers[opcode], node, memoryview(request.tobytes()))
         later = Later(kind, work, len(request) if kind == helpers.WRITING else 0)
         self._helpers.take(Call(opcode, unique, node, caller, ends_on), later)

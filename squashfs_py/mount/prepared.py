@@ -13,18 +13,15 @@ from sqcodecs import native
 
 from ..errors import StoreError
 from ..store.writable import WritableStore
-from ..vfs import listings
-from ..vfs.filesystem import BLOCK_SIZE
 from ..vfs.owner import AS_STORED
 from ..vfs.snapshot_folder import FOLDER
 from . import lingering
 from . import protocol as p
 from .handlers.connection import Connection
-from .handlers.entries import FOREVER, IO_SIZE
+from .handlers.entries import PACKING
 from .handlers.files import OPENED_READER
 from .page_cache import MAX_FILLED
 
-_PACKING = listings.FIRST_OFFSET, FOREVER, BLOCK_SIZE, IO_SIZE
 _READDIRPLUS = p.OPCODES["READDIRPLUS"]
 _ROWS_FOR_A_FOLDER, _MOST_ROWS = 64, 1024
 _MOST_KEPT_ROWS = 8 * _MOST_ROWS
@@ -70,15 +67,19 @@ class Prepared:
                 p.OPCODES["BATCH_FORGET"]: self._after_forgetting,
             }
 
-    def receiver(self, device: int, buffer: memoryview) -> Callable[[bool], int]:
-        """Gives the length of the next request for a handler. Its argument says whether to linger first."""
+    def receiver(self, device: int, buffer: memoryview) -> Callable[[bytes | None, bool], int]:
+        """Sends any reply to the last request, lingers if told to, and gives the length of the next for a handler."""
         if _native:
             answer = _native.receiver(self, device, buffer, FOLDER, lingering.WINDOW, lingering.MOST_SKIPPED)
             is_busy = self._is_busy
-            return lambda lingers: answer(lingers, None if is_busy() else self._edits)
+            return lambda reply, lingers: answer(reply, lingers, None if is_busy() else self._edits)
         linger, buffers = lingering.Lingering(device).linger, [buffer]
 
-        def receive(lingers: bool) -> int:
+        def receive(reply: bytes | None, lingers: bool) -> int:
+            if reply is not None:
+                header = p.OUT_HEADER.pack(16 + len(reply), 0, p.IN_HEADER.unpack_from(buffer)[2])
+                with suppress(OSError):  # the caller, or the mount, is gone
+                    os.writev(device, (header, reply))
             if lingers:
                 linger()
             return os.readv(device, buffers)
@@ -119,7 +120,7 @@ class Prepared:
             if vfs.owner != AS_STORED:
                 folders = {number: vfs.owner.shown(inode) for number, inode in folders.items()}
                 inodes = list(map(vfs.owner.shown, inodes))
-            self.folders.update(_native.pack_folders(folders, names, numbers, inodes, _PACKING))
+            self.folders.update(_native.pack_folders(folders, names, numbers, inodes, PACKING))
             self._kept_rows += len(folders) + len(names)
 
     def _after_file(self, node: int) -> None:

@@ -1,4 +1,5 @@
-/* Packs whole folders: the reply to GETATTR, then all that READDIRPLUS gives. A test holds it to the handlers. */
+/* Packs entries, and whole folders: the reply to GETATTR, then all that READDIRPLUS gives.
+ * A test holds it to the handlers. */
 
 enum { MODE, UID, GID, LINKS, SIZE, ATIME, MTIME, CTIME, HELD, PARENT = 13, DEVICE }; /* fields of an Inode */
 
@@ -36,15 +37,44 @@ static void pack_attributes(const packing *how, uint64_t number, PyObject *inode
     out->rdev = field(inode, DEVICE);
 }
 
+static void pack_node(const packing *how, uint64_t number, PyObject *inode, struct fuse_entry_out *out) {
+    out->nodeid = number;
+    out->entry_valid = out->attr_valid = how->valid_seconds;
+    pack_attributes(how, number, inode, &out->attr);
+}
+
+/* `bound` holds a packing, and the Python twin, for what overflows here. */
+static PyObject *pack_one(PyObject *bound, PyObject *const *args, Py_ssize_t count) {
+    if (count != 2) return PyErr_Format(PyExc_TypeError, "expected a number and an inode");
+    packing how;
+    memcpy(&how, PyBytes_AsString(PyTuple_GetItem(bound, 0)), sizeof how);
+    struct fuse_entry_out out = {0};
+    pack_node(&how, PyLong_AsUnsignedLongLong(args[0]), args[1], &out);
+    if (!PyErr_Occurred()) return PyBytes_FromStringAndSize((const char *)&out, sizeof out);
+    PyErr_Clear();
+    return PyObject_CallFunctionObjArgs(PyTuple_GetItem(bound, 1), args[0], args[1], NULL);
+}
+
+/* entry_packer(packing, pack_entry) -> a function that gives what that one does */
+static PyObject *py_entry_packer(PyObject *module, PyObject *args) {
+    static PyMethodDef method = {"pack_entry", (PyCFunction)(void (*)(void))pack_one, METH_FASTCALL, NULL};
+    (void)module;
+    packing how;
+    PyObject *twin;
+    if (!PyArg_ParseTuple(args, "(KKII)O", &how.first_offset, &how.valid_seconds, &how.folder_size,
+                          &how.file_block_size, &twin))
+        return NULL;
+    PyObject *bound = Py_BuildValue("y#O", (const char *)&how, (Py_ssize_t)sizeof how, twin);
+    PyObject *function = bound ? PyCFunction_New(&method, bound) : NULL;
+    Py_XDECREF(bound);
+    return function;
+}
+
 /* Into zeroed memory. The dots have no inode. Returns the end. */
 static char *pack_entry(const packing *how, char *at, uint64_t offset, const char *name, size_t length,
                         uint64_t number, PyObject *inode) {
     struct fuse_direntplus *out = (struct fuse_direntplus *)at;
-    if (inode) {
-        out->entry_out.nodeid = number;
-        out->entry_out.entry_valid = out->entry_out.attr_valid = how->valid_seconds;
-        pack_attributes(how, number, inode, &out->entry_out.attr);
-    }
+    if (inode) pack_node(how, number, inode, &out->entry_out);
     out->dirent.ino = number;
     out->dirent.off = offset;
     out->dirent.namelen = length;

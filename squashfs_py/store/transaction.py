@@ -7,7 +7,7 @@ from stat import S_IFREG, S_ISDIR
 from typing import Any
 
 from ..errors import DamagedError
-from ..index.rows import MAX_CHUNK_SHIFT, MAX_LINKS, STRAY, TAIL_MASK, Inode, clamp_time
+from ..index.rows import MAX_CHUNK_SHIFT, MAX_LINKS, STRAY, TAIL_MASK, Inode, as_inode, clamp_time
 from ..index.sorted_map import SortedMap, Undo
 from ..index.tables import Index
 from .format.packs import Found
@@ -99,6 +99,12 @@ class Transaction:
             or inode.parent != old.parent
         ):
             inode = inode._replace(links=old.links, head=old.head, tail_sum=old.tail_sum, parent=old.parent)
+        self._put(number, inode)
+        return inode
+
+    def set_status(self, number: int, inode: Inode, status: tuple[int, int, int, int, int, int]) -> Inode:
+        """A shortcut for mode, owner, group and the three times. `inode` is the row as it is now."""
+        inode = as_inode(status[:3] + inode[3:5] + status[3:] + inode[8:])
         self._put(number, inode)
         return inode
 
@@ -247,13 +253,11 @@ class Transaction:
         else:
             self._index.entries.delete(name, self._undo)
         if subdirectories or now is not None:
-            inode = self._tree.inode(name[0])
-            mode, uid, gid, links, size, atime, mtime, ctime = inode[:8]
+            inode = self._inodes.get(name[0]) or self._tree.inode(name[0])
             if subdirectories:
-                links = max(2, min(MAX_LINKS, links + subdirectories))
-            if now is not None:
-                mtime = ctime = now
-            self._put(name[0], Inode(mode, uid, gid, links, size, atime, mtime, ctime, *inode[8:]))
+                links = max(2, min(MAX_LINKS, inode.links + subdirectories))
+                inode = as_inode((*inode[:3], links, *inode[4:]))
+            self._put(name[0], inode if now is None else as_inode((*inode[:6], now, now, *inode[8:])))
 
     def _replace_chunks(self, number: int, chunks: Sequence[tuple[int, int]]) -> list[int]:
         """Returns the records that were there. Counts no reference of the live file."""
@@ -279,7 +283,7 @@ class Transaction:
                 old, head = head, record_id
             if old:
                 replaced.append(old)
-        return Inode(*inode[:9], head, tail_sum & TAIL_MASK, *inode[11:]), replaced
+        return as_inode((*inode[:9], head, tail_sum & TAIL_MASK, *inode[11:])), replaced
 
     def _park(self, ids: Sequence[int]) -> None:
         """Hand references that cannot be dropped now to a new orphan. So the counts stay true, also after a crash.

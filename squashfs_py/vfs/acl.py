@@ -2,6 +2,7 @@
 
 import errno
 import struct
+from functools import lru_cache
 
 from .base import refusal
 
@@ -10,6 +11,7 @@ DEFAULT = b"system.posix_acl_default"
 
 _VERSION = struct.pack("<I", 2)
 _ENTRY = struct.Struct("<HHI")
+_PLAIN_SIZE = len(_VERSION) + 3 * _ENTRY.size
 _OWNER, _GROUP, _MASK, _OTHER = 1, 4, 16, 32
 
 Entries = list[tuple[int, int, int]]  # tag, permissions, user or group
@@ -26,6 +28,16 @@ def parse(value: bytes) -> Entries:
 
 def is_just_a_mode(entries: Entries) -> bool:
     return len(entries) <= 3
+
+
+def plain_mode(value: bytes) -> int | None:
+    """The permission bits of a list that says no more than those."""
+    return _plain_mode(value) if len(value) == _PLAIN_SIZE else None
+
+
+@lru_cache(64)
+def _plain_mode(value: bytes) -> int:
+    return mode_of(parse(value))
 
 
 def mode_of(entries: Entries) -> int:

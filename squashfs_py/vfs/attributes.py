@@ -66,9 +66,8 @@ class Attributes:
         mtime: int | None,
         drop_setuid: bool,
     ) -> Inode:
-        if size is None:
-            inode = self._tree.inode(number)
-        else:
+        inode = stored = self._tree.find(number) or self._tree.inode(number)
+        if size is not None:
             inode = self._writing.truncate(transaction, number, size)
             mtime = NOW if mtime is None else mtime
         if drop_setuid or (inode.xattrs and (uid, gid, size) != (None, None, None)):
@@ -79,18 +78,17 @@ class Attributes:
             uid = self._owner.uid if uid is None and mode & ~inode.mode & S_ISUID else uid
             gid = self._owner.gid if gid is None and mode & ~inode.mode & S_ISGID else gid
         now = time_ns()
-        inode = Inode(
+        status = (
             inode.mode if mode is None else S_IFMT(inode.mode) | mode & 0o7777,
             inode.uid if uid is None else uid,
             inode.gid if gid is None else gid,
-            inode.links,
-            inode.size,
             inode.atime if atime is None else now if atime == NOW else clamp_time(atime),
             inode.mtime if mtime is None else now if mtime == NOW else clamp_time(mtime),
             now,
-            *inode[8:],
         )
-        return transaction.set_attributes(number, inode)
+        if inode is not stored:
+            inode = transaction.set_attributes(number, inode)
+        return transaction.set_status(number, inode, status)
 
 
 def without_privileges(inode: Inode, drop_setuid: bool) -> Inode:

@@ -76,6 +76,10 @@ class ExtendedWriting:
     def set(
         self, number: int, name: bytes, value: bytes, flags: int = 0, *, drop_setgid: bool = False
     ) -> None:
+        if name == acl.ACCESS and (bits := acl.plain_mode(value)) is not None:  # how `cp -p` sets a mode
+            self._store.require_healthy()
+            self._store.change(self._set_mode, number, bits, drop_setgid)
+            return
         if name in COMPUTED:
             return
         _require_known(name)
@@ -119,12 +123,21 @@ class ExtendedWriting:
             inode = _with(inode, name, value)
         transaction.set_attributes(number, Inode._make((*inode[:7], time_ns(), *inode[8:])))
 
+    def _set_mode(self, transaction: Transaction, number: int, bits: int, drop_setgid: bool) -> None:
+        inode = self._store.tree.inode(number)
+        if inode.xattrs:
+            inode = transaction.set_attributes(number, _with(inode, acl.ACCESS, None))
+        mode = inode.mode & ~(0o777 | S_ISGID if drop_setgid else 0o777) | bits
+        transaction.set_status(
+            number, inode, (mode, inode.uid, inode.gid, inode.atime, inode.mtime, time_ns())
+        )
+
     def _remove(self, transaction: Transaction, number: int, name: bytes) -> None:
         inode = self._store.tree.inode(number)
         if name == POLICY and inode.policy:
             self._policies.remove_own(transaction, number)
             inode = self._store.tree.inode(number)
-        elif name in shown_xattrs(inode):
+        elif inode.xattrs and name in shown_xattrs(inode):
             inode = _with(inode, name, None)
         elif name in _LISTS:
             return
@@ -173,4 +186,4 @@ def _with_acl(inode: Inode, name: bytes, value: bytes, drop_setgid: bool) -> Ino
             raise refusal(errno.EACCES)
         return _with(inode, name, value)
     mode = inode.mode & ~0o777 & ~(S_ISGID if drop_setgid else 0) | acl.mode_of(entries)
-    return _with(Inode(mode, *inode[1:]), name, None if acl.is_just_a_mode(entries) else value)
+    return _with(Inode(mode, *inode[1:]), name, value)

@@ -9,7 +9,7 @@ from sqcodecs.policy import Policy
 
 from ..errors import DamagedError
 from ..index import xattrs
-from ..index.rows import MAX_LINKS, MAX_NAME, MAX_TARGET, ROOT, Inode, is_valid_name
+from ..index.rows import MAX_LINKS, MAX_NAME, MAX_TARGET, ROOT, Inode, as_inode, is_valid_name
 from ..store.format.policy_ids import EXPLICIT, chunk_shift_for, policy_id_of
 from ..store.linux_xattrs import is_access_list
 from ..store.transaction import Transaction
@@ -121,11 +121,11 @@ class Namespace:
             mode, attributes = S_IFLNK | 0o777, b""
         policy = parent.policy & ~EXPLICIT if is_directory or S_ISREG(mode) else 0
         now = time_ns()
-        inode = Inode(
-            *(mode, caller.uid, gid, 1 + is_directory, len(target), now, now, now, len(target), 0, 0),
-            *(chunk_shift_for(policy or self._policy_id), policy, directory if is_directory else 0),
-            *(device, target, attributes),
-        )
+        size, shift = len(target), chunk_shift_for(policy or self._policy_id)
+        inode = as_inode(
+            (mode, caller.uid, gid, 1 + is_directory, size, now, now, now, size, 0, 0, shift, policy,
+             directory if is_directory else 0, device, target, attributes)
+        )  # fmt: skip
         number = transaction.new_number()
         inode = transaction.create(number, inode, () if name is None else [(directory, name)], now)
         if name is not None:

@@ -9,7 +9,7 @@ from time import time_ns
 from sqcodecs.policy import Policy
 
 from ..errors import DamagedError
-from ..index.rows import MAX_FILE_SIZE, Inode
+from ..index.rows import MAX_FILE_SIZE, Inode, as_inode
 from ..store.format.policy_ids import DRAFT, is_slow
 from ..store.ingest.settling import due_under
 from ..store.transaction import Transaction
@@ -140,7 +140,7 @@ class Writing:
         writeback = self._writeback
         writeback.require_room()
         inode = self._tree.inode(number)
-        mode, uid, gid, links, size, atime, mtime, ctime, held = inode[:9]
+        size, atime, mtime, ctime, held = inode[4:9]
         offset = size if offset is None else offset
         if offset + len(data) > MAX_FILE_SIZE:
             raise refusal(errno.EFBIG)
@@ -162,7 +162,7 @@ class Writing:
             mtime = ctime = time_ns()
         size = max(size, offset + len(data))
         transaction.set_attributes(
-            number, Inode(mode, uid, gid, links, size, atime, mtime, ctime, held, *inode[9:])
+            number, as_inode((*inode[:4], size, atime, mtime, ctime, held, *inode[9:]))
         )
         for write in writes:
             writeback.write(*write)

@@ -4,14 +4,14 @@ import os
 import shutil
 import socket
 from pathlib import Path
-from stat import S_IFCHR, S_IFLNK
+from stat import S_IFCHR, S_IFDIR, S_IFLNK
 from types import SimpleNamespace
 
 import pytest
 
-from squashfs_py.index.rows import MAX_TIME, ROOT
+from squashfs_py.index.rows import MAX_TIME, ROOT, Inode
 from squashfs_py.mount import protocol as p
-from squashfs_py.mount.handlers import by_opcode
+from squashfs_py.mount.handlers import by_opcode, entries
 from squashfs_py.mount.handlers.connection import Connection
 from squashfs_py.mount.prepared import Prepared
 from squashfs_py.vfs.owner import AS_STORED, Owner
@@ -47,8 +47,8 @@ class Kernel:
         """None if it leaves the request to a handler."""
         self._near.send(p.IN_HEADER.pack(0, p.OPCODES[name], 1, node, 0, 0, 0) + body)
         self._near.send(bytes(p.BODY))
-        if self._receive(False) > p.BODY:
-            assert self._receive(False) == p.BODY
+        if self._receive(None, False) > p.BODY:
+            assert self._receive(None, False) == p.BODY
             return None
         while (message := self._near.recv(1 << 18))[8:16] == bytes(8):
             self._store(message[p.OUT_HEADER.size :])
@@ -218,3 +218,11 @@ def test_a_walk_sees_what_changes_just_ahead_of_it(new_mount, tmp_path, monkeypa
         with opened(mount / names[-1], os.O_RDONLY | os.O_DIRECT) as file:
             os.unlink(mount / names[-1])
             assert os.pread(file, 3, 0) == b"149"
+
+
+@pytest.mark.parametrize("time", [0, -1, -(10**9), 10**18 + 1, MAX_TIME, -MAX_TIME])
+@pytest.mark.parametrize("mode", [S_IFDIR | 0o755, S_IFCHR | 0o4600])
+def test_an_entry_is_that_of_the_python_twin(mode, time):
+    inode = Inode(mode, (1 << 32) - 2, 7, 3, 1 << 50, time, time // 2, time // 3, 513, device=(1 << 32) - 1)
+    assert entries.pack_entry is not entries.pack_entry_in_python
+    assert entries.pack_entry(1 << 62, inode) == entries.pack_entry_in_python(1 << 62, inode)

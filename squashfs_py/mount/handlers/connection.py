@@ -1,6 +1,7 @@
 """What the handlers of one mount share."""
 
 from collections.abc import Callable
+from functools import lru_cache
 
 from ...index.rows import Inode
 from ...vfs.base import Caller
@@ -11,6 +12,8 @@ from .. import protocol as p
 from ..helpers import Helpers
 from ..page_cache import PageCache
 from .entries import pack_entry
+
+_caller = lru_cache(64)(Caller._make)
 
 
 class Connection:
@@ -51,4 +54,4 @@ class Handlers:
 
 
 def caller_of(request: memoryview) -> Caller:
-    return Caller(*p.IN_HEADER.unpack_from(request)[4:6])
+    return _caller(p.IN_HEADER.unpack_from(request)[4:6])

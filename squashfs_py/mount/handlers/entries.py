@@ -1,9 +1,13 @@
 """An inode as the kernel wants it."""
 
+from collections.abc import Callable
 from stat import S_ISDIR
+
+from sqcodecs import native
 
 from ...index.rows import Inode
 from ...vfs.filesystem import BLOCK_SIZE
+from ...vfs.listings import FIRST_OFFSET
 from .. import protocol as p
 
 # Every change comes through the kernel, which keeps its own caches right. So they never need to expire.
@@ -12,9 +16,12 @@ BILLION = 10**9
 IO_SIZE = 128 << 10
 NO_ENTRY = p.ENTRY_OUT.pack(0, 0, FOREVER, *[0] * 19)
 UNKNOWN_ENTRY = bytes(p.ENTRY_OUT.size)
+PACKING = FIRST_OFFSET, FOREVER, BLOCK_SIZE, IO_SIZE  # as C takes these
+
+_native = native.load("prepared", "squashfs_py.mount")
 
 
-def pack_entry(number: int, inode: Inode) -> bytes:
+def pack_entry_in_python(number: int, inode: Inode) -> bytes:
     mode, uid, gid, links, size, atime, mtime, ctime, held = inode[:9]
     io_size = IO_SIZE
     if S_ISDIR(mode):  # libc lists in pieces of this size, and the kernel allocates as much for each request
@@ -24,6 +31,11 @@ def pack_entry(number: int, inode: Inode) -> bytes:
         number, size, (held + 511) >> 9, atime // BILLION, mtime // BILLION, ctime // BILLION,
         atime % BILLION, mtime % BILLION, ctime % BILLION, mode, links, uid, gid, inode.device, io_size, 0,
     )  # fmt: skip
+
+
+pack_entry: Callable[[int, Inode], bytes] = (
+    _native.entry_packer(PACKING, pack_entry_in_python) if _native else pack_entry_in_python
+)
 
 
 def fleeting(entry: bytes) -> bytes:

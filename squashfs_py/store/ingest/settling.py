@@ -4,7 +4,7 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import suppress
-from functools import partial
+from functools import lru_cache, partial
 from itertools import chain
 
 from sqcodecs.choose.shortlists import SMALL_BLOCK
@@ -33,6 +33,7 @@ _FEW_CHUNKS = 32
 _ENOUGH_FOR_A_DICTIONARY = 4 * DICTIONARY_MIN_BYTES  # a batch holds several kinds of file
 
 
+@lru_cache(16)
 def due_under(policy: Policy) -> tuple[int, int]:
     """For `Transaction.set_due`."""
     return policy_id_of(policy), effort_of(policy)
