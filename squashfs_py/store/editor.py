@@ -36,6 +36,7 @@ class Editor:
         """`on_change` is called after each transaction, outside the lock. `room` is what a commit could take."""
         self.edits = 0  # transactions that changed something
         self.spared: set[int] = set()  # orphans that their makers still need
+        self.wake: Callable[[], None] | None = None  # set by a thread that sleeps until the next transaction
         self.index = index
         self.tree = tree
         self.hints = Hints(index)
@@ -59,7 +60,11 @@ class Editor:
         It may be run several times, as `StoreLock` says. Nobody else sees a row of any run but the last.
         """
         assert not self._is_held(), "transactions do not nest"
-        result: T = self._run(self._attempt, work, arguments)
+        try:
+            result: T = self._run(self._attempt, work, arguments)
+        finally:  # one that fails may leave work for later too
+            if wake := self.wake:
+                wake()
         self._on_change()
         return result
 

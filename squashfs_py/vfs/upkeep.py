@@ -17,7 +17,7 @@ from ..store.ingest.reencode import Reencoder
 from ..store.ingest.settling import regroup, settle
 from ..store.layout import size_on_disk
 from ..store.reclaim.compaction import compact, despite_full_disk
-from ..store.reclaim.plan import IDLE, URGENT, while_busy
+from ..store.reclaim.plan import IDLE, URGENT, plan, while_busy
 from ..store.writable import WritableStore
 from .lifetimes import Lifetimes
 from .waiting import Patience, SharedJobs
@@ -60,6 +60,7 @@ class Upkeep:
         self._writers = writers
         self._memory = max(4 << 20, min(BATCH_BYTES, store.cache_limit // 4))
         self._stopping = threading.Event()
+        self._stirred = threading.Event()  # there may be something new to tidy
         self._settling = threading.Lock()  # of all files
         self._needs_room = False
         self._stands_back = False
@@ -84,6 +85,7 @@ class Upkeep:
         """Background work can take a moment to notice. It has ended once this block has."""
         self._stopping.set()
         self._writeback.wanted.set()
+        self._stirred.set()
         try:
             yield
         finally:
@@ -100,6 +102,7 @@ class Upkeep:
             yield
         finally:
             self._stands_back = False
+            self._stirred.set()
 
     @contextmanager
     def lend_reencoder(self, advance: Callable[[int], None], threads: int | None) -> Iterator[Reencoder]:
@@ -202,11 +205,13 @@ class Upkeep:
         sequence = store.state.sequence
         sweeping: Iterator[None] | None = None
         while not self._stopping.is_set():
-            writeback.wanted.wait(_TICK)
+            if not writeback.wanted.wait(_TICK) and not sweeping:
+                self._sleep_while_saved(sequence)
             writeback.wanted.clear()
             now = time.monotonic()
             if store.state.sequence != sequence:
                 sequence, unsaved_since, self._last_change = store.state.sequence, None, now
+                self._stirred.set()
             if writeback.chunks or store.index.changed:
                 unsaved_since = unsaved_since or now
                 self._last_change = now
@@ -221,10 +226,26 @@ class Upkeep:
                 if sweeping and all(time.monotonic() < now + _TICK for _ in sweeping):
                     sweeping = None
 
+    def _sleep_while_saved(self, sequence: int) -> None:
+        store, wanted = self._store, self._writeback.wanted
+        if not store.committing.acquire(blocking=False):  # a commit that fails gives its changes back
+            return
+        store.editor.wake = wanted.set
+        has_work = (
+            self._writeback.chunks
+            or store.index.changed
+            or store.state.sequence != sequence
+            or self._lifetimes.has_garbage
+        )
+        store.committing.release()
+        if not has_work:
+            wanted.wait()
+        store.editor.wake = None
+
     def _keep_tidy(self) -> None:
         store = self._store
         tidied = looked = -1  # the commits at which we last did each
-        failures = 0
+        failures, is_done = 0, False
         tidy_at, not_before = time.monotonic() + _TIDY_AFTER, 0.0
         while not self._stopping.wait(2 * _TICK) and not store.failed:
             now = time.monotonic()
@@ -236,10 +257,30 @@ class Upkeep:
                 tidied = -1 if self._stands_back else looked
                 now = time.monotonic()
                 tidy_at, not_before = now + _TIDY_AFTER * 2**failures, now + _RETRY_AFTER * bool(failures)
+                is_done = idle and not failures and self._is_tidy_for_good()
             elif looked != store.state.sequence:
                 with self._in_background("compacting"):
                     compact(store, while_busy(store), self._check_stop)
                 looked = store.state.sequence
+            self._stirred.clear()
+            if tidied == store.state.sequence and not self._stopping.is_set():
+                self._stirred.wait(None if is_done else tidy_at - time.monotonic())
+                tidy_at = time.monotonic() + _TIDY_AFTER if is_done else tidy_at
+
+    def _is_tidy_for_good(self) -> bool:
+        """Whether only a change can bring more work: not time, a reader's leaving, or room on the disk."""
+        store = self._store
+        with self._logged("compacting"):
+            return not (
+                self._writeback.heat
+                or store.view(store.index.unsettled.page, None, None, 1)
+                or store.stuck_packs
+                or not store.has_checkpoint
+                or while_busy(store) == URGENT
+                or store.has_readers
+                or plan(store, IDLE).packs
+            )
+        return False
 
     def _tidy(self, idle: bool) -> bool:
         """Returns whether all of it worked."""

@@ -1,7 +1,9 @@
-"""After any workload, an idle mount stops writing."""
+"""After any workload, an idle mount stops writing, and then uses no processor."""
 
 import os
+import time
 from contextlib import ExitStack
+from pathlib import Path
 from random import Random
 
 import pytest
@@ -10,7 +12,7 @@ from squashfs_py.index.rows import ROOT
 from squashfs_py.store.store import Store
 from squashfs_py.store.writable import WritableStore
 from squashfs_py.vfs.filesystem import Vfs
-from tests.support import run
+from tests.support import run, wait_until
 from tools import synthetic
 from tools.bench.stillness import await_stillness, files_of
 from tools.powercut.user import CALLER, FILE
@@ -108,3 +110,26 @@ def test_tidying_again_and_again_comes_to_write_nothing(workload, idle):
         assert "fault of ours" not in str(complaints)
     finally:
         vfs.close()
+
+
+@pytest.mark.parametrize("driver", ["kernel"])
+def test_an_idle_daemon_never_wakes_until_the_next_change(mount):
+    def switches():
+        lines = (
+            task.read_text().splitlines() for task in Path(f"/proc/{mount.daemon.pid}/task").glob("*/status")
+        )
+        return [line for each in lines for line in each if "ctxt_switches" in line]
+
+    def is_asleep():
+        before = switches()
+        time.sleep(1.2)  # over two ticks of either thread
+        return switches() == before
+
+    def saved_names():
+        with Store(str(mount.store)) as store:
+            return [name for name, _ in store.tree.entries(ROOT)], store.index.unsettled.page()
+
+    wait_until(is_asleep)
+    (mount / "file").write_bytes(text(5000))
+    wait_until(is_asleep)
+    assert saved_names() == ([b"file"], [])
