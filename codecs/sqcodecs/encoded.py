@@ -1,5 +1,6 @@
 """One encoded block: an optional filter, then an algorithm."""
 
+from functools import cache
 from typing import TYPE_CHECKING, NamedTuple
 
 from . import varint
@@ -75,9 +76,7 @@ def decode(encoded: Encoded, size: int, context: Context = NO_CONTEXT) -> bytes:
     codec = by_id(encoded.codec)
     if not encoded.filter:
         return codec.decode(encoded.payload, size, context)
-    from .filters import Filter
-
-    filter, start = Filter.unpack(encoded.filter, encoded.payload)
+    filter, start = _filter_type().unpack(encoded.filter, encoded.payload)
     if not codec.takes_context:
         context = NO_CONTEXT
     origins = [0] * len(context.bases)
@@ -86,12 +85,18 @@ def decode(encoded: Encoded, size: int, context: Context = NO_CONTEXT) -> bytes:
     return filter.undo(codec.decode(encoded.payload[start:], size, _filter_bases(context, filter, origins)))
 
 
+@cache
+def _filter_type() -> "type[Filter]":
+    """An import statement costs more than unpacking does, each time that it runs."""
+    from .filters import Filter
+
+    return Filter
+
+
 def _decode_slice(encoded: Encoded, size: int, context: Context) -> bytes:
     filter, start = None, 0
     if encoded.filter:
-        from .filters import Filter
-
-        filter, start = Filter.unpack(encoded.filter, encoded.payload)
+        filter, start = _filter_type().unpack(encoded.filter, encoded.payload)
     (offset,), end = varint.unpack(encoded.payload, start, 1)
     if end != len(encoded.payload) or len(context.bases) != 1 or offset + size > len(context.bases[0]):
         raise CorruptDataError("a slice does not lie inside one group")

@@ -27,9 +27,10 @@ class ChunkCache:
     def get(self, record_id: int) -> bytes | None:
         content = self._chunks.get(record_id)
         if content is not None:
-            with self._mutex:
-                if record_id in self._chunks:
-                    self._chunks.move_to_end(record_id)
+            try:  # noqa: SIM105 - one step under the GIL, and cheaper than the mutex
+                self._chunks.move_to_end(record_id)
+            except KeyError:
+                pass
         return content
 
     def put(self, record_id: int, content: bytes) -> None:
@@ -39,7 +40,8 @@ class ChunkCache:
                 return
             self._chunks[record_id] = content
             self._cost += len(content) + _ENTRY_COST
-            self._trim()
+            if self._lent or self._cost > self.limit:
+                self._trim()
 
     @contextmanager
     def lending(self, size: int) -> Iterator[None]:

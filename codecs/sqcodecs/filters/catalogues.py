@@ -65,7 +65,7 @@ def _layout(data: bytes) -> _Layout | None:
     usual = originals == _HEADER.size and translations == originals + 8 * entries
     if not usual or not 0 < entries <= _MOST_STRINGS or hash_start + 4 * slots >= len(data):
         return None
-    return _Layout(entries, slots, hash_start, hash_start + 4 * slots)
+    return tuple.__new__(_Layout, (entries, slots, hash_start, hash_start + 4 * slots))
 
 
 def _string_table(strings: list[bytes], layout: _Layout) -> bytes:

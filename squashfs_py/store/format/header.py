@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 from blake3 import blake3
 
-from sqcodecs import varint
+from sqcodecs import native, varint
 from sqcodecs.encoded import RECIPE
 from sqcodecs.errors import CorruptDataError
 
@@ -25,6 +25,8 @@ MAX_LONG_LIST = 1 << 16  # in bytes
 MIN_HEADER = 8 + DIGEST_SIZE + 4
 _HAS_DICTIONARY = 0x10
 _LONG_LIST = 15  # in place of the count of bases. Only a recipe has one, after the header's checksum.
+
+_native = native.load("header")
 
 
 class Header(NamedTuple):
@@ -116,6 +118,8 @@ def unpack_header(data: bytes, start: int = 0) -> tuple[Header, int, int]:
 
     A long list of bases counts in the length, but is left to `with_long_list`: a scan meets many false headers.
     """
+    if _native and (usual := _native.data_header(data, start)):
+        return tuple.__new__(Header, usual[0]), usual[1], usual[2]
     if len(data) < start + MIN_HEADER or data[start] != MARKER:
         raise DamagedError("no record starts there")
     shape, policy_id, codec, filter_id = data[start + 1 : start + 5]
