@@ -5,14 +5,16 @@ Root makes the system calls itself: fusermount3 may be missing, or confined by A
 
 import errno
 import os
+from contextlib import suppress
 from stat import S_IFDIR
 
-from ..host.mount_table import FILESYSTEM_TYPE
+from ..host.mount_table import FILESYSTEM_TYPE, mount_at
 from . import fusermount
 from .errors import MountError, in_use
 from .options import MountOptions
 
 DEVICE = "/dev/fuse"
+READ_AHEAD = 1 << 20  # a chunk, and the most that one READ holds
 # From linux/mount.h. Every other option goes to the filesystem as text.
 _FLAGS = {
     "ro": 1, "nosuid": 2, "nodev": 4, "noexec": 8, "sync": 16, "nosymfollow": 256, "noatime": 1024,
@@ -70,7 +72,16 @@ def _mount_as_root(store: str, point: str, switches: list[str]) -> int:
     except BaseException:
         os.close(device)
         raise
+    _read_further_ahead(point)
     return device
+
+
+def _read_further_ahead(point: str) -> None:
+    """The protocol can only lower the kernel's 128 KiB, with which a reader and our copying take turns."""
+    with suppress(OSError):  # in a container, /sys is read-only
+        if mounted := mount_at(point):
+            with open(f"/sys/class/bdi/{mounted.device}/read_ahead_kb", "w") as setting:
+                setting.write(str(READ_AHEAD >> 10))
 
 
 def _call(name: str, *arguments: bytes | int) -> None:

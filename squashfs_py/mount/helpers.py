@@ -32,7 +32,8 @@ class Later(NamedTuple):
     size: int = 0  # of the data that `work` holds
 
 
-Reply = bytes | memoryview | int | Later | None  # a body, an errno, or no reply at all
+# A body, whole or in pieces; an errno; or no reply at all.
+Reply = bytes | memoryview | list[bytes | memoryview] | int | Later | None
 
 
 class Call:

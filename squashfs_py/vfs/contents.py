@@ -3,6 +3,8 @@
 from contextlib import suppress
 from functools import partial
 
+from sqcodecs.parallel import core_count
+
 from ..errors import StoreError
 from ..host.threads import thread_pool
 from ..index.rows import Record
@@ -11,8 +13,9 @@ from ..store.store import Store
 from .waiting import Patience, SharedJobs
 
 _QUICK_EFFORT = 3 << 19  # about a millisecond: less than it costs other callers if we hand the work over
+_QUICK_SECONDS = 0.001
 _LARGE = 1 << 19
-_MAX_QUICK_AHEAD, _MAX_SLOW_AHEAD = 16, 4
+_MAX_QUICK_AHEAD, _MAX_SLOW_AHEAD = 8, 2  # for each core
 
 
 class Contents:
@@ -27,8 +30,10 @@ class Contents:
     def get(self, record_id: int, record: Record | None) -> bytes:
         """Call without the store's lock."""
         decoder = self._decoder
-        is_small = record is None or record.size <= _LARGE
-        content = self.if_quick(record_id) if is_small else decoder.cache.get(record_id)
+        if record is None or record.size <= _LARGE or core_count() == 1:
+            content = self.if_quick(record_id)
+        else:
+            content = self._quick.result_within(record_id, _QUICK_SECONDS) or decoder.cache.get(record_id)
         if content is not None:
             return content
         jobs = self._slow if record and self._is_slow(record_id, record) else self._quick
@@ -39,12 +44,13 @@ class Contents:
         return self._decoder.content_if_quick(record_id, _QUICK_EFFORT)
 
     def prefetch(self, record_id: int, record: Record) -> None:
-        """Unless the threads have enough to do. A failure shows when a reader gets there."""
-        if record_id in self._decoder.cache:
+        """Unless the threads have enough to do, or no core of their own. A failure shows when it is read."""
+        cores = core_count()
+        if cores == 1 or record_id in self._decoder.cache or record_id in self._quick:
             return
         slow = self._is_slow(record_id, record)
         jobs, most = (self._slow, _MAX_SLOW_AHEAD) if slow else (self._quick, _MAX_QUICK_AHEAD)
-        if len(jobs) < most:
+        if len(jobs) < most * cores:
             jobs.start(record_id, partial(self._decoder.content, record_id))
 
     def close(self) -> None:

@@ -61,6 +61,10 @@ class Nodes:
         branch = self._live if node < FOLDER else self._branch(node)
         return branch.reading.read(node - branch.base, offset, size)
 
+    def read_pieces(self, node: int, offset: int, size: int) -> list[bytes | memoryview]:
+        branch = self._live if node < FOLDER else self._branch(node)
+        return branch.reading.read_pieces(node - branch.base, offset, size)
+
     def seek(self, node: int, offset: int, whence: int) -> int:
         branch = self._branch(node)
         return branch.reading.seek(node - branch.base, offset, whence)

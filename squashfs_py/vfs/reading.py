@@ -5,6 +5,8 @@ import os
 from collections.abc import Callable, Iterator
 from stat import S_ISREG
 
+from sqcodecs.parallel import core_count
+
 from ..errors import LostRecordError, StoreError
 from ..index.rows import Inode, Record
 from ..store.store import Store
@@ -12,8 +14,7 @@ from .base import refusal
 from .contents import Contents
 from .dirty import DirtyChunk, Overlay, compose
 
-_AHEAD_BYTES = 4 << 20
-_MAX_AHEAD = 8  # chunks
+_AHEAD_BYTES, _MAX_AHEAD = 2 << 20, 4  # for each core; the latter in chunks
 _MAX_STREAMS = 64
 
 # The stored chunk as its content or else its id, its record, what lies over it, and the range in it.
@@ -38,6 +39,11 @@ class Reading:
 
     def read(self, number: int, offset: int, size: int) -> bytes | memoryview:
         """Fewer bytes than asked only at the end of the file."""
+        pieces = self.read_pieces(number, offset, size)
+        return pieces[0] if len(pieces) == 1 else b"".join(pieces)
+
+    def read_pieces(self, number: int, offset: int, size: int) -> list[bytes | memoryview]:
+        """One for each chunk, and no copy of it unless writes or a hole lie over it."""
         failed = None
         while True:
             parts, ahead = self.store.view(self._locate, number, offset, size)
@@ -91,7 +97,7 @@ class Reading:
             return parts, []
         return parts, self._follow(number, inode, position + 1 - len(parts), position, parts[0][3])
 
-    def _assemble(self, parts: list[_Part], ahead: _Ahead) -> bytes | memoryview:
+    def _assemble(self, parts: list[_Part], ahead: _Ahead) -> list[bytes | memoryview]:
         if ahead:  # in the order in which they are needed
             for source, record, *_ in parts:
                 if isinstance(source, int) and record:
@@ -107,7 +113,7 @@ class Reading:
                 pieces.append(memoryview(content)[low:high])
             else:
                 pieces.append(compose(memoryview(content)[low:high], overlays, high - low))
-        return pieces[0] if len(pieces) == 1 else b"".join(pieces)
+        return pieces
 
     def seek(self, number: int, offset: int, whence: int) -> int:
         """SEEK_DATA and SEEK_HOLE. A hole that data follows within one chunk counts as data."""
@@ -164,7 +170,8 @@ class Reading:
         ahead = []
         if first <= last + 1 <= position:
             cache, shift = self.store.decoder.cache, inode.chunk_shift
-            wanted = min(max(1, min(_AHEAD_BYTES, cache.limit // 4) >> shift), _MAX_AHEAD)
+            cores = max(2, core_count())
+            wanted = min(max(1, min(_AHEAD_BYTES * cores, cache.limit // 4) >> shift), _MAX_AHEAD * cores)
             stop = min(position + wanted, (inode.size - 1) >> shift) + 1
             ahead = self._records(number, inode, range(max(asked, position) + 1, stop))
             asked = stop - 1

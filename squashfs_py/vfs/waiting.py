@@ -4,6 +4,7 @@ import errno
 import threading
 from collections.abc import Callable, Hashable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextlib import suppress
 from typing import Generic, TypeVar
 
 from .base import refusal
@@ -56,6 +57,16 @@ class SharedJobs(Generic[T]):
 
     def __len__(self) -> int:
         return len(self._jobs)
+
+    def __contains__(self, key: Hashable) -> bool:
+        return key in self._jobs
+
+    def result_within(self, key: Hashable, seconds: float) -> T | None:
+        """Of a job that has been started. None also if it failed. Any thread may wait that long."""
+        if job := self._jobs.get(key):
+            with suppress(Exception):
+                return job.result(seconds)
+        return None
 
     def start(self, key: Hashable, work: Callable[[], T]) -> Future[T] | None:
         """None once the interpreter is exiting, and starts no more threads."""

@@ -7,6 +7,7 @@ import struct
 from ...index.rows import MAX_NAME
 from ...vfs.filesystem import BLOCK_SIZE
 from .. import protocol as p
+from ..attaching import READ_AHEAD
 from ..helpers import Reply
 from ..protocol import BODY
 from .connection import Handlers
@@ -22,7 +23,7 @@ _WANTED = (
 
 class MountHandlers(Handlers):
     def init(self, node: int, request: memoryview) -> Reply:
-        major, minor, readahead, self._connection.offered = p.INIT_IN.unpack_from(request, BODY)
+        major, minor, _, self._connection.offered = p.INIT_IN.unpack_from(request, BODY)
         if (major, minor) < (p.KERNEL_VERSION, p.OLDEST_MINOR_VERSION):
             return errno.EPROTO
         self._connection.minor_version = minor
@@ -32,7 +33,7 @@ class MountHandlers(Handlers):
         if not flags & p.FUSE_HANDLE_KILLPRIV_V2:
             # With it, nobody would clear the setuid bit of what O_TRUNC empties.
             flags &= ~p.FUSE_ATOMIC_O_TRUNC
-        reply = bytearray(p.INIT_OUT.pack(*version, readahead, flags, 64, 48, MAX_WRITE, 1, pages))
+        reply = bytearray(p.INIT_OUT.pack(*version, READ_AHEAD, flags, 64, 48, MAX_WRITE, 1, pages))
         if flags & p.FUSE_INIT_EXT:  # a handle that goes around the page cache can then still be mapped
             struct.pack_into("=I", reply, p.FLAGS2_OFFSET, p.FLAGS2_DIRECT_IO_ALLOW_MMAP)
         return bytes(reply)
