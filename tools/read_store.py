@@ -36,7 +36,7 @@ DATA, DICTIONARY, TWIN, PART, COMMIT, IMAGE = range(1, 7)
 INODES, ENTRIES, CHUNKS, RECORDS, HINTS = range(5)
 RECIPE, PATCH, LONG_LIST = 17, 21, 15
 FEATURES, SNAPSHOTS, PAST_INODES, PAST_ENTRIES, PAST_CHUNKS = range(10, 15)
-KNOWN_FEATURES = {b"snapshots", b"containers", b"groups", b"patches"}
+KNOWN_FEATURES = {b"dense", b"snapshots", b"containers", b"groups", b"patches"}
 # Each table's key columns and value columns, by the first letter of their coding.
 TABLES = [
     *(("d", "pppppdddpspppspbb"), ("db", "d"), ("dd", "d"), ("d", "ddpppp"), ("d", "b")),
@@ -109,14 +109,33 @@ def read_column(plain: Cursor, coding: str, rows: int) -> list[Any]:
     return [plain.take(length) for length in values] if coding == "b" else values
 
 
+def read_dense_columns(plain: Cursor, codings: str, rows: int) -> list[list[Any]]:
+    require(codings.endswith(TABLES[INODES][1]), "a dense block holds no inodes")
+    count, time = plain.number(), unzigzag(plain.number())
+    require(1 <= count <= 3 * rows, f"a pool has {count} times")
+    pool = [time := time + gap for gap in read_column(plain, "p", count)]
+    columns = [read_column(plain, coding, rows) for coding in codings]
+    mode = len(codings) - len(Inode._fields)
+    order = sorted(range(rows), key=lambda row: (columns[mode][row], row))
+    for number in range(mode + 1, len(columns)):
+        columns[number] = [value for _, value in sorted(zip(order, columns[number], strict=True))]
+        if Inode._fields[number - mode].endswith("time"):
+            require(all(0 <= place < count for place in columns[number]), "a time is not in the pool")
+            columns[number] = [pool[place] for place in columns[number]]
+    return columns
+
+
 def read_block(block: bytes, codings: str, most_rows: int = 512) -> list[Row]:
     cursor = Cursor(block)
     codec, size = cursor.numbers(2)
-    require(codec <= 1 and size <= 1 << 26, "a block has the wrong codec, or is too large")
-    plain = Cursor(decode(Encoded(codec, 0, cursor.read()), size))
+    require(codec <= 3 and size <= 1 << 26, "a block has the wrong codec, or is too large")
+    plain = Cursor(decode(Encoded(codec % 2, 0, cursor.read()), size))
     rows = plain.number()
     require(1 <= rows <= most_rows, f"a block has {rows} rows")
-    columns = [read_column(plain, coding, rows) for coding in codings]
+    if codec < 2:
+        columns = [read_column(plain, coding, rows) for coding in codings]
+    else:
+        columns = read_dense_columns(plain, codings, rows)
     require(not plain.read(), "a block is longer than its columns")
     return list(zip(*columns, strict=True))
 
@@ -229,7 +248,7 @@ class Pack:
             and DATA <= kind <= IMAGE
             and (list_size or len(bases) <= 8)
             and max(size, stored) <= 80 << 20
-            and (kind <= TWIN or codec == filter_id == 0)
+            and (kind <= TWIN or (codec <= 1 and filter_id == 0))
             and all(kind == DATA and 0 < other < record_id for other in context),
             f"pack {self.number} has no record at byte {offset}",
         )

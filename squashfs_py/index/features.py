@@ -4,11 +4,12 @@ from collections.abc import Iterable
 
 from ..errors import UnsupportedError
 
+DENSE = b"dense"  # comes with any other: it only saves room, which is no reason to leave format 1
 SNAPSHOTS = b"snapshots"
 CONTAINERS = b"containers"
 GROUPS = b"groups"
 PATCHES = b"patches"
-KNOWN = frozenset({SNAPSHOTS, CONTAINERS, GROUPS, PATCHES})
+KNOWN = frozenset({DENSE, SNAPSHOTS, CONTAINERS, GROUPS, PATCHES})
 
 
 def require_known(names: Iterable[bytes]) -> None:

@@ -87,9 +87,13 @@ class Schema(NamedTuple):
             raise DamagedError("the index holds a file name that is '.' or '..', or has '/' or NUL in it")
         return keys
 
-    def pack_rows(self, keys: Sequence[Any], values: Sequence[Any], level: int) -> bytes:
+    def pack_rows(
+        self, keys: Sequence[Any], values: Sequence[Any], level: int, *, dense: bool = False
+    ) -> bytes:
+        """Only inodes have a `dense` form."""
         cells = [*self.keys_to_columns(keys), *self.values_to_columns(values)]
-        return columns.pack(self.key_layout + self.value_layout, cells, level)
+        dense = dense and _INODE_TIME in self.value_layout
+        return columns.pack(self.key_layout + self.value_layout, cells, level, dense=dense)
 
     def unpack_rows(self, blob: bytes) -> tuple[list[Any], Sequence[Any]]:
         cells = columns.unpack(self.key_layout + self.value_layout, blob, RUN_ROWS)
@@ -142,6 +146,7 @@ def _stacks_from_columns(cells: Columns) -> Sequence[Any]:
 _ID = Column(DELTA, MAX_NUMBER, 1)
 _NAME = Column(BYTES, rows.MAX_NAME, 1)
 _TIME = Column(DELTA, rows.MAX_TIME, -rows.MAX_TIME)
+_INODE_TIME = _TIME._replace(pooled=True)
 _WORD = Column(PLAIN, (1 << 32) - 1)
 _BYTE = Column(PLAIN, 255)
 _FILE_SIZE = Column(PLAIN, rows.MAX_FILE_SIZE)
@@ -151,7 +156,7 @@ INODES = Schema(
     0,
     (_ID,),
     (
-        *(Column(PLAIN, 0o177777), _WORD, _WORD, _WORD, _FILE_SIZE, _TIME, _TIME, _TIME),
+        *(Column(PLAIN, 0o177777, sorts=True), _WORD, _WORD, _WORD, _FILE_SIZE, *[_INODE_TIME] * 3),
         *(_FILE_SIZE, _OPTIONAL_ID, _WORD, Column(PLAIN, rows.MAX_CHUNK_SHIFT, rows.MIN_CHUNK_SHIFT)),
         *(
             Column(PLAIN, 511),

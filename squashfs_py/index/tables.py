@@ -41,6 +41,7 @@ class Checkpoint(NamedTuple):
     frozen: list[list[FrozenRun]]
     saved: list[list[Saved]]
     new_runs: dict[int, bytes]
+    dense: bool  # whether it lists that feature
 
 
 class Index:
@@ -130,12 +131,17 @@ class Index:
 
     def prepare(self, frozen: list[list[FrozenRun]]) -> Checkpoint:
         """Compress the runs that changed. Needs no lock."""
-        checkpoint = Checkpoint(frozen, [[] for _ in SCHEMAS], {})
+        dense = any(
+            features.DENSE
+            in (schemas.FEATURES.unpack_rows(self.read_run(run.saved))[0] if run.saved else run.keys)
+            for run in frozen[schemas.FEATURES.number]
+        )
+        checkpoint = Checkpoint(frozen, [[] for _ in SCHEMAS], {}, dense)
         for schema, runs, places in zip(SCHEMAS, frozen, checkpoint.saved, strict=True):
             for run in runs:
                 place = run.saved
                 if place is None:
-                    blob = schema.pack_rows(run.keys, run.values, _CHECKPOINT_LEVEL)
+                    blob = schema.pack_rows(run.keys, run.values, _CHECKPOINT_LEVEL, dense=dense)
                     place = Saved(self._next_run, zlib.crc32(blob), len(blob))
                     checkpoint.new_runs[place.number] = blob
                     self._next_run += 1

@@ -15,8 +15,7 @@ from ..index.manifest import Position
 from ..index.rows import MAX_NUMBER, ROOT, Inode, State
 from ..index.tables import Index
 from .format.appender import Appender
-from .format.commits import entry_records
-from .format.header import IMAGE
+from .format.commits import image_records
 
 INDEX = "index.db"
 _NEW_INDEX = "index.new"
@@ -138,7 +137,7 @@ def publish_index(path: str, disk: Disk, index: Index, appender: Appender, state
     checkpoint = index.prepare(index.freeze())
     pack = appender.start_image()
     state = state._replace(next_pack=pack.number + 1, image_pack=pack.number)
-    appender.write_image(pack, entry_records(IMAGE, state, index.tree_pieces(checkpoint)))
+    appender.write_image(pack, image_records(state, index, checkpoint))
     index.save(checkpoint, state, Position(pack.number + 1, 0), has_readers=False)
     if os.path.lexists(stale := os.path.join(path, f"{INDEX}-journal")):
         disk.remove(stale)  # SQLite would roll it back into the new index

@@ -10,6 +10,7 @@ from ..host.locks import ReaderLock, WriterLock
 from ..host.pack_folder import PACKS
 from ..host.space import LEAST_AT_REST, Space
 from ..index.database import FORMAT_VERSION
+from ..index.features import DENSE
 from ..index.rows import MAX_NUMBER
 from . import layout
 from .editor import Editor
@@ -50,7 +51,8 @@ class OwnedStore(Store):
         """Before writing what format 1 lacks. Call without the store's lock."""
         if not self.has_feature(feature):
             self._upgrade()
-            self.change(Transaction.list_feature, feature)
+            for each in feature, DENSE:
+                self.change(Transaction.list_feature, each)
 
     def _upgrade(self) -> None:
         with self.appending:

@@ -28,8 +28,8 @@ from ..index.rows import State
 from ..index.sorted_map import FrozenRun
 from ..index.tables import Changes, changes_as_pieces
 from .format.appender import OpenPack, Unsynced
-from .format.commits import entry_records
-from .format.header import COMMIT, IMAGE, Header
+from .format.commits import entry_records, image_records
+from .format.header import COMMIT, Header
 from .format.packs import JOURNAL, Found
 from .owned import OwnedStore
 from .store import DEFAULT_CACHE
@@ -284,8 +284,7 @@ class WritableStore(OwnedStore):
             if pack:
                 state = state._replace(next_pack=pack.number + 1, image_pack=pack.number)
                 position = Position(pack.number + 1, 0)
-                records = entry_records(IMAGE, state, self.index.tree_pieces(checkpoint))
-                self.appender.write_image(pack, records)
+                self.appender.write_image(pack, image_records(state, self.index, checkpoint))
             may_be_named = True
             with self._readers.alone() as alone:
                 self._with_reserve(

@@ -83,7 +83,13 @@ def test_every_column_of_every_table():
             continue
         lowest, highest = map(value, bounds.split(" to "))
         is_key = column.startswith("key ")
-        listed[-1][2 if is_key else 3].append((getattr(columns, coding.upper()), highest, lowest))
+        listed[-1][2 if is_key else 3].append(
+            columns.Column(
+                *(getattr(columns, coding.upper()), highest, lowest),
+                sorts=column == "mode",
+                pooled=column in ("atime", "mtime", "ctime"),
+            )
+        )
         fields.setdefault(name, []).extend(() if is_key else [column])
     assert listed == [
         (each.number, each.number, [*each.key_layout], [*each.value_layout]) for each in SCHEMAS

@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 from sqcodecs import varint
 from sqcodecs.errors import CorruptDataError
+from sqcodecs.registry import by_name
 
 from ...errors import DamagedError
+from ...index.columns import uncompressed
 from ...index.rows import MAX_NUMBER, State
-from ...index.tables import Piece
+from ...index.tables import Checkpoint, Index, Piece
 from .content import decode_record
 from .header import COMMIT, IMAGE, PART, Header, digest_of
 from .packs import JOURNAL, PACK_HEADER_SIZE, Found, PackFile, Packs
@@ -18,6 +20,9 @@ from .policy_ids import PATCH
 
 _PART_SIZE = 1 << 16
 _MAX_PIECES = _PART_SIZE // 2
+_SOLID_PART_SIZE = 1 << 19  # which shrinks to about the other, so damage costs no more
+_SOLID_LEVEL = 13
+_ZSTD = by_name("zstd")
 
 
 class Entry(NamedTuple):
@@ -29,19 +34,34 @@ class Entry(NamedTuple):
     unbroken: bool  # no unreadable bytes lie among them
 
 
-def entry_records(kind: int, state: State, pieces: Iterable[Piece]) -> Iterator[tuple[Header, bytes]]:
-    """The records of a commit or image: any number of parts, then one of `kind` that makes them count."""
+def entry_records(
+    kind: int, state: State, pieces: Iterable[Piece], *, solid: bool = False
+) -> Iterator[tuple[Header, bytes]]:
+    """The records of a commit or image: any number of parts, then one of `kind` that makes them count.
+
+    If `solid`, each record is compressed as a whole, rather than each piece.
+    """
 
     def record(kind: int, content: bytes) -> tuple[Header, bytes]:
-        return Header(kind, state.sequence, 0, 0, 0, len(content), len(content), digest_of(content)), content
+        codec, payload = (_ZSTD.id, _ZSTD.encode(content, _SOLID_LEVEL)) if solid else (0, content)
+        return Header(
+            kind, state.sequence, 0, codec, 0, len(content), len(payload), digest_of(content)
+        ), payload
 
-    body, parts = bytearray(), 0
+    body, count, parts = bytearray(), 0, 0
     for table, deletes, blob in pieces:
-        if len(body) >= _PART_SIZE:
+        if len(body) >= (_SOLID_PART_SIZE if solid else _PART_SIZE) or count == _MAX_PIECES:
             yield record(PART, bytes(body))
-            body, parts = bytearray(), parts + 1
-        body += varint.pack(table << 1 | deletes, len(blob)) + blob
+            body, count, parts = bytearray(), 0, parts + 1
+        block = uncompressed(blob) if solid else blob
+        body += varint.pack(table << 1 | deletes, len(block)) + block
+        count += 1
     yield record(kind, varint.pack(*state, parts) + body)
+
+
+def image_records(state: State, index: Index, checkpoint: Checkpoint) -> Iterator[tuple[Header, bytes]]:
+    """Only a repair reads an image, and then all of it. So nothing is lost by making it solid."""
+    return entry_records(IMAGE, state, index.tree_pieces(checkpoint), solid=checkpoint.dense)
 
 
 def find_entries(pack: PackFile, offset: int = 0) -> Iterator[Entry]:
@@ -78,8 +98,8 @@ def read_entry(packs: Packs, entry: Entry) -> tuple[State, Iterator[Piece]]:
 def read_content(packs: Packs, found: Found) -> bytes:
     """Decode and check a record that has no context."""
     header, payload = packs[found.pack].record(found.offset, found.length)
-    if header.kind >= PART and (header.codec or header.filter):
-        raise DamagedError("a commit is encoded, which the format does not allow")
+    if header.kind >= PART and (header.codec > _ZSTD.id or header.filter):
+        raise DamagedError("a commit is encoded in a way that the format does not allow")
     return decode_record(header, payload)
 
 

@@ -1,0 +1,36 @@
+"""The feature `dense`: less bookkeeping, for stores that have left format 1 anyway."""
+
+import os
+import random
+
+from squashfs_py.index import features
+from squashfs_py.offline.check.run import check
+from squashfs_py.offline.repair.run import repair
+from squashfs_py.store.store import Store
+from tests.offline.packing import packed
+from tests.support import store_size
+from tools import read_store
+
+
+def test_it_comes_only_with_another_feature_and_loses_nothing(tmp_path):
+    dice, time = random.Random(1), 1_700_000_000 * 10**9
+    for number in range(600):
+        (folder := tmp_path / "tree" / str(number)).mkdir(parents=True)
+        (folder / "a").touch()
+        time += dice.randrange(10**6)
+        os.utime(folder / "a", ns=(time, time))
+    plain, dense = tmp_path / "plain", tmp_path / "dense"
+    packed(tmp_path / "tree", plain)
+    packed(tmp_path / "tree", dense, snapshot="a")
+    with Store(str(plain)) as store:
+        assert store.index.database.version == 1
+        inodes = dict(store.index.inodes.items())
+    assert store_size(dense) < 0.85 * store_size(plain)
+    for from_packs in False, True:
+        rows = read_store.Store(dense, from_packs).tables[read_store.INODES]
+        assert {key: row[:8] for (key,), row in rows.items()} == {key: row[:8] for key, row in inodes.items()}
+    (dense / "index.db").unlink()
+    repair(str(dense))
+    with Store(str(dense)) as store:
+        assert store.has_feature(features.DENSE) and dict(store.index.inodes.items()) == inodes
+    assert check(str(dense)).sound
