@@ -1,6 +1,8 @@
 """Rows stored column by column, which puts like values side by side for the compressor."""
 
+import itertools
 import struct
+from bisect import bisect_left
 from collections.abc import Sequence
 from functools import lru_cache
 from itertools import accumulate, pairwise
@@ -117,24 +119,28 @@ def _to_dense(
 ) -> tuple[list[int], list[Sequence[Any]]]:
     pool = sorted(set().union(*[values for each, values in zip(layout, columns, strict=True) if each.pooled]))
     places = dict(zip(pool, range(len(pool)), strict=True))
-    order: list[int] = []
+    arrange = None
     found = []
     for column, values in zip(layout, columns, strict=True):
-        values = _pick(values, order) if order and _varies(values) else values
-        found.append(_pick(places, values) if column.pooled else values)
-        order = _rising_order(values) if column.sorts else order
+        values = arrange(values) if arrange and _varies(values) else values
+        found.append(_look_up(values, places) if column.pooled else values)
+        if column.sorts and _varies(values):
+            arrange = itemgetter(*sorted(range(len(values)), key=values.__getitem__))
     return pool, found
 
 
 def _from_dense(
     layout: Sequence[Column], pool: list[int], columns: list[Sequence[Any]]
 ) -> list[Sequence[Any]]:
-    back: list[int] = []
+    put_back = None
     found = []
     for column, values in zip(layout, columns, strict=True):
-        values = _pick(values, back) if back and _varies(values) else values
-        found.append(_pick(pool, values) if column.pooled else values)
-        back = _rising_order(_rising_order(values)) if column.sorts and _varies(values) else back
+        values = put_back(values) if put_back and _varies(values) else values
+        found.append(_look_up(values, pool) if column.pooled else values)
+        if column.sorts and _varies(values):
+            rising = sorted(values)
+            places = {value: itertools.count(bisect_left(rising, value)) for value in set(values)}
+            put_back = itemgetter(*map(next, _look_up(values, places)))
     return found
 
 
@@ -155,12 +161,8 @@ def _varies(values: Sequence[Any]) -> bool:
     return values[0] != values[-1] or values.count(values[0]) < len(values)
 
 
-def _rising_order(values: Sequence[int]) -> list[int]:
-    return sorted(range(len(values)), key=values.__getitem__)
-
-
-def _pick(values: Sequence[Any] | dict[int, int], places: Sequence[int]) -> Sequence[Any]:
-    return itemgetter(*places)(values) if len(places) > 1 else [values[places[0]]]
+def _look_up(keys: Sequence[int], table: Sequence[Any] | dict[int, Any]) -> Sequence[Any]:
+    return itemgetter(*keys)(table) if len(keys) > 1 else [table[keys[0]]]
 
 
 def _zigzag(number: int) -> int:

@@ -121,7 +121,8 @@ _FILE_TYPES = {
 
 def _swap_held_and_holes(cells: Columns) -> Columns:
     # Stored as the bytes in holes, which is nearly always 0.
-    return [*cells[:_HELD], list(map(sub, cells[_SIZE], cells[_HELD])), *cells[_HELD + 1 :]]
+    other = list(map(sub, cells[_SIZE], cells[_HELD])) if any(cells[_HELD]) else cells[_SIZE]
+    return [*cells[:_HELD], other, *cells[_HELD + 1 :]]
 
 
 def _inodes_to_columns(values: Sequence[Any]) -> Columns:
