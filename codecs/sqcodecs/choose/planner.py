@@ -8,6 +8,7 @@ pass picks the bases, and lets a block go deeper only for a gain above that loss
 A long history runs out of depth all the same. Each further version then stores again what only its too deep
 forerunners hold. That is a rent, and a block that starts afresh from a shallower ancestor ends it, at a price.
 It does so once the rent paid so far has reached that price, so the cost of a version stays level for good.
+Small blocks repeat scraps of many others, which is no history. For them, only what one too deep block holds counts.
 
 Time and memory are linear in the batch, since a feature leads only to its newest few holders.
 """
@@ -26,6 +27,7 @@ _REFERENCE_PRICE = 24  # shared bytes that pay for naming one more base
 _CAUTION = 3  # the first pass credits only first appearances, so it understates what is at stake
 _NEXT_VERSION = 0.2  # the weight given to a version of a block that has not arrived yet
 _HORIZON = 8  # versions that a rent is taken to have been paid for, at most
+_FORERUNNERS = 4  # too deep holders considered for each feature
 _SLOW_WEIGHT = 4  # how much more a byte counts towards the load if its decoder is slow
 
 
@@ -73,6 +75,7 @@ class _Block(NamedTuple):
     worth: int  # bytes that a feature stands for
     size: int
     novelty: int  # bytes that no earlier block holds
+    inherited: int  # bytes that its forerunners hold
     stake: list[float] | None  # the bytes that later blocks lose if it sits at depth 0, 1, and so on
 
 
@@ -98,6 +101,8 @@ def plan(
     stakes, novelties = _look_ahead(sketches, rates, prices, features, bounds)
 
     index = Index(len(contents), features, bounds.reach)
+    small = [each for each, data in zip(sketches, contents, strict=True) if len(data) <= SMALL_BLOCK]
+    too_deep = Index(len(small), sum(map(len, small)) // FEATURE_BYTES, _FORERUNNERS)
     depths: list[int] = []
     loads: list[int] = []
     for number, data in enumerate(contents):
@@ -109,7 +114,12 @@ def plan(
             depth, load, chosen = 0, len(data), _ALONE
             if sketches[number]:
                 worth = 1 << rates[number]
-                block = _Block(sketches[number], worth, len(data), novelties[number], stakes.get(number))
+                inherited = worth * len(sketches[number]) // FEATURE_BYTES - novelties[number]
+                if len(data) <= SMALL_BLOCK:
+                    inherited = sum([gain for _, gain in too_deep.cover(sketches[number], worth, 1, 1, 1)])
+                block = _Block(
+                    sketches[number], worth, len(data), novelties[number], inherited, stakes.get(number)
+                )
                 picks = _pick(index, block, depths, bounds)
                 share = sum(gain for _, gain in picks) * FEATURE_BYTES / (len(sketches[number]) * worth)
                 if picks and (len(data) <= SMALL_BLOCK or share >= bounds.large_share):
@@ -119,6 +129,8 @@ def plan(
             yield chosen
         depths.append(depth)
         loads.append(load)
+        if depth >= bounds.depth and len(data) <= SMALL_BLOCK:
+            too_deep.add(sketches[number], 0, 0, 0)
         index.add(sketches[number] if depth < bounds.depth else b"", prices[number], depth, load)
 
 
@@ -161,7 +173,7 @@ def _pick(index: Index, block: _Block, depths: list[int], bounds: Bounds) -> _Pi
         loss = block.stake[depth] * _CAUTION if block.stake else 0
         if depth == bounds.depth:  # the next version, in a later batch, would store the rest again
             loss += _NEXT_VERSION * (whole - gain)
-        loss += _rent(whole - gain - block.novelty, block, bounds.depth - depth)
+        loss += _rent(block.inherited - gain, block, bounds.depth - depth)
         if gain - loss > best_profit or (gain - loss == best_profit and not is_small):
             best, best_profit = picks, gain - loss
         if is_small and not loss:
