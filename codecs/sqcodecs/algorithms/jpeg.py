@@ -8,11 +8,10 @@ from functools import cache
 from importlib.util import find_spec
 from zlib import crc32
 
+from ..containers.kinds import JPEG_START, LARGEST_JPEG
 from ..errors import CorruptDataError, UnavailableCodecError
 from . import _lepton_workers
 
-MAGIC = b"\xff\xd8\xff"
-MAX_SIZE = 16 << 20
 _AS_IT_IS, _LEPTON = b"\0", b"\1"
 _HEAD_SIZE = 5
 
@@ -26,7 +25,7 @@ def require_available() -> None:
 
 def encode(data: bytes, level: int = 0) -> bytes:
     require_available()
-    if data.startswith(MAGIC) and len(data) <= MAX_SIZE:
+    if data.startswith(JPEG_START) and len(data) <= LARGEST_JPEG:
         packed = _lepton_workers.call(False, data, len(data))
         if packed:
             return _head(packed, len(data)) + packed
@@ -37,7 +36,7 @@ def decode(payload: bytes, size: int) -> bytes:
     if payload.startswith(_AS_IT_IS) and len(payload) == 1 + size:
         return payload[1:]
     head, packed = payload[:_HEAD_SIZE], payload[_HEAD_SIZE:]
-    if not 0 < size <= MAX_SIZE or head != _head(packed, size):
+    if not 0 < size <= LARGEST_JPEG or head != _head(packed, size):
         raise CorruptDataError("jpeg data is damaged")
     require_available()
     data = _lepton_workers.call(True, packed, size)

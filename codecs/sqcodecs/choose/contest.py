@@ -10,6 +10,7 @@ from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from typing import TYPE_CHECKING, NamedTuple
 
+from ..containers.kinds import JPEG_START
 from ..context import NO_CONTEXT, Context
 from ..encoded import Encoded, encode
 from ..errors import UnavailableCodecError
@@ -47,7 +48,6 @@ _FILTER_MARGIN = 0.01
 _CM_CLEAR_WIN = 0.97  # of zstd's size
 _CM_DENSE_MARGIN = 0.015
 _CM_FUTILE_RATIO = 200  # where zstd reaches it, too few bytes are left to be worth cm's time
-JPEG_START = b"\xff\xd8\xff"
 _SMALLEST_JPEG = 2048
 _JPEG_MARGIN = 0.03
 _LIGHT_BYTES = 8 << 10  # up to here zstd reads a dictionary's tables in place; beyond, it copies them

@@ -11,12 +11,13 @@ from concurrent.futures import Executor
 from contextlib import closing
 from typing import NamedTuple
 
+from ..containers.kinds import JPEG_START
 from ..context import Context
 from ..encoded import Encoded, decode, encode_slice
 from ..parallel import TASK_SIZE, ordered_map
 from ..policy import Policy
 from . import probe
-from .contest import JPEG_START, RAW, ZSTD
+from .contest import RAW, ZSTD
 from .shortlists import SMALL_BLOCK
 from .sketch import FEATURE_BYTES, Index, sketch
 

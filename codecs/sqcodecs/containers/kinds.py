@@ -8,6 +8,8 @@ from ..errors import UnknownCodecError
 NAMES = {1: "gzip", 2: "zlib", 3: "zip", 4: "png", 5: "pdf", 6: "tar", 7: "jpeg"}
 GZIP, ZLIB, ZIP, PNG, PDF, TAR, JPEG = NAMES
 
+JPEG_START = b"\xff\xd8\xff"
+LARGEST_JPEG = 16 << 20  # that its codec takes
 HEAD_SIZE = 1 << 14  # as much as `kind_of` looks at
 ZLIB_HEADERS = frozenset(
     bytes((method, flags))
@@ -16,7 +18,7 @@ ZLIB_HEADERS = frozenset(
     if (method << 8 | flags) % 31 == 0 and not flags & 0x20  # that bit asks for a preset dictionary
 )
 _SIGNATURES = re.compile(
-    rb"(\x1f\x8b\x08)|((?:JM\x01\x00)?PK\x03\x04)|(\x89PNG\r\n\x1a\n)|(%PDF-)|(\xff\xd8\xff)"
+    rb"(\x1f\x8b\x08)|((?:JM\x01\x00)?PK\x03\x04)|(\x89PNG\r\n\x1a\n)|(%%PDF-)|(%b)" % JPEG_START
 )
 _SIGNED = (GZIP, ZIP, PNG, PDF, JPEG)
 

@@ -2,10 +2,14 @@
 
 from collections.abc import Iterator
 
-from ...algorithms.jpeg import MAX_SIZE
+from ..kinds import LARGEST_JPEG
 from ..scanning import Cursor, Part, Stream
 
 
 def scan(cursor: Cursor) -> Iterator[Stream]:
-    if cursor.position == 0 and len(whole := cursor.read(MAX_SIZE + 1)) <= MAX_SIZE and len(cursor.held) > 1:
+    if (
+        cursor.position == 0
+        and len(whole := cursor.read(LARGEST_JPEG + 1)) <= LARGEST_JPEG
+        and len(cursor.held) > 1
+    ):
         yield [Part(whole, [(0, len(whole))])]
