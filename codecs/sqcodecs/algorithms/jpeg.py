@@ -8,9 +8,9 @@ from functools import cache
 from importlib.util import find_spec
 from zlib import crc32
 
-from ..containers.kinds import JPEG_START, LARGEST_JPEG
 from ..errors import CorruptDataError, UnavailableCodecError
 from . import _lepton_workers
+from .jpeg_file import JPEG_START, LARGEST_JPEG
 
 _AS_IT_IS, _LEPTON = b"\0", b"\1"
 _HEAD_SIZE = 5

@@ -10,7 +10,7 @@ from contextlib import contextmanager, nullcontext, suppress
 from functools import cache
 from typing import TYPE_CHECKING, NamedTuple
 
-from ..containers.kinds import JPEG_START
+from ..algorithms.jpeg_file import JPEG_START
 from ..context import NO_CONTEXT, Context
 from ..encoded import Encoded, encode
 from ..errors import UnavailableCodecError

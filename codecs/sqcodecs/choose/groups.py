@@ -11,7 +11,7 @@ from concurrent.futures import Executor
 from contextlib import closing
 from typing import NamedTuple
 
-from ..containers.kinds import JPEG_START
+from ..algorithms.jpeg_file import JPEG_START
 from ..context import Context
 from ..encoded import Encoded, decode, encode_slice
 from ..parallel import TASK_SIZE, ordered_map

@@ -2,14 +2,13 @@
 
 import re
 
+from ..algorithms.jpeg_file import JPEG_START
 from ..errors import UnknownCodecError
 
 # Stored data names these ids: never change or reuse one. Each has its scanner in `formats`.
 NAMES = {1: "gzip", 2: "zlib", 3: "zip", 4: "png", 5: "pdf", 6: "tar", 7: "jpeg"}
 GZIP, ZLIB, ZIP, PNG, PDF, TAR, JPEG = NAMES
 
-JPEG_START = b"\xff\xd8\xff"
-LARGEST_JPEG = 16 << 20  # that its codec takes
 HEAD_SIZE = 1 << 14  # as much as `kind_of` looks at
 ZLIB_HEADERS = frozenset(
     bytes((method, flags))

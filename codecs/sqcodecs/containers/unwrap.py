@@ -4,11 +4,12 @@ from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from itertools import chain
 
+from ..algorithms.jpeg_file import LARGEST_JPEG
 from ..errors import UnavailableCodecError
 from . import deflate
 from .deflate import WINDOW
 from .formats import gzip, jpeg, pdf, png, tar, zip, zlib
-from .kinds import GZIP, JPEG, LARGEST_JPEG, PDF, PNG, TAR, ZIP, ZLIB, kind_of
+from .kinds import GZIP, JPEG, PDF, PNG, TAR, ZIP, ZLIB, kind_of
 from .recipe import Piece, Range, RecipeWriter
 from .scanning import Allowance, Cursor, Part, Stream
 

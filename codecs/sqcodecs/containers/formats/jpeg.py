@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 
-from ..kinds import LARGEST_JPEG
+from ...algorithms.jpeg_file import LARGEST_JPEG
 from ..scanning import Cursor, Part, Stream
 
 
