@@ -15,6 +15,7 @@ MAX_CONTENT = 64 << 20  # of one recipe's pieces
 MAX_PLAN = 24 << 20
 MAX_STEPS = 1 << 18
 _MAX_OVERHANG = 8 << 20  # rebuilt bytes that belong to the chunks on either side
+_RECIPE_WORK, _STEP_WORK, _PLAN_WORK = 1024, 128, 4  # each as long as deflating this many bytes
 _OWN_INLINE = 256  # up to here, a record for them costs more than it saves
 
 COPY_OWN, COPY_PIECES, DEFLATE_OWN, DEFLATE_PIECES, EMIT = range(5)
@@ -52,6 +53,9 @@ class Recipe(NamedTuple):
     kind: int
     payload: bytes
     pieces: Sequence[Piece]
+    # Pieces and segments reach into the chunks on either side, so these two tell how it compares with plain bytes.
+    taken: int  # bytes that it takes from its pieces
+    overhang: int  # bytes that it rebuilds and does not put out
 
 
 class Range(NamedTuple):
@@ -72,6 +76,7 @@ class RecipeWriter:
         self._segments: list[tuple[int, int, int]] = []
         self._notes: list[bytes] = []
         self._emitted = self._rebuilt = 0
+        self._taken = self._overhang = 0
 
     def literal(self, data: bytes) -> None:
         if data:
@@ -87,17 +92,19 @@ class RecipeWriter:
         self._segments.append((window, length, len(notes)))
         self._notes.append(notes)
         self._emitted, self._rebuilt = 0, length
+        self._overhang += length
 
     def emit(self, start: int, size: int) -> None:
         """Of what the last `deflate` made."""
         self._steps.append((EMIT, start - self._emitted, 0 if start + size == self._rebuilt else size))
         self._emitted = start + size
+        self._overhang -= size
 
     def finish(self, kind: int) -> Recipe:
-        own, pieces = bytes(self._own), self._pieces
+        own, pieces, taken = bytes(self._own), self._pieces, self._taken
         has_own_piece = len(own) > _OWN_INLINE
         if has_own_piece:
-            own, pieces = b"", [Piece(own), *pieces]
+            own, pieces, taken = b"", [Piece(own), *pieces], taken + len(own)
         columns = *zip(*self._steps, strict=True), *zip(*self._segments, strict=True)
         plan = b"".join(
             [varint.pack(2 * len(self._steps) + has_own_piece)]
@@ -106,7 +113,7 @@ class RecipeWriter:
         )
         packed = _ZSTD.encode(plan, 12) if 64 < len(plan) <= MAX_PLAN else plan
         payload = varint.pack(len(plan)) + packed if len(packed) + 2 < len(plan) else b"\0" + plan
-        return Recipe(kind, payload, pieces)
+        return Recipe(kind, payload, pieces, taken, self._overhang)
 
     def _take(self, step: int, source: Range, window: int) -> None:
         pieces, start, size = source
@@ -119,39 +126,67 @@ class RecipeWriter:
                 self._places[piece] = self._size
                 self._pieces.append(piece)
                 self._size += len(piece.content)
+        self._taken += size
         at = self._places[pieces[0]] + start
         jump, self._cursor = at - self._cursor, at + size
         fills_piece = size and start + size == len(pieces[0].content)
         self._steps.append((step + 1, jump, 0 if fills_piece else size + 1))
 
 
-class _Joined:
-    """Byte strings, read as if they were one."""
+class Stretch(NamedTuple):
+    """Of one of a recipe's pieces."""
 
-    def __init__(self, parts: Sequence[bytes]) -> None:
-        self._parts = parts
-        self._ends = list(accumulate(map(len, parts)))
-        self.size = self._ends[-1] if parts else 0
-        self.cursor = 0
+    piece: int  # its position among them; -1 for own bytes that are in the plan
+    start: int
+    end: int
 
-    def rest_of_part(self) -> int:
-        if self.cursor >= self.size:
+
+class Rebuilt(NamedTuple):
+    """A segment, as a recipe asks for it."""
+
+    notes: bytes
+    window: tuple[Stretch, ...]
+    plain: tuple[Stretch, ...]
+    length: int
+
+
+class Output(NamedTuple):
+    """Some of a chunk's bytes: those of a segment from `start` to `end`."""
+
+    segment: Rebuilt
+    start: int
+    end: int
+
+
+class _Source:
+    """Pieces, read as if they were one."""
+
+    def __init__(self, first: int, sizes: Sequence[int]) -> None:
+        self._first = first
+        self._bounds = list(accumulate(sizes, initial=0))
+        self._cursor = 0
+        self.size = self._bounds[-1]
+
+    def take(self, jump: int, length: int, window: int) -> tuple[tuple[Stretch, ...], tuple[Stretch, ...]]:
+        """The window, and what follows it."""
+        start = self._cursor + jump
+        if not window <= start <= self.size - (length - 1 if length else 1):
             raise CorruptDataError("a recipe reads past its pieces")
-        return self._ends[bisect_right(self._ends, self.cursor)] - self.cursor
+        self._cursor = start + length - 1 if length else self._bounds[bisect_right(self._bounds, start)]
+        return self._stretches(start - window, start) if window else (), self._stretches(start, self._cursor)
 
-    def range(self, start: int, end: int) -> bytes:
-        if not 0 <= start <= end <= self.size:
-            raise CorruptDataError("a recipe reads past its pieces")
+    def _stretches(self, start: int, end: int) -> tuple[Stretch, ...]:
         found = []
-        number = bisect_right(self._ends, start)
+        number = bisect_right(self._bounds, start) - 1
         while start < end:
-            first = self._ends[number] - len(self._parts[number])
-            found.append(self._parts[number][start - first : end - first])
-            start, number = self._ends[number], number + 1
-        return b"".join(found)
+            low, high = self._bounds[number], self._bounds[number + 1]
+            found.append(Stretch(self._first + number, start - low, min(end, high) - low))
+            start, number = high, number + 1
+        return tuple(found)
 
 
 class _Plan(NamedTuple):
+    size: int
     steps: Iterator[tuple[int, int, int]]
     segments: Iterator[tuple[int, int, bytes]]
     own: bytes | None  # None if the first piece holds them
@@ -177,6 +212,7 @@ def _read_plan(payload: bytes, made: int) -> _Plan:
         raise CorruptDataError("a recipe is malformed")
     notes = (plan[ends[number] : ends[number + 1]] for number in range(segments))
     return _Plan(
+        len(plan),
         zip(kinds, steps[count:], steps[2 * count :], strict=False),
         zip(shapes, shapes[segments:], notes, strict=False),
         None if has_own_piece else plan[ends[-1] :],
@@ -185,42 +221,77 @@ def _read_plan(payload: bytes, made: int) -> _Plan:
 
 def follow(payload: bytes, size: int, pieces: Sequence[bytes]) -> bytes:
     """Return exactly `size` bytes, or raise CorruptDataError. The work is bounded by the sizes of the arguments."""
-    steps, segments, own = _read_plan(payload, size)
-    sources = (_Joined(pieces[:1]), _Joined(pieces[1:])) if own is None else (_Joined([own]), _Joined(pieces))
+    plan = _read_plan(payload, size)
+    contents = [*pieces, plan.own or b""]
+
+    def read(stretches: tuple[Stretch, ...]) -> bytes:
+        return b"".join([contents[piece][start:end] for piece, start, end in stretches])
+
+    output = []
+    rebuilt = b""
+    for action in _actions(plan, size, list(map(len, pieces))):
+        if isinstance(action, Rebuilt):
+            rebuilt = deflate.rebuild(action.notes, read(action.window), read(action.plain), action.length)
+        else:
+            source = contents[action.piece] if isinstance(action, Stretch) else rebuilt
+            output.append(source[action.start : action.end])
+    return b"".join(output)
+
+
+def actions(payload: bytes, size: int, piece_sizes: Sequence[int]) -> Iterator[Stretch | Rebuilt | Output]:
+    """What following a recipe would do, without doing it. A stretch is put out as it is."""
+    return _actions(_read_plan(payload, size), size, piece_sizes)
+
+
+def work_of(payload: bytes, size: int, piece_sizes: Sequence[int], most: int) -> int:
+    """What following a recipe takes, in bytes to deflate. Counting stops once that is past `most`."""
+    plan = _read_plan(payload, size)
+    work = _RECIPE_WORK + plan.size * _PLAN_WORK
+    for action in _actions(plan, size, piece_sizes):
+        work += _STEP_WORK
+        if isinstance(action, Rebuilt):
+            work += sum([end - start + _STEP_WORK for _, start, end in (*action.window, *action.plain)])
+        if work > most:
+            break
+    return work
+
+
+def _actions(plan: _Plan, size: int, piece_sizes: Sequence[int]) -> Iterator[Stretch | Rebuilt | Output]:
+    if plan.own is None:
+        sources = _Source(0, piece_sizes[:1]), _Source(1, piece_sizes[1:])
+    else:
+        sources = _Source(-1, [len(plan.own)]), _Source(0, piece_sizes)
     content = sources[0].size + sources[1].size
     if content > MAX_CONTENT:
         raise CorruptDataError(f"a recipe's pieces hold {content} bytes; the limit is {MAX_CONTENT}")
     may_read, may_make, missing = 3 * content, size + min(_MAX_OVERHANG, 4 * content + 1024), size
-    output = []
-    rebuilt, emitted = b"", 0
-    for step, jump, length in steps:
+    segment, emitted = Rebuilt(b"", (), (), 0), 0
+    for step, jump, length in plan.steps:
+        parts: Sequence[Stretch | Output]
         if step == EMIT:
             start = emitted + jump
-            emitted = start + length if length else len(rebuilt)
-            if not start <= emitted <= len(rebuilt):
+            emitted = start + length if length else segment.length
+            if not start <= emitted <= segment.length:
                 raise CorruptDataError("a recipe reads past what it has rebuilt")
-            data = rebuilt[start:emitted]
+            parts = [Output(segment, start, emitted)]
         elif step == COPY_OWN or step == COPY_PIECES:
-            data = _read(sources[step], jump, length, 0)[1]
+            parts = sources[step].take(jump, length, 0)[1]
         else:
-            window, stream_length, notes = next(segments)
+            window, stream_length, notes = next(plan.segments)
             if step == DEFLATE_OWN:
                 jump += window
-            history, plain = _read(sources[step - DEFLATE_OWN], jump, length, window)
-            may_read, may_make = may_read - window - len(plain), may_make - stream_length
+            history, plain = sources[step - DEFLATE_OWN].take(jump, length, window)
+            may_read -= window + sum([end - start for _, start, end in plain])
+            may_make -= stream_length
             if window > WINDOW or may_read < 0 or may_make < 0:
                 raise CorruptDataError("a recipe rebuilds far more than it needs")
-            rebuilt, emitted = deflate.rebuild(notes, history, plain, stream_length), 0
+            segment, emitted = Rebuilt(notes, history, plain, stream_length), 0
+            yield segment
             continue
-        output.append(data)
-        if (missing := missing - len(data)) < 0:
+        for part in parts:
+            missing -= part.end - part.start
+        if missing < 0:
             break
+        yield from parts
     if missing:
         raise CorruptDataError(f"a recipe does not make the {size} bytes that were declared")
-    return b"".join(output)
-
-
-def _read(source: _Joined, jump: int, length: int, window: int) -> tuple[bytes, bytes]:
-    source.cursor = start = source.cursor + jump
-    source.cursor += length - 1 if length else source.rest_of_part()
-    return source.range(start - window, start) if window else b"", source.range(start, source.cursor)

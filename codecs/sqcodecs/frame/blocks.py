@@ -62,12 +62,13 @@ def encode_block(content: bytes | Bundle, policy: Policy, is_kept: bool) -> Bloc
     from ..choose.chooser import choose, is_sound, propose, quick
 
     if isinstance(content, Bundle):
-        opened = encode_bundle(content, policy)
-        content = content.content()
-        if opened and len(opened.payload) < len(quick(content).payload):
+        bundle, content = content, content.content()
+        while (opened := encode_bundle(bundle, policy)) and len(opened.payload) < len(quick(content).payload):
             block = Block(len(content), crc32(content), opened)
             if not is_kept or _gives_back(block, content):
                 return block
+            if not bundle.drop_false_recipes():
+                break
     if policy.codec is None:
         encoded, _ = (choose if is_kept else propose)(content, policy)
     else:  # the user named it, so no other may stand in

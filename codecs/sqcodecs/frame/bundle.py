@@ -2,20 +2,22 @@
 
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
+from typing import NamedTuple
 
 from .. import varint
 from ..containers.kinds import JPEG, kind_of
-from ..containers.recipe import Piece, follow
+from ..containers.recipe import Piece, follow, work_of
 from ..encoded import RECIPE, Encoded, decode
 from ..errors import CorruptDataError
 from ..policy import Policy
 from ..registry import MAX_BLOCK_SIZE
 
-MAX_WRAPPED = 256 << 20  # all pieces of a block, at every depth
+MAX_WRAPPED = 128 << 20  # all pieces of a block, at every depth
+MAX_WORK = 64 << 20  # of all its recipes: see `work_of`
 _MAX_EXPANSION, _AROUND = 1024, 4 << 20  # a small block may still need whole pieces at either end
 _MAX_NUMBERS = 1 << 20
 _SECTION = 8 << 20
-_LARGE = 48 << 20
+_LARGE = 24 << 20
 _OVERLAP = 16  # a block may end where the next repeats no more than one part in this many
 
 
@@ -40,6 +42,13 @@ class Bundle:
         self.size += len(chunk.content)
         self._wrapped += sum(len(piece.content) for piece in chunk.walk(self._pieces))
 
+    def drop_false_recipes(self) -> bool:
+        """Returns whether there were any."""
+        false = [piece for piece in self._pieces if piece.recipe and not piece.rebuilds()]
+        for piece in false:
+            piece.recipe = None
+        return bool(false)
+
     def ends_before(self, chunk: Piece) -> bool:
         if self._wrapped - self.size < _SECTION > self.size:
             return False
@@ -58,16 +67,15 @@ def bundles(chunks: Iterable[Piece]) -> Iterator[Bundle]:
 
 
 def encode_bundle(bundle: Bundle, policy: Policy) -> Encoded | None:
-    """None if no recipe holds, or if a reader would refuse the block."""
+    """None if it has no recipe, or if a reader would refuse the block. No recipe is tried here."""
     leaves: dict[bytes, None] = {}
     made: dict[bytes, Piece] = {}  # each after its pieces
 
     def visit(piece: Piece) -> None:
         if piece.content not in leaves and piece.content not in made:
-            holds = piece.recipe and piece.rebuilds()
-            for each in piece.recipe.pieces if piece.recipe and holds else ():
+            for each in piece.recipe.pieces if piece.recipe else ():
                 visit(each)
-            if not holds:
+            if not piece.recipe:
                 leaves[piece.content] = None
             elif piece.content not in leaves:
                 made.setdefault(piece.content, piece)
@@ -81,10 +89,12 @@ def encode_bundle(bundle: Bundle, policy: Policy) -> Encoded | None:
     for pieces in *(recipe.pieces for recipe in recipes), bundle.chunks:
         numbers += [len(pieces), *varint.to_steps(places[piece.content] for piece in pieces)]
     numbers += [len(recipe.payload) for recipe in recipes]
-    if not made or sum(map(len, contents)) > _most_wrapped(bundle.size) or len(numbers) > _MAX_NUMBERS:
+    if not made:
         return None
     table = varint.pack(len(numbers), *numbers) + b"".join(recipe.payload for recipe in recipes)
-    if len(table) > MAX_BLOCK_SIZE:
+    try:
+        _read_table(table, bundle.size)
+    except CorruptDataError:
         return None
     sections = [table, *_sections(contents[: len(leaves)])]
     return Encoded(RECIPE, recipes[-1].kind, _encode_sections(sections, policy))
@@ -98,9 +108,25 @@ def inner_method(payload: bytes) -> tuple[int, int]:
 
 def decode_bundle(payload: bytes, size: int) -> bytes:
     sections = _decode_sections(payload)
-    table = next(sections, b"")
+    leaf_sizes, recipes, chunks = _read_table(next(sections, b""), size)
+    contents = list(_cut(sections, leaf_sizes))
+    for recipe, made, places in recipes:
+        contents.append(follow(recipe, made, [contents[place] for place in places]))
+    return b"".join([contents[place] for place in chunks])
+
+
+class _Table(NamedTuple):
+    leaf_sizes: list[int]
+    recipes: list[
+        tuple[bytes, int, list[int]]
+    ]  # each with the size that it makes, and the places of its pieces
+    chunks: list[int]
+
+
+def _read_table(table: bytes, size: int) -> _Table:
+    """Every limit is checked here, before any piece is decoded or rebuilt."""
     (count,), at = varint.unpack(table, 0, 1)
-    _require(count <= _MAX_NUMBERS)
+    _require(count <= _MAX_NUMBERS and len(table) <= MAX_BLOCK_SIZE)
     listed, at = varint.unpack(table, at, count)
     numbers = iter(listed)
 
@@ -115,11 +141,14 @@ def decode_bundle(payload: bytes, size: int) -> bytes:
     lists = [_places(take(*take(1)), leaf_count + number) for number in range(recipe_count + 1)]
     _require(sum(sizes[place] for places in lists for place in places) <= 4 * _most_wrapped(size))
     _require(sum(sizes[place] for place in lists[-1]) == size)
-    contents = list(_cut(sections, sizes[:leaf_count]))
+    recipes, left = [], min(MAX_WORK, _most_wrapped(size))
     for length, places, made in zip(take(recipe_count), lists, sizes[leaf_count:], strict=False):
-        contents.append(follow(table[at : at + length], made, [contents[place] for place in places]))
-        at += length
-    return b"".join([contents[place] for place in lists[-1]])
+        recipe, at = table[at : at + length], at + length
+        left -= work_of(recipe, made, [sizes[place] for place in places], left)
+        if left < 0:
+            raise CorruptDataError("damaged: a container's block asks for more rebuilding than the limit")
+        recipes.append((recipe, made, places))
+    return _Table(sizes[:leaf_count], recipes, lists[-1])
 
 
 def _most_wrapped(size: int) -> int:

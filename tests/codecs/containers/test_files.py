@@ -186,6 +186,27 @@ def test_a_tiny_block_may_wrap_little():
         bundle.decode_bundle(block(5 << 20), 1)
 
 
+def test_a_block_that_asks_for_too_much_rebuilding_is_refused_before_any(monkeypatch):
+    monkeypatch.setattr(deflate, "rebuild", lambda *parts: pytest.fail("it was rebuilt"))
+    leaf, made, count = 1 << 20, 4096, 70
+    recipe = b"\0" + varint.pack(4, 3, 4, 0, 0, 0, 0, 0, made, 1) + b"\1"
+    chunks = varint.to_steps([1] * 100)
+    numbers = [1, count, leaf, *[made] * count, *[1, 0] * count, len(chunks), *chunks, *[len(recipe)] * count]
+    block = bundle._encode_sections([varint.pack(len(numbers), *numbers) + recipe * count], Policy("fast"))
+    with pytest.raises(CorruptDataError, match="more rebuilding than the limit"):
+        bundle.decode_bundle(block, 100 * made)
+
+
+def test_sqz_rebuilds_once_and_does_without_a_false_recipe(monkeypatch):
+    file = containers.zipped({"a.gz": containers.gzip(TEXT), "b": TEXT[9:]})
+    rebuilt, rebuild = [], deflate.rebuild
+    monkeypatch.setattr(deflate, "rebuild", lambda *parts: rebuilt.append(parts) or rebuild(*parts))
+    sqcodecs.compress(file)
+    assert len(rebuilt) == len(set(rebuilt)) > 0
+    monkeypatch.setattr(deflate, "rebuild", lambda *parts: bytes(parts[3]))
+    assert sqcodecs.decompress(sqcodecs.compress(file)) == file
+
+
 @pytest.mark.parametrize("cut", [3, 100, 3000, -1])
 def test_a_jpeg_that_is_cut_short_comes_back(cut):
     assert sqcodecs.decompress(sqcodecs.compress(FILES["jpeg"][:cut])) == FILES["jpeg"][:cut]
