@@ -22,6 +22,10 @@ class RecordSet:
         self._held[position] = 1
         return True
 
+    def discard(self, record_id: int) -> None:
+        if (position := self.position(record_id)) is not None:
+            self._held[position] = 0
+
     def __contains__(self, record_id: int) -> bool:
         position = self.position(record_id)
         return position is not None and self._held[position] == 1

@@ -23,6 +23,7 @@ from ..record_set import RecordSet
 from ..site import Site
 from .files import paths_of
 from .groups import group_use
+from .pieces import add_living_pieces
 from .recompress import BOOKMARK
 from .rewrite import Rewrite, stale_records
 
@@ -106,6 +107,7 @@ def _replace_stale_records(site: Site, threads: int | None) -> tuple[set[int], b
     """
     store = site.store
     living = living_records(store, site.check)
+    add_living_pieces(store, living, site.check)
     for group_id, part in group_use(store, living.__contains__, site.check).items():
         if part == 1:
             living.add(group_id)
