@@ -1,10 +1,11 @@
 """Work on all cores, in order and in bounded memory."""
 
 import os
+from _thread import allocate_lock
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from itertools import chain, islice
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING, Generic, TypeVar
 
 if TYPE_CHECKING:  # short commands start no thread, and should not pay for the import
     from concurrent.futures import Executor, Future
@@ -78,6 +79,54 @@ def ordered_map(
             future.cancel()
         if pool is not workers:
             pool.shutdown(wait=False)  # after Ctrl-C, do not sit out a slow block
+
+
+def ordered_chain(
+    sources: Iterable[tuple[Iterator[Item], int]],
+    size: Callable[[Item], int],
+    pool: "Executor",
+    room: Callable[[], int],
+    poll: Callable[[], object] | None = None,
+) -> Generator[Item, None, None]:
+    """Like `chain`, where the work is in making the items. Each source comes with a measure of that work.
+
+    Several sources run at once, until the `size` of the items that wait has reached `room()`.
+    """
+    waiting = deque(_Ahead(source, work) for source, work in sources)
+    limit, mutex, held = 0, allocate_lock(), 0
+
+    def advance(ahead: _Ahead[Item]) -> None:
+        nonlocal held
+        while ahead.source and (held < limit or (ahead is waiting[0] and not ahead.items)):
+            for item in islice(ahead.source, 1):
+                ahead.items.append((item, load := size(item)))
+                with mutex:
+                    held += load
+                break
+            else:
+                ahead.source = None
+
+    try:
+        while waiting:
+            limit = room()
+            running = [ahead for ahead in waiting if ahead.source]
+            deque(ordered_map(advance, running, lambda ahead: ahead.work, pool, TASK_SIZE, poll), 0)
+            while waiting and (waiting[0].items or not waiting[0].source):
+                if waiting[0].items:
+                    item, load = waiting[0].items.popleft()
+                    held -= load
+                    yield item
+                else:
+                    waiting.popleft()
+    finally:
+        limit = 0  # which stops those that are running
+
+
+class _Ahead(Generic[Item]):
+    def __init__(self, source: Iterator[Item], work: int) -> None:
+        self.source: Iterator[Item] | None = source  # None once it has ended
+        self.work = work
+        self.items: deque[tuple[Item, int]] = deque()
 
 
 def _tasks(

@@ -2,18 +2,22 @@
 
 import json
 import os
+from functools import partial
 
 import pytest
 
+from sqcodecs.choose import recipes
 from sqcodecs.containers import deflate
 from sqcodecs.containers.recipe import Piece
-from sqcodecs.encoded import RECIPE
+from sqcodecs.encoded import RECIPE, Encoded
 from squashfs_py import open_store
 from squashfs_py.index import features
 from squashfs_py.offline.check.run import check
 from squashfs_py.store import decoder, snapshots
+from squashfs_py.store.ingest.ingest import Ingest
 from squashfs_py.store.ingest.scaffold import Scaffold
 from squashfs_py.store.store import Store
+from tests.offline.packing import packed
 from tests.support import run, store_size
 from tests.vfs.unmounted import CHUNK, Unmounted
 from tools.samples import containers, content
@@ -174,6 +178,45 @@ def test_stats_does_not_call_a_container_incompressible_before_it_is_settled(tmp
         store.sync()
         text = run("sqstore", "stats", tmp_path / "store", "a.gz", text=True).stdout
     assert "is in drafts" in text and "(the rest)" not in text
+
+
+def test_purge_rewrites_only_the_containers_that_need_it(tmp_path):
+    plain = content.noise(1_300_000).hex().encode()
+    files = {
+        "long": containers.gzip(plain, containers.deflate(plain, 1)),
+        "nested": containers.zipped({"a": GZIP}),
+    }
+
+    def heads():
+        with Store(str(tmp_path / "store")) as store:
+            return [store.records.header(store.tree.resolve(name.encode()).inode.head) for name in files]
+
+    pack(tmp_path, files)
+    before = heads()
+    run("sqstore", "compact", tmp_path / "store", "--purge")
+    assert heads() == before and {head.codec for head in before} == {RECIPE}
+
+
+def test_a_recipe_that_costs_more_than_the_plain_bytes_is_not_used(fs, monkeypatch):
+    """As if no codec of ours could shrink what it wraps."""
+    monkeypatch.setattr(recipes, "quick", partial(Encoded, 0, 0))
+    monkeypatch.setattr(recipes, "propose", lambda data, policy: (Encoded(0, 0, data), None))
+    number = fs.file(b"a", GZIP)
+    fs.settle()
+    assert RECIPE not in codecs(fs.store, number)
+
+
+@pytest.mark.parametrize("batch", [64 << 20, 200_000])
+def test_any_number_of_threads_gives_the_same_store(tmp_path, monkeypatch, batch):
+    monkeypatch.setitem(Ingest.__init__.__kwdefaults__, "memory", batch)
+    files = {str(seed): containers.gzip(content.noise(30_000, seed).hex().encode()) for seed in range(8)}
+    (tmp_path / "tree").mkdir()
+    for name, data in files.items():
+        (tmp_path / "tree" / name).write_bytes(data)
+    for jobs in 1, 3:
+        packed(tmp_path / "tree", tmp_path / str(jobs), jobs=jobs, epoch=1)
+    run("diff", "-r", "-x", "lock", tmp_path / "1", tmp_path / "3")
+    assert_holds(tmp_path / "3", files)
 
 
 def test_purge_leaves_nothing_of_a_part_that_was_cut_off(tmp_path):

@@ -1,18 +1,21 @@
 """Puts files into a store for `sqpack`, whatever their source. A file shows under its name only once it is whole."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from concurrent.futures import Executor
 from functools import partial
-from itertools import zip_longest
+from itertools import chain, islice, zip_longest
 from stat import S_ISDIR, S_ISREG
 
 from sqcodecs.choose.shortlists import SMALL_BLOCK
-from sqcodecs.containers.opening import as_pieces
+from sqcodecs.containers.kinds import kind_of
+from sqcodecs.containers.opening import as_pieces, opens_containers
 from sqcodecs.policy import Policy
 
 from ...index.rows import Inode
 from ...store.format.policy_ids import EXPLICIT, chunk_shift_for, effort_of, policy_id_of, policy_of
-from ...store.ingest.ingest import Ingest
+from ...store.ingest.chunk import Slot
+from ...store.ingest.containers import whole_limit
+from ...store.ingest.ingest import BATCH_BYTES, Ingest
 from ...store.ingest.settling import note_loose
 from ...store.transaction import Transaction
 from ...store.tree import Name
@@ -21,6 +24,7 @@ from .names import Names, Reader
 from .reproducible import dated, with_zeros_as_holes
 
 _MAX_LOOSE = 16384
+_LARGEST_WHOLE = whole_limit(BATCH_BYTES)
 
 
 class _File:
@@ -84,15 +88,7 @@ class Builder(Names):
             chunks = read(1 << shift)
             if self._epoch is not None:
                 chunks = with_zeros_as_holes(chunks, inode.size, 1 << shift)
-            for position, chunk in as_pieces(chunks, ingest.policy, 1 << shift):
-                file.missing += 1
-                file.held += len(chunk.content)
-                replaces = self.tree.chunk(*old, position) if old else 0
-                if old and replaces:
-                    replaces = self._store.unless_in_snapshot(old[0], position, replaces)
-                ingest.add(chunk, partial(self._fill, file, position), replaces)
-                if (position + 1) << shift < inode.size and ingest.full:
-                    self.commit()
+            self._queue(file, old, chunks, ingest)
         except BaseException:
             file.failed = True  # what it has stored stays, as an orphan, until `finish`
             raise
@@ -144,6 +140,33 @@ class Builder(Names):
         note_loose(self._store, self._small_files, small_bytes)
         # Not sooner: the chunks of a file that an interrupted run left unfinished have just been of use.
         self._store.editor.free_orphans()
+
+    def _queue(
+        self, file: _File, old: tuple[int, Inode] | None, chunks: Iterable[tuple[int, bytes]], ingest: Ingest
+    ) -> None:
+        size, chunk_size = file.inode.size, 1 << file.inode.chunk_shift
+
+        def announce(chunk: tuple[int, bytes]) -> tuple[tuple[Slot, int], bytes]:
+            position, content = chunk
+            file.missing += 1
+            file.held += len(content)
+            replaces = self.tree.chunk(*old, position) if old else 0
+            if old and replaces:
+                replaces = self._store.unless_in_snapshot(old[0], position, replaces)
+            return (partial(self._fill, file, position), replaces), content
+
+        labelled = map(announce, chunks)
+        start = list(islice(labelled, 1))
+        if start and kind_of(start[0][1]) and opens_containers(ingest.policy) and size <= _LARGEST_WHOLE:
+            pieces = as_pieces([*start, *labelled], ingest.policy, chunk_size)
+            ingest.add_container(((piece, *label) for label, piece in pieces), size)
+            return
+        for count, (label, piece) in enumerate(
+            as_pieces(chain(start, labelled), ingest.policy, chunk_size), 1
+        ):
+            ingest.add(piece, *label)
+            if count * chunk_size < size and ingest.full:
+                self.commit()
 
     def _flush(self) -> None:
         for ingest in self.ingests.values():

@@ -1,14 +1,12 @@
 """One pass of encoding files again, which `recompress` and `compact --purge` share."""
 
 from collections.abc import Callable, Collection, Iterator
-from contextlib import suppress
 from heapq import merge
 from itertools import chain, groupby
 
-from sqcodecs.encoded import RECIPE
 from sqcodecs.policy import Policy
 
-from ...errors import DamagedError, StoreError
+from ...errors import DamagedError
 from ...host.backend import is_bad_medium
 from ...host.space import is_full
 from ...index.rows import Inode, Record
@@ -36,7 +34,6 @@ class Rewrite:
         self._stale = stale
         self._judge = judge
         self._only = only
-        self._whole: dict[int, Policy] = {}  # containers of which a part is due
         # What a mount's writers add from here on is left to it, or this might never end.
         self._next_inode, self._next_record = site.store.tree.next_inode, site.store.records.next_id
 
@@ -47,9 +44,7 @@ class Rewrite:
         loose: set[int] = set()  # of those, the files that were waiting for a dictionary
 
         def judge(number: int, inode: Inode, record_id: int, record: Record) -> Policy | None:
-            policy = (
-                self._policy_for(number, inode, record_id, record) if record_id < self._next_record else None
-            )
+            policy = self._judge(number, inode, record_id, record) if record_id < self._next_record else None
             if policy and len(changed) < _MAX_LOOSE:
                 changed[number] = policy_id_of(policy)
             if policy and store.index.loose.get(number) is not None:
@@ -87,35 +82,14 @@ class Rewrite:
             if number >= self._next_inode:
                 return
             self._site.check()
-            self._note_if_container(number)
             yield number
-
-    def _note_if_container(self, number: int) -> None:
-        """A stream is only taken apart whole. Its chunks that are not due find their own records again."""
-        store = self._store
-        with suppress(StoreError, OSError):  # which costs only room
-            for inode, record_id, record in records_of(store, number):
-                if inode.size <= record.size:
-                    return
-                policy = record_id in self._stale and store.view(
-                    self._judge, number, inode, record_id, record
-                )
-                if policy and store.records.header(record_id).codec == RECIPE:
-                    self._whole[number] = policy
-                    return
-
-    def _policy_for(self, number: int, inode: Inode, record_id: int, record: Record) -> Policy | None:
-        whole = self._whole.get(number)
-        if whole and record.policy_id == policy_id_of(whole):
-            return whole
-        return self._judge(number, inode, record_id, record)
 
     def _total_bytes(self) -> int:
         return sum(
             record.size
             for number in self._files()
             for inode, record_id, record in records_of(self._store, number)
-            if self._store.view(self._policy_for, number, inode, record_id, record)
+            if self._store.view(self._judge, number, inode, record_id, record)
         )
 
     def _note_settled(self, number: int, *, is_damaged: bool) -> None:

@@ -3,22 +3,59 @@
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from functools import partial
+from itertools import chain
 
+from sqcodecs.choose.recipes import pays
 from sqcodecs.containers.recipe import Piece
-from sqcodecs.parallel import TASK_SIZE, ordered_map
+from sqcodecs.parallel import TASK_SIZE, ordered_chain, ordered_map
+from sqcodecs.policy import Policy
 
 from ...index.rows import MAX_CHUNK_SHIFT
 from ..format.header import digest_of
-from .chunk import Chunk
+from .chunk import Chunk, Slot
 from .scaffold import Scaffold
 
 _REBUILDING_COST = 16  # bytes of a quick codec that take as long as one of a container
+_FILE_COST = 2048  # bytes of memory for each file that waits
+
+Entry = tuple[Piece, Slot, int]  # a chunk, its slot, and the record that it replaces
+
+
+def whole_limit(memory: int) -> int:
+    """The size of the largest file that may wait whole."""
+    return memory // 4
+
+
+class Unopened:
+    """Files that wait to be taken apart, until there are enough for every core. What comes out is in their order."""
+
+    def __init__(self, pool: Executor, memory: int, poll: Callable[[], None]) -> None:
+        self._limit = whole_limit(memory)
+        self._pool = pool
+        self._poll = poll
+        self._files: list[tuple[Iterator[Entry], int]] = []
+        self._bytes = 0
+        self._begun: Iterator[Entry] = iter(())
+
+    def add(self, chunks: Iterator[Entry], size: int) -> bool:
+        """Returns whether that makes enough."""
+        self._files.append((chunks, size * _REBUILDING_COST))
+        self._bytes += size + _FILE_COST
+        return self._bytes >= self._limit
+
+    def entries(self, room: Callable[[], int]) -> Iterator[Entry]:
+        """Those that are not drawn come first next time. `room` is for what is taken apart ahead of its turn."""
+        yield from chain(self._begun)  # which, unlike a generator, is not closed with this one
+        files, self._files, self._bytes = self._files, [], 0
+        self._begun = ordered_chain(files, _wrapped_size, self._pool, room, self._poll)
+        yield from chain(self._begun)
 
 
 class Containers:
-    def __init__(self, scaffold: Scaffold, pool: Executor, poll: Callable[[], None]) -> None:
+    def __init__(self, scaffold: Scaffold, policy: Policy, pool: Executor, poll: Callable[[], None]) -> None:
         self.waiting: list[tuple[Chunk, list[bytes]]] = []  # for their pieces, whose hashes these are
         self._scaffold = scaffold
+        self._policy = policy
         self._pool = pool
         self._poll = poll
 
@@ -29,9 +66,9 @@ class Containers:
         held: set[bytes] = set()
         while chunks:
             pieces: list[Chunk] = []
-            verdicts = ordered_map(_rebuilds, chunks, _cost, self._pool, TASK_SIZE, self._poll)
-            for chunk, rebuilds in zip(chunks, verdicts, strict=True):
-                if not (chunk.recipe and rebuilds):
+            verdicts = ordered_map(self._may_open, chunks, _cost, self._pool, TASK_SIZE, self._poll)
+            for chunk, may_open in zip(chunks, verdicts, strict=True):
+                if not (chunk.recipe and may_open):
                     plain.append(chunk)
                     continue
                 digests = [digest_of(piece.content) for piece in chunk.recipe.pieces]
@@ -61,11 +98,17 @@ class Containers:
             self.waiting = rest
             yield ready
 
+    def _may_open(self, chunk: Chunk) -> bool:
+        if not chunk.recipe or any(
+            len(piece.content) > 1 << MAX_CHUNK_SHIFT for piece in chunk.recipe.pieces
+        ):
+            return False  # no record may be that large
+        whole = Piece(chunk.content, chunk.recipe)
+        return pays(whole, self._policy) and whole.rebuilds()
 
-def _rebuilds(chunk: Chunk) -> bool:
-    if not chunk.recipe or any(len(piece.content) > 1 << MAX_CHUNK_SHIFT for piece in chunk.recipe.pieces):
-        return False  # no record may be that large
-    return Piece(chunk.content, chunk.recipe).rebuilds()
+
+def _wrapped_size(entry: Entry) -> int:
+    return sum([len(piece.content) for piece in entry[0].walk(set())])
 
 
 def _cost(chunk: Chunk) -> int:

@@ -1,6 +1,6 @@
 """The way in for every final record: gather chunks, share what is stored already, encode the rest together."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import closing
 from functools import partial
@@ -21,7 +21,7 @@ from ..format.header import DATA, Header, digest_of
 from ..format.policy_ids import policy_id_of
 from ..writable import WritableStore
 from .chunk import Chunk, Slot
-from .containers import Containers
+from .containers import Containers, Entry, Unopened
 from .reuse import Reuse
 from .scaffold import Scaffold
 from .writer import Ready, Writer, header_for
@@ -68,6 +68,7 @@ class Ingest:
         self._slots = 0
         self._pieces: set[Piece] = set()
         self._replaced: set[int] = set()
+        self._unopened = Unopened(pool, memory, partial(advance, 0))
 
     @property
     def load(self) -> float:
@@ -96,8 +97,26 @@ class Ingest:
             self.shared_bytes += len(content)
             self._advance(len(content))
 
+    def add_container(self, chunks: Iterator[Entry], size: int) -> None:
+        """Queue a file within `whole_limit`. Its chunks are drawn, and so taken apart, later and on the pool."""
+        if self._unopened.add(chunks, size):
+            self._draw()
+
     def flush(self) -> None:
         """Store what is queued and fill its slots. The caller commits."""
+        while not self._draw():
+            self._store_batch()
+        self._store_batch()
+
+    def _draw(self) -> bool:
+        """Returns False if the batch was full first."""
+        for entry in self._unopened.entries(lambda: self._memory * 5 // 4 - self._bytes):
+            self.add(*entry)
+            if self.full:
+                return False
+        return True
+
+    def _store_batch(self) -> None:
         chunks, replaced = list(self._chunks.values()), self._replaced
         self._chunks, self._replaced, self._bytes, self._slots = {}, set(), 0, 0
         self._pieces = set()
@@ -122,7 +141,7 @@ class Ingest:
 
     def _encode_containers(self, chunks: list[Chunk], replaced: set[int], scaffold: Scaffold) -> None:
         poll = partial(self._advance, 0)
-        containers = Containers(scaffold, self._pool, poll)
+        containers = Containers(scaffold, self.policy, self._pool, poll)
         plain = containers.take_apart(chunks, self._share)
         self._encode(plain, replaced, _in_proportion(self._advance, _size_of(chunks), _size_of(plain)))
         for ready in containers.rounds():

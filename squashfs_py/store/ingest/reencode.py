@@ -3,14 +3,11 @@
 from collections.abc import Callable, Container, Iterable, Iterator
 from concurrent.futures import Executor
 from functools import partial
-from itertools import chain, groupby, islice, takewhile
+from itertools import chain, groupby
 from operator import itemgetter
 from typing import NamedTuple
 
-from sqcodecs.containers.kinds import kind_of
-from sqcodecs.containers.opening import as_pieces, opens_containers
 from sqcodecs.containers.recipe import Piece
-from sqcodecs.encoded import RECIPE
 from sqcodecs.parallel import TASK_SIZE, ordered_map
 from sqcodecs.policy import Policy
 
@@ -19,32 +16,33 @@ from ...host.backend import is_bad_medium
 from ...index.rows import Inode, Record
 from ..cache import ChunkCache
 from ..decoder import Decoder, Gathered, effort_to_finish
-from ..format.policy_ids import DRAFT, EVERY_CHUNK, PATCH, chunk_shift_for, policy_id_of
+from ..format.policy_ids import EVERY_CHUNK, PATCH, policy_id_of
 from ..reclaim.compaction import compact
 from ..reclaim.plan import while_busy
 from ..transaction import Transaction
 from ..writable import WritableStore
+from .containers import Entry, whole_limit
 from .ingest import BATCH_BYTES, Ingest
+from .reopening import Stored, container_kind, opened_policy, reopened
 
 _GROUP_BYTES = 4 << 20
 _MAX_FILES = 65536  # between commits
 _PAGE = 512
-_LEAD_IN = 8  # chunks of a container that may be read in vain, for each that is due
 
 # Given a file, and one of its records with its id: the policy to encode it under, or None to leave it.
 Judge = Callable[[int, Inode, int, Record], Policy | None]
 Advance = Callable[[int], None]
 
 
-class _Due(NamedTuple):
-    inode: Inode
-    position: int
-    record_id: int
-    record: Record
-    policy: Policy
-
-
 _Source = bytes | Gathered | Piece
+
+
+class _Container(NamedTuple):
+    """Chunks that are taken apart when they are drawn, on any thread."""
+
+    pieces: Iterator[tuple[Stored, Piece]]
+    size: int
+    length: int  # of the records that it replaces
 
 
 class _Job(NamedTuple):
@@ -108,7 +106,9 @@ class Reencoder:
             finished.clear()
 
         for number in files:
-            for (inode, position, record_id, record, policy), source in self._sources(number, judge, decoder):
+            for (inode, position, record_id, record, policy, _), source in self._sources(
+                number, judge, decoder
+            ):
                 if (
                     room <= 0
                     or len(finished) >= _MAX_FILES
@@ -129,6 +129,13 @@ class Reencoder:
                         replacing=True,
                         advance=self._advance,
                     )
+                if isinstance(source, _Container):
+                    ingests[key].add_container(map(partial(self._entry, number), source.pieces), source.size)
+                    room -= source.length
+                    if ingests[key].full:
+                        queued = 0
+                        self._hand_over(group, decoder)
+                    continue
                 group.append(_Job(ingests[key], number, position, record_id, source))
                 queued += record.size + 2048
                 room -= record.length
@@ -151,70 +158,75 @@ class Reencoder:
         """In stored bytes of what is replaced. The new records may turn out larger."""
         return max(1, self.store.space.room_for_rewriting() // 2)
 
-    def _sources(self, number: int, judge: Judge, decoder: Decoder) -> Iterator[tuple[_Due, _Source]]:
-        due = enumerate(self._due_chunks(number, judge))
-        for _, run in groupby(due, lambda each: (each[1].position - each[0], each[1].policy)):
+    def _sources(
+        self, number: int, judge: Judge, decoder: Decoder
+    ) -> Iterator[tuple[Stored, _Source | _Container]]:
+        chunks = enumerate(self._chunks_to_read(number, judge))
+        for _, run in groupby(chunks, lambda each: (each[1].position - each[0], each[1].policy)):
             yield from self._sources_of_run(number, map(itemgetter(1), run), decoder)
 
     def _sources_of_run(
-        self, number: int, run: Iterator[_Due], decoder: Decoder
-    ) -> Iterator[tuple[_Due, _Source]]:
-        """Of chunks that follow each other. Those of a container are decoded here, in order, and taken apart."""
+        self, number: int, run: Iterator[Stored], decoder: Decoder
+    ) -> Iterator[tuple[Stored, _Source | _Container]]:
+        """Of chunks that follow each other."""
         first = next(run)
         if (source := self._fetch(decoder, number, first.record_id)) is not None:
-            if kind := self._kind(first, source, decoder):
-                yield from self._opened(number, first, run, kind, decoder)
+            if kind := container_kind(self.store, decoder, first, source):
+                yield from self._containers(number, chain([first], run), kind, source, decoder)
                 return
-            yield first, source
-        for due in run:
-            if (source := self._fetch(decoder, number, due.record_id)) is not None:
-                yield due, source
+            if first.is_due:
+                yield first, source
+        for chunk in run:
+            if chunk.is_due and (source := self._fetch(decoder, number, chunk.record_id)) is not None:
+                yield chunk, source
 
-    def _kind(self, first: _Due, source: bytes | Gathered, decoder: Decoder) -> int:
-        """Decoding here takes one core only, so a small file that is stored well is taken for no container."""
-        inode, position, _, record, policy = first
-        is_suspect = (
-            record.policy_id == DRAFT
-            or inode.size > record.size
-            or 2 * record.length > record.size
-            or isinstance(source, bytes)
-            or source.header.codec == RECIPE
-        )
-        if not is_suspect or not opens_containers(policy):
-            return 0
-        try:
-            if not position:
-                return kind_of(decoder.finish(source))
-            head = self.store.records.header(inode.head)
-            if head.codec == RECIPE:
-                return head.filter
-            return kind_of(decoder.content(head.id)) if 2 * head.stored > head.size else 0
-        except (StoreError, OSError):  # which costs only room
-            return 0
+    def _containers(
+        self, number: int, run: Iterator[Stored], kind: int, start: bytes | Gathered, decoder: Decoder
+    ) -> Iterator[tuple[Stored, Piece | _Container]]:
+        """A large one is taken apart here, as it is read. `start` is the source of the run's first chunk."""
+        first = next(run)
+        fetched = {first.record_id: start}
+        is_large = first.inode.size > whole_limit(self._memory)
 
-    def _opened(
-        self, number: int, first: _Due, rest: Iterator[_Due], kind: int, decoder: Decoder
-    ) -> Iterator[tuple[_Due, Piece]]:
-        """A stream can only be read from its start. So a long run, as after an interruption, starts at the file's."""
-        inode, start = first.inode, first.position
-        ahead = [first, *islice(rest, start // _LEAD_IN)]
-        lead_in = []
-        if start and len(ahead) > start // _LEAD_IN:
-            chunks = takewhile(lambda chunk: chunk[0] < first.position, self.store.tree.chunks(number, inode))
-            lead_in, start = [(None, record_id) for _, record_id in chunks], 0
-
-        def contents() -> Iterator[tuple[_Due | None, bytes]]:
-            for due, record_id in chain(lead_in, ((due, due.record_id) for due in chain(ahead, rest))):
+        def read(chunk: Stored) -> bytes | None:
+            if is_large:
                 self.check()
-                if content := self._finish(decoder, number, self._fetch(decoder, number, record_id)):
-                    yield due, content
+            source = fetched.pop(chunk.record_id, None) or self._fetch(decoder, number, chunk.record_id)
+            return self._finish(decoder, number, source)
 
-        piece_size = 1 << chunk_shift_for(policy_id_of(first.policy))
-        for due, piece in as_pieces(contents(), first.policy, piece_size, kind, start << inode.chunk_shift):
-            if due:
-                yield due, piece
+        if is_large:
+            yield from reopened(self.store, number, chain([first], run), kind, read)
+            return
+        chunks = [first, *run]
+        if due := [chunk for chunk in chunks if chunk.is_due]:
+            pieces = reopened(self.store, number, iter(chunks), kind, read)
+            held = sum([chunk.record.size for chunk in chunks])
+            yield due[0], _Container(pieces, held, sum([chunk.record.length for chunk in due]))
 
-    def _due_chunks(self, number: int, judge: Judge) -> Iterator[_Due]:
+    def _entry(self, number: int, opened: tuple[Stored, Piece]) -> Entry:
+        chunk, piece = opened
+        return piece, partial(self._swap, number, chunk.position, chunk.record_id), chunk.record_id
+
+    def _chunks_to_read(self, number: int, judge: Judge) -> Iterator[Stored]:
+        """Those that are due and, in a container, the others of their policy."""
+        due = self._due_chunks(number, judge)
+        first = next(due, None)
+        if first is None:
+            return
+        has_more = first.inode.size > first.record.size
+        if not (whole := has_more and opened_policy(self.store, self._due_chunks(number, judge))):
+            yield from chain([first], due)
+            return
+
+        def widened(number: int, inode: Inode, record_id: int, record: Record) -> Policy | None:
+            fits = record.policy_id == policy_id_of(whole)
+            return judge(number, inode, record_id, record) or (whole if fits else None)
+
+        for chunk in self._due_chunks(number, widened):
+            policy = self.store.view(judge, number, chunk.inode, chunk.record_id, chunk.record)
+            yield chunk._replace(is_due=policy is not None)
+
+    def _due_chunks(self, number: int, judge: Judge) -> Iterator[Stored]:
         """What only snapshots hold is judged as a part of the file's latest version."""
         try:
             yield from self._due_live_chunks(number, judge)
@@ -223,22 +235,22 @@ class Reencoder:
         except StoreError as error:
             self._note_damage(number, error)
 
-    def _due_past_chunks(self, number: int, judge: Judge) -> Iterator[_Due]:
+    def _due_past_chunks(self, number: int, judge: Judge) -> Iterator[Stored]:
         store = self.store
 
-        def look(inode: Inode, position: int, record_id: int) -> _Due | None:
+        def look(inode: Inode, position: int, record_id: int) -> Stored | None:
             record, live = store.records.get(record_id), store.tree.find(number)
             if not record or (live and store.tree.chunk(number, live, position) == record_id):
                 return None
             policy = judge(number, inode, record_id, record)
-            return policy and _Due(inode, position, record_id, record, policy)
+            return policy and Stored(inode, position, record_id, record, policy)
 
         if inode := store.view(store.past.latest, number):
             yield from filter(
                 None, (store.view(look, inode, *chunk) for chunk in store.past.chunks_by_version(number))
             )
 
-    def _due_live_chunks(self, number: int, judge: Judge) -> Iterator[_Due]:
+    def _due_live_chunks(self, number: int, judge: Judge) -> Iterator[Stored]:
         store = self.store
 
         def look(first: int) -> tuple[Inode | None, list[tuple[int, int, Record | None, Policy | None]]]:
@@ -260,7 +272,7 @@ class Reencoder:
             if inode is None or not page:
                 return
             yield from (
-                _Due(inode, at, record_id, record, policy)
+                Stored(inode, at, record_id, record, policy)
                 for at, record_id, record, policy in page
                 if record and policy
             )
