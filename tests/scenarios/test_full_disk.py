@@ -208,6 +208,28 @@ class TestSqpack:
         self.clear(source, "a")
         self.assert_emptied(source, store)
 
+    def test_solid_groups_that_do_not_fit(self, small_disk, source):
+        files = {f"a{seed}": Random(seed).randbytes(50_000).hex().encode() for seed in range(40)}
+        store = self.packed(small_disk, source, 0)
+        for name, content in files.items():
+            (source / name).write_bytes(content)
+        (small_disk / "ballast").write_bytes(bytes(shutil.disk_usage(small_disk).free - 3 * MB // 2))
+        assert_one_line(run("sqpack", source, store, "--profile", "small", status=1), store, "full")
+        run("sqstore", "check", store)
+        (small_disk / "ballast").unlink()
+        run("sqpack", source, store, "--profile", "small")
+        fill(small_disk)
+        for name in [*files][1:]:
+            (source / name).unlink()
+        run("sqpack", source, store, "--delete")
+        run("sqstore", "compact", store, status=None)  # it may lack the room to dissolve the group
+        assert run("sqstore", "cat", store, "a0", text=False).stdout == files["a0"]
+        assert (
+            store_size(store) < MB or b"full" in run("sqstore", "compact", store, status=1, text=False).stderr
+        )
+        self.clear(source, "a")
+        self.assert_emptied(source, store)
+
     def test_a_disk_that_someone_else_filled(self, small_disk, source):
         store = self.packed(small_disk, source, 10)
         fill(small_disk)

@@ -17,6 +17,7 @@ from ...store.ingest.chunk import Slot
 from ...store.ingest.containers import whole_limit
 from ...store.ingest.ingest import BATCH_BYTES, Ingest
 from ...store.ingest.settling import note_loose
+from ...store.removal import free_orphan
 from ...store.transaction import Transaction
 from ...store.tree import Name
 from ...store.writable import WritableStore
@@ -220,8 +221,8 @@ class Builder(Names):
         if names and (kept := self._keep(names, inode, partial(self._has_same_chunks, file, head))):
             if number in self._linked:
                 self._linked[number] = kept
-            while file.started and not self._change(Transaction.free, number):
-                pass
+            if file.started:
+                free_orphan(self._editor, number)
         elif file.started:
             self._under(names, _link_all, names, number)  # without any, it stays an orphan until `finish`
         elif names:

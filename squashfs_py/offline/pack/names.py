@@ -14,6 +14,7 @@ from ...index.rows import ROOT, Inode
 from ...store.editor import Editor
 from ...store.format.policy_ids import EXPLICIT
 from ...store.inheritance import STEP, handed_down, inherits
+from ...store.removal import free_orphan, names_below
 from ...store.transaction import Transaction
 from ...store.tree import Name
 from ..number_set import NumberSet
@@ -43,6 +44,7 @@ class Names(ABC):
         self.has_changed_policies = False  # of what the store held, which is then due to be encoded again
         self._policy = policy
         self._inheritance = editor.inheritance
+        self._editor = editor
         self._change = editor.change
         self._entries = editor.index.entries
         self._may_delete = may_delete
@@ -193,16 +195,11 @@ class Names(ABC):
         for name in taken:
             self._empty(name)
         for orphan in self._change(replace):
-            while not self._change(Transaction.free, orphan):
-                pass
+            free_orphan(self._editor, orphan)
 
     def _empty(self, top: Name, keep: int = 0) -> None:
-        stack = [top]
-        while stack and (found := Names.existing(self, *stack[-1])):
-            if S_ISDIR(found[1].mode) and (page := self._entries.page((found[0], b""), (found[0] + 1, b""))):
-                stack += [key for key, _ in page]
-            elif (name := stack.pop()) != top:
-                self._change(Transaction.unlink, name) if found[0] == keep else self.remove(name)
+        for name, number in names_below(self._editor, top):
+            self._change(Transaction.unlink, name) if number == keep else self.remove(name)
 
     def _policy_for(self, directory: int, inode: Inode, old: tuple[int, Inode] | None) -> int:
         own = old[1].policy if old and old[1].policy & EXPLICIT else 0

@@ -4,7 +4,6 @@ import errno
 import os
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from stat import S_ISDIR
 
 from sqcodecs.policy import Policy
 
@@ -13,6 +12,7 @@ from ...index.rows import ROOT
 from ...store import snapshots
 from ...store.ledger import STEP
 from ...store.reclaim import compaction
+from ...store.removal import free_orphan, names_below
 from ...store.store import Store
 from ...store.transaction import Transaction
 from ...store.tree import Name, Node
@@ -170,24 +170,15 @@ class Restore:
             work(transaction)
             return orphan
 
-        self._empty(name, keep)
+        for below, _ in names_below(store.editor, name):
+            orphan = store.change(Transaction.unlink, below)
+            self._free(0 if orphan == keep else orphan)
+            self.removed += 1
+            self._step()
         self._free(store.change(replace))
 
-    def _empty(self, top: Name, keep: int) -> None:
-        entries, stack = self._store.index.entries, [top]
-        while stack and (number := entries.get(stack[-1])):
-            is_directory = S_ISDIR(self._store.tree.child(stack[-1][0], number).mode)
-            if is_directory and (page := entries.page((number, b""), (number + 1, b""))):
-                stack += [name for name, _ in page]
-            elif (name := stack.pop()) != top:
-                orphan = self._store.change(Transaction.unlink, name)
-                self._free(0 if orphan == keep else orphan)
-                self.removed += 1
-                self._step()
-
     def _free(self, orphan: int) -> None:
-        while orphan and not self._store.change(Transaction.free, orphan):
-            self._step(STEP)
+        free_orphan(self._store.editor, orphan, lambda: self._step(STEP))
 
     def _step(self, count: int = 1) -> None:
         self._advance(1)

@@ -8,6 +8,7 @@ from ...errors import DamagedError, StoreError
 from ..cache import ChunkCache
 from ..decoder import Decoder
 from ..format.header import Header
+from ..removal import free_orphan
 from ..transaction import Transaction
 from ..writable import WritableStore
 
@@ -27,8 +28,7 @@ class Scaffold:
     def __exit__(self, *_: object) -> None:
         try:
             with suppress(OSError, StoreError):  # it then goes with the other orphans
-                while self._number and not self._store.change(Transaction.free, self._number):
-                    pass
+                free_orphan(self._store.editor, self._number)
         finally:
             self._store.editor.spared.discard(self._number)
 
