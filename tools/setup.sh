@@ -72,6 +72,8 @@ set_up() {
         is_built || fail "a C module did not build; \`.venv/bin/pip install -v -e .\` shows why"
         echo "$stamp" >".venv/installed$extras"
     fi
+    # Where Python may not save byte code by itself, each command would compile these anew.
+    python -m compileall -q codecs squashfs_py tools
 }
 
 is_built() {
