@@ -18,7 +18,6 @@ import errno
 import os
 import threading
 from collections.abc import Callable
-from contextlib import suppress
 from functools import partial
 
 from ..vfs.filesystem import Vfs
@@ -36,7 +35,6 @@ from .options import MountOptions
 from .prepared import Prepared
 
 _DEFERRED = WouldBlock()
-_JOIN_BELOW = 1 << 14
 _BULK = 1 << 16
 _OPCODE_LIMIT = 64
 _READ = p.OPCODES["READ"]
@@ -148,18 +146,17 @@ class _Session:
         try:
             if isinstance(reply, int):
                 os.write(self._device, p.OUT_HEADER.pack(16, -reply, unique))
-            elif reply is None or isinstance(reply, Later):
-                return
-            elif len(reply) < _JOIN_BELOW:
-                os.write(self._device, p.OUT_HEADER.pack(16 + len(reply), 0, unique) + reply)
-            else:
-                os.writev(self._device, (p.OUT_HEADER.pack(16 + len(reply), 0, unique), reply))
+            elif reply is not None and not isinstance(reply, Later):
+                pieces = reply if isinstance(reply, list) else [reply]
+                os.writev(self._device, [p.OUT_HEADER.pack(16 + sum(map(len, pieces)), 0, unique), *pieces])
         except OSError:
             return  # the caller, or the mount, is gone
 
     def _notify(self, code: int, body: bytes) -> None:
-        with suppress(OSError):  # the kernel has nothing cached to act on
-            os.write(self._device, p.OUT_HEADER.pack(16 + len(body), code, 0) + body)
+        try:
+            os.writev(self._device, (p.OUT_HEADER.pack(16 + len(body), code, 0), body))
+        except OSError:
+            return  # the kernel has nothing cached to act on
 
     def _counters(self) -> bytes:
         return counters(self._vfs, {name: self._counts[opcode] for name, opcode in p.OPCODES.items()})

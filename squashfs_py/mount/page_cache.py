@@ -104,9 +104,8 @@ class PageCache:
             self.filled.clear()
         self.filled.add(number)
         try:
-            if 0 < (size := self._nodes.inode(number).size) <= MAX_FILLED:
-                content = self._nodes.read(number, 0, size)
-                self._notify(p.FUSE_NOTIFY_STORE, p.NOTIFY_STORE_OUT.pack(number, 0, size) + content)
+            if content := self._nodes.read_if_small(number, MAX_FILLED):
+                self._notify(p.FUSE_NOTIFY_STORE, p.NOTIFY_STORE_OUT.pack(number, 0, len(content)) + content)
         except (WouldBlock, StoreError, OSError, MemoryError):
             return  # left to READ
 

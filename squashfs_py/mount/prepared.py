@@ -124,6 +124,9 @@ class Prepared:
             self._kept_rows += len(folders) + len(names)
 
     def _after_file(self, node: int) -> None:
+        if abs(node - self._last_file) > _NEAR and not self._files_kept:
+            self._last_file, self._credit = node, 0  # a reader that jumps about pays next to nothing
+            return
         if not self._is_quiet() or node >= FOLDER:
             return
         contents, filled, handles = self.contents, self.filled, self.handles

@@ -27,7 +27,7 @@ class ChunkCache:
     def get(self, record_id: int) -> bytes | None:
         content = self._chunks.get(record_id)
         if content is not None:
-            try:  # noqa: SIM105 - one step under the GIL, and cheaper than the mutex
+            try:  # one step under the GIL, and cheaper than the mutex
                 self._chunks.move_to_end(record_id)
             except KeyError:
                 pass

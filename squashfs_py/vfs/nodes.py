@@ -65,6 +65,10 @@ class Nodes:
         branch = self._live if node < FOLDER else self._branch(node)
         return branch.reading.read_pieces(node - branch.base, offset, size)
 
+    def read_if_small(self, node: int, largest: int) -> bytes | memoryview | None:
+        branch = self._live if node < FOLDER else self._branch(node)
+        return branch.reading.read_if_small(node - branch.base, largest)
+
     def seek(self, node: int, offset: int, whence: int) -> int:
         branch = self._branch(node)
         return branch.reading.seek(node - branch.base, offset, whence)

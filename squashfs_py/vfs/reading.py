@@ -54,6 +54,17 @@ class Reading:
                     raise
                 failed = sources
 
+    def read_if_small(self, number: int, largest: int) -> bytes | memoryview | None:
+        """A whole file. Most are one record that is quick to decode, and those skip the work of `read`."""
+        inode, is_dirty = self.store.view(self._inode_and_state, number)
+        if inode.size > largest:
+            return None
+        content = self._contents.if_quick(inode.head) if inode.head and not is_dirty else None
+        return content if content and len(content) == inode.size else self.read(number, 0, inode.size)
+
+    def _inode_and_state(self, number: int) -> tuple[Inode, bool]:
+        return self.store.tree.inode(number), (number, 0) in self._dirty
+
     def small_files(
         self, first: int, most: int, largest: int, is_unwanted: Callable[[int], bool]
     ) -> Iterator[tuple[int, bytes]]:

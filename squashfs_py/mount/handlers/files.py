@@ -37,7 +37,7 @@ class FileHandlers(Handlers):
         return self._opened(node, flags, bool(flags & os.O_TRUNC))
 
     def read(self, node: int, request: memoryview) -> Reply:
-        return self._nodes.read(node, *p.READ_IN.unpack_from(request, BODY))
+        return self._nodes.read_pieces(node, *p.READ_IN.unpack_from(request, BODY))
 
     def write(self, node: int, request: memoryview) -> Reply:
         handle, offset, size, flags, file_flags = p.WRITE_IN.unpack_from(request, BODY)
