@@ -6,7 +6,7 @@ With bases, their concatenation is the frame's raw-content dictionary, and a tra
 import sys
 from _thread import _local
 from types import ModuleType
-from typing import Any
+from typing import Any, cast
 
 from .. import native
 from ..context import NO_CONTEXT, Context, Dictionary
@@ -60,14 +60,14 @@ def decode(payload: bytes, size: int, context: Context = NO_CONTEXT) -> bytes:
     if bases or (dictionary is not None and len(dictionary.content) < _MIN_CONTEXT):
         dictionary = None
     if _direct and dictionary is None:
-        data: bytes = _direct.decode(payload, size, prefix if len(prefix) >= _MIN_CONTEXT else b"", None)
-        return data
+        return cast(
+            bytes, _direct.decode(payload, size, prefix if len(prefix) >= _MIN_CONTEXT else b"", None)
+        )
     if _direct and dictionary is not None:
         if not (digested := dictionary.prepared.get("zstd-decoder")):
             digested = dictionary.prepared["zstd-decoder"] = _direct.digest(dictionary.content)
         if digested:  # or else the binding says what is wrong
-            data = _direct.decode(payload, size, b"", digested)
-            return data
+            return cast(bytes, _direct.decode(payload, size, b"", digested))
     try:
         decoder = library.ZstdDecompressor(
             _as_prefix(prefix) if dictionary is None else _digested(dictionary)
