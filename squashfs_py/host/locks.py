@@ -20,6 +20,7 @@ _POLL_SECONDS = 0.005
 _PATIENCE_SECONDS = 0.3  # outlasts a reader's glance at the lock, and a holder that is just exiting
 _NOTICE_SECONDS = 3.0  # for a daemon to notice that it was unmounted; it may still be serving open files
 _NOTE_SIZE = 8192
+_LONG_NOTE = 96  # from here on, a second call is cheaper than repeating the mount point with each commit
 _SAVING = "saving"  # in place of the program's name
 
 
@@ -68,7 +69,8 @@ class WriterLock:
     def __init__(self, store: str, program: str) -> None:
         self.says_unsaved = False
         self._program = program
-        self._mount = "", ""  # its point, and our namespace
+        self._holder = b""  # the note's first four fields
+        self._is_written = False  # then only what changes is written again
         self._mutex = threading.Lock()
         self.descriptor = _open_lock(store, os.O_RDWR | os.O_CREAT)
         try:
@@ -93,8 +95,10 @@ class WriterLock:
 
     def announce(self, mount_point: str) -> None:
         with self._mutex, suppress(OSError):
-            self._mount = mount_point, os.readlink("/proc/self/ns/pid") if mount_point else ""
-            self._write_note()
+            namespace = os.readlink("/proc/self/ns/pid") if mount_point else ""
+            self._holder = os.fsencode(f"{os.getpid()}\0{self._program}\0{mount_point}\0{namespace}\0")
+            self._is_written = False
+            self._write_note(self.says_unsaved, is_newer=True)
 
     def announce_saving(self) -> None:
         """Others then wait for the lock, for as long as that takes."""
@@ -107,7 +111,7 @@ class WriterLock:
             self.says_unsaved = False  # first, so that a change made from here on comes to note itself
             unsaved = is_unsaved()
             self.synced = self.synced if synced is None else synced
-            self._write_note(unsaved)
+            self._write_note(unsaved, is_newer=synced is not None)
 
     def start_anew(self) -> None:
         """For a new store. The note of one that was here before must not return after a power cut."""
@@ -119,14 +123,27 @@ class WriterLock:
 
     def clear(self) -> None:
         """Take back the note, once all is saved and index.db vouches for the last commit."""
+        self._is_written = False
         with suppress(OSError):
             os.ftruncate(self.descriptor, 0)
 
-    def _write_note(self, unsaved: bool = False) -> None:
-        fields = os.fsencode("\0".join([str(os.getpid()), self._program, *self._mount, str(self.synced)]))
-        unsaved |= self.says_unsaved
-        with suppress(OSError):  # a full disk must not stop the writer that comes to empty it
-            os.pwrite(self.descriptor, b"%s%s\0%d\0" % (b"!" if unsaved else b" ", fields, crc32(fields)), 0)
+    def _write_note(self, unsaved: bool, *, is_newer: bool) -> None:
+        flag = b"!" if unsaved else b" "
+        is_written, self._is_written = self._is_written, False
+        try:
+            if is_written and not is_newer:
+                os.pwrite(self.descriptor, flag, 0)
+            else:
+                synced = b"%d" % self.synced
+                end = b"%s\0%d\0" % (synced, crc32(self._holder + synced))
+                if is_written and len(self._holder) > _LONG_NOTE:
+                    os.pwrite(self.descriptor, end, 1 + len(self._holder))
+                    os.pwrite(self.descriptor, flag, 0)
+                else:
+                    os.pwrite(self.descriptor, flag + self._holder + end, 0)
+            self._is_written = True
+        except OSError:  # a full disk must not stop the writer that comes to empty it
+            pass
         self.says_unsaved = unsaved
 
     def close(self) -> None:

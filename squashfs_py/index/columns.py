@@ -44,19 +44,12 @@ def pack(
 ) -> bytes:
     """Encode columns of one length, which is at least 1."""
     count = len(columns[0])
-    parts = [varint.pack(count)]
+    plain = varint.pack(count)
     if dense:
         pool, columns = _to_dense(layout, columns)
         gaps = list(map(sub, pool, [pool[0], *pool]))
-        parts += varint.pack(len(pool), _zigzag(pool[0])), _pack_numbers(PLAIN, gaps)
-    for column, values in zip(layout, columns, strict=True):
-        if column.coding == BYTES:
-            parts += _pack_numbers(PLAIN, list(map(len, values))), b"".join(values)
-        elif values.count(values[0]) == count:  # as nearly all columns of a small commit are
-            parts.append(_pack_constant(values[0]))
-        else:
-            parts.append(_pack_numbers(column.coding, values))
-    plain = b"".join(parts)
+        plain += varint.pack(len(pool), _zigzag(pool[0])) + _pack_numbers(PLAIN, gaps)
+    plain += (_native and _native.planes(layout, columns, count)) or _planes(layout, columns)
     if len(plain) <= _WORTH_COMPRESSING:
         return varint.pack(_RAW.id + dense * _DENSE, len(plain)) + plain
     return varint.pack(_ZSTD.id + dense * _DENSE, len(plain)) + _ZSTD.encode(plain, level)
@@ -167,6 +160,16 @@ def _look_up(keys: Sequence[int], table: Sequence[Any] | dict[int, Any]) -> Sequ
 
 def _zigzag(number: int) -> int:
     return number << 1 if number >= 0 else ~(number << 1)
+
+
+def _planes(layout: Sequence[Column], columns: Sequence[Sequence[Any]]) -> bytes:
+    parts: list[bytes] = []
+    for column, values in zip(layout, columns, strict=True):
+        if column.coding == BYTES:
+            parts += _pack_numbers(PLAIN, list(map(len, values))), b"".join(values)
+        else:
+            parts.append(_pack_numbers(column.coding, values))
+    return b"".join(parts)
 
 
 @lru_cache(1024)

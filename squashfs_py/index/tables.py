@@ -20,6 +20,8 @@ SCHEMAS = [
     *(schemas.ORPHANS, schemas.UNSETTLED, schemas.LOOSE),
     *(schemas.FEATURES, schemas.SNAPSHOTS, *schemas.PAST_SCHEMAS, schemas.PATCHES),
 ]
+_COMMIT_ORDER = sorted(SCHEMAS, key=lambda schema: schema is not schemas.FEATURES)
+_FEW_ROWS, _WHOLE = 3, (slice(None),)  # too few to be cut, however bulky
 _CHANGES = attrgetter("changes")
 _COMMIT_LEVEL = 1
 _CHECKPOINT_LEVEL = 13  # the lowest that finds matches of three bytes
@@ -189,17 +191,20 @@ class Index:
 
 def changes_as_pieces(taken: Changes) -> Iterator[Piece]:
     """Features go first, so that a release refuses one by name before it meets what that brings."""
-    changed = [(schema, changes) for schema, changes in zip(SCHEMAS, taken, strict=True) if changes]
-    for schema, changes in sorted(changed, key=lambda each: each[0] is not schemas.FEATURES):
+    for schema in _COMMIT_ORDER:
+        if not (changes := taken[schema.number]):
+            continue
         keys = sorted(changes)
-        deleted, kept = [], keys
-        if None in changes.values():
+        values = [*map(changes.__getitem__, keys)]
+        if None in values:
             deleted = [key for key in keys if changes[key] is None]
-            kept = [key for key in keys if changes[key] is not None]
-        for start in range(0, len(deleted), RUN_ROWS):
-            yield Piece(
-                schema.number, True, schema.pack_keys(deleted[start : start + RUN_ROWS], _COMMIT_LEVEL)
-            )
-        values = list(map(changes.__getitem__, kept))
-        for piece in schema.cut(values):
-            yield Piece(schema.number, False, schema.pack_rows(kept[piece], values[piece], _COMMIT_LEVEL))
+            for start in range(0, len(deleted), RUN_ROWS):
+                yield Piece(
+                    schema.number, True, schema.pack_keys(deleted[start : start + RUN_ROWS], _COMMIT_LEVEL)
+                )
+            if len(deleted) == len(keys):
+                continue
+            keys = [key for key in keys if changes[key] is not None]
+            values = [*map(changes.__getitem__, keys)]
+        for piece in schema.cut(values) if len(keys) > _FEW_ROWS else _WHOLE:
+            yield Piece(schema.number, False, schema.pack_rows(keys[piece], values[piece], _COMMIT_LEVEL))

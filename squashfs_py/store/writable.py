@@ -94,6 +94,20 @@ class WritableStore(OwnedStore):
         return self.written - self._durable_written
 
     @property
+    def is_saved(self) -> bool:
+        """Whether every change so far is durable, so that a commit would find nothing to do or to report."""
+        return not (
+            self._is_unsaved()
+            or self._owes_commit
+            or self._failing_since
+            or self.committing.locked()
+            or self.writer_lock.synced < self.state.sequence
+            or self.index.changed
+            or self.appender.failed
+            or self.folder.is_deleted
+        )
+
+    @property
     def wants_checkpoint(self) -> bool:
         return (
             self.index.unsaved_memory > _CHECKPOINT_MEMORY
@@ -222,9 +236,10 @@ class WritableStore(OwnedStore):
             with self.appending:
                 work = self.appender.unsynced()
             # Writers wait while the barrier is up, so the bulk goes first.
-            self.appender.sync([each for each in work if each.size - each.pack.synced > _BULK])
+            if work:
+                self.appender.sync([each for each in work if each.size - each.pack.synced > _BULK])
             with self.barrier(), self.appending:
-                cut, work = self._with_reserve(partial(self._append_commit, freeze))
+                cut, work = self._with_reserve(lambda: self._append_commit(freeze))
             self.appender.sync(work)
         except Exception:
             self._failing_since = self._failing_since or time.monotonic()
@@ -244,7 +259,7 @@ class WritableStore(OwnedStore):
             journal = self.appender.current(JOURNAL)
             is_in_doubt = self.writer_lock.synced < self.state.sequence
             self.appender.sync(self.appender.unsynced(but=None if is_in_doubt else journal))
-            state = cut.state._replace(next_pack=self.appender.next_pack)
+            state = State(*cut.state[:3], self.appender.next_pack, *cut.state[4:])
             self.appender.append(JOURNAL, entry_records(COMMIT, state, changes_as_pieces(cut.changes)))
         except BaseException:
             self.view(self.index.restore_changes, cut.changes)

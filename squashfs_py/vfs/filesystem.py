@@ -143,7 +143,7 @@ class Vfs:
 
     def commit(self) -> None:
         """fdatasync of a directory. It leaves the news of a lost write for a caller that asks after it."""
-        if self._changes:
+        if self._changes and not self._changes.store.is_saved:
             self.patience.before_waiting()
             self._changes.store.commit(acquire=self.patience.acquire)
 

@@ -49,7 +49,7 @@ class Patching:
 
     def note_saved_whole(self, change: Change) -> None:
         self.forget(change.record_id)
-        if _is_small(change.layer, change.length):
+        if change.record_id and _is_small(change.layer, change.length):
             self._waste += change.length
 
     def note_saved(self, old: int, new: int, digest: bytes) -> None:

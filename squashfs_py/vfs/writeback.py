@@ -305,7 +305,9 @@ class Writeback:
                     continue
                 if built.bases:
                     self.patching.note_saved(job.replaces, found.header.id, built.digest)
-                elif job.replaces:  # a chunk that was changed once is likely to be changed again
+                elif (
+                    job.replaces or len(drafts) == 1
+                ):  # changed once, or synced alone: it is likely to change again
                     self.patching.note_saved_whole(job.change)
                     store.decoder.cache.put(found.header.id, built.content)
 

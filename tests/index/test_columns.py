@@ -85,3 +85,25 @@ def test_c_gives_what_python_gives_or_leaves_it_to_python(coding, width, base, d
     fits = all(-(2**63) <= value < 2**63 for value in (base, *expected))
     found = columns._native.numbers(planes, width, coding, base)
     assert found == ((expected, min(expected), max(expected)) if fits else None)
+
+
+SMALL_ROW = st.tuples(
+    st.integers(0, 300), st.integers(-(2**62), 2**62), st.integers(0, 2), st.binary(max_size=1)
+)
+
+
+@settings(derandomize=True, max_examples=200, deadline=None, database=None)
+@given(st.lists(ROW, min_size=1, max_size=4) | st.lists(SMALL_ROW, min_size=1, max_size=9))
+def test_c_packs_what_python_packs_or_leaves_it_to_python(rows):
+    cells = list(zip(*rows, strict=True))
+    fits = all(abs(time) < 2**62 for time in cells[1])
+    assert columns._native.planes(LAYOUT, cells, len(rows)) == (
+        columns._planes(LAYOUT, cells) if fits else None
+    )
+
+
+@pytest.mark.parametrize(
+    "cells", [[], [[1]], [[1], [2], [3, 4], [b""]], [[1], [2], [b""], [b""]], [[1], [2], [3], [4]]]
+)
+def test_c_leaves_columns_that_do_not_fit_their_layout_to_python(cells):
+    assert columns._native.planes(LAYOUT, cells, 1) is None

@@ -19,9 +19,10 @@ class Thoroughness(NamedTuple):
     store_share: float  # of the live bytes that must be won in all, or nothing is done
     least: int  # and at least this many bytes
     journal_share: float  # old commits go once they take this many times what an image does
+    journal_pack_share: float = 0  # if higher, in place of `pack_share`: drafts soon die without being moved
 
 
-BUSY = Thoroughness(0.5, 0.25, 32 << 20, 4)
+BUSY = Thoroughness(0.5, 0.25, 32 << 20, 4, 0.85)
 IDLE = Thoroughness(0.2, 0.05, 256 << 10, 1)
 CLOSING = Thoroughness(0.1, 0, 0, 0.1)
 URGENT = Thoroughness(0.02, 0, 0, 0.5)  # the disk is full
@@ -65,8 +66,10 @@ def pack_use(store: Store) -> list[PackUse]:
 
 
 def holds_needed_commits(store: WritableStore, number: int) -> bool:
-    if number < store.index.saved_state.image_pack:
-        return False
+    return number >= store.index.saved_state.image_pack and _is_journal(store, number)
+
+
+def _is_journal(store: Store, number: int) -> bool:
     try:
         return store.packs[number].may_hold_commits
     except DamagedError:
@@ -97,6 +100,13 @@ def _worth_emptying(store: WritableStore, thoroughness: Thoroughness) -> list[Pa
     }
     movable = [pack for pack in known if not (pack.live and pack.number in stuck)]
     chosen = [pack for pack in movable if not pack.live or pack.dead > pack.size * thoroughness.pack_share]
+    chosen = [
+        pack
+        for pack in chosen
+        if not pack.live
+        or pack.dead > pack.size * thoroughness.journal_pack_share
+        or not _is_journal(store, pack.number)
+    ]
     journals = {pack for pack in chosen if holds_needed_commits(store, pack.number)}
     if sum(pack.dead for pack in journals) < store.index.saved_bytes * thoroughness.journal_share:
         chosen = [pack for pack in chosen if pack not in journals]
