@@ -4,7 +4,11 @@ from pathlib import Path
 
 from setuptools import Extension, find_packages, setup
 
-NATIVE = {"sqcodecs.native": Path("codecs/sqcodecs/native"), "squashfs_py.mount": Path("squashfs_py/mount")}
+NATIVE = {
+    "sqcodecs.native": Path("codecs/sqcodecs/native"),
+    "squashfs_py.mount": Path("squashfs_py/mount"),
+    "squashfs_py.offline.extract": Path("squashfs_py/offline/extract"),
+}
 
 setup(
     packages=find_packages(include=["squashfs_py*"]) + find_packages("codecs"),

@@ -132,15 +132,18 @@ class Tree:
 
     def checked_chunks(self, number: int, inode: Inode) -> list[tuple[int, int]]:
         """All of `chunks`. Raises DamagedError if one is missing, or does not fit the file."""
-        chunks = list(self.chunks(number, inode))
-        self._index.records.prefetch(record_id for _, record_id in chunks)
-        held = 0
+        if inode.size > 1 << inode.chunk_shift:
+            chunks = list(self.chunks(number, inode))
+            self._index.records.prefetch(record_id for _, record_id in chunks)
+        else:
+            chunks = [(0, inode.head)] if inode.head else []
+        held = tail_sum = 0
         for position, record_id in chunks:
             size = self._records.place(record_id).size
             if size > min(1 << inode.chunk_shift, inode.size - (position << inode.chunk_shift)):
                 raise DamagedError(f"record {record_id} is larger than its place in the file")
             held += size
-        tail_sum = sum(record_id for position, record_id in chunks if position) & TAIL_MASK
-        if held != inode.held or tail_sum != inode.tail_sum:
+            tail_sum += record_id if position else 0
+        if held != inode.held or tail_sum & TAIL_MASK != inode.tail_sum:
             raise DamagedError("the list of its chunks is incomplete")
         return chunks

@@ -10,11 +10,15 @@ import stat
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, suppress
 
+from sqcodecs import native
+
 from ...errors import DamagedError, StoreError
 from ...index.rows import is_valid_name
+from ...store.format.policy_ids import EXPLICIT
 from ...store.store import Store
 from ...store.tree import Node
 from .attributes import AttributeRestorer
+from .batches import Batch, Batches
 from .contents import Extents, read_ahead
 
 Complain = Callable[[bytes, str], None]  # hears of each path that is left out or incomplete, and why
@@ -24,6 +28,8 @@ _NEW_FILE = os.O_WRONLY | os.O_CREAT | os.O_EXCL
 _OPEN_LEVELS = 16  # deeper ones are closed on the way down, so that depth cannot use up the descriptors
 _DEFAULT_ACL = b"system.posix_acl_default"
 _FATAL = (errno.ENOSPC, errno.EDQUOT, errno.EROFS)
+
+_native = native.load("plain", __package__)
 
 
 def extract(
@@ -42,10 +48,17 @@ def extract(
         raise StoreError(f"{target}: this is the store, or lies inside it; extract elsewhere")
     with (
         closing(_Extraction(store, target, complain, force, advance)) as extraction,
+        closing(Batches(extraction.add_batch, extraction.add)) as batches,
         closing(read_ahead(store, without_repeated_data(nodes), jobs)) as files,
     ):
-        for node, extents in files:
-            extraction.add(node, extents)
+        add = batches.add if _native else extraction.add  # a thread of Python would only queue for the GIL
+        try:
+            for node, extents in files:
+                add(node, extents)
+        except StoreError:  # the walk met damage; all before that is sound
+            batches.drain()
+            raise
+        batches.drain()
         extraction.finish()
 
 
@@ -117,6 +130,26 @@ class _Extraction:
                 raise OSError(error.errno, error.strerror, path) from None
             self._skipped = node.path + b"/"
             self._complain(node.path, f"not extracted: {_reason(error)}")
+
+    def add_batch(self, batch: Batch) -> None:
+        at = 0
+        while at < len(batch):
+            if self._levels and len(self._levels) <= _OPEN_LEVELS and not self._force:
+                at = self._add_plain(batch, at)
+            if at < len(batch):
+                node, extents = batch[at]
+                self.add(node, iter(extents))
+                at += 1
+
+    def _add_plain(self, batch: Batch, start: int) -> int:
+        """Returns where C stopped."""
+        assert _native
+        levels = [(level.node, level.descriptor, level.is_ours) for level in self._levels]
+        end: int
+        end, kept, opened = _native.make(batch, start, levels, _OPEN_LEVELS, os.geteuid() == 0, EXPLICIT)
+        self._levels[kept:] = [_Level(batch[at][0], descriptor, True) for at, descriptor in opened]
+        self._advance(sum([len(data) for _, extents in batch[start:end] for _, data in extents]))
+        return end
 
     def finish(self) -> None:
         self._remove_links()
