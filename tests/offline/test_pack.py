@@ -1,11 +1,12 @@
 import os
 import random
 import shutil
+from types import SimpleNamespace
 
 import pytest
 
 from squashfs_py.errors import StoreError
-from squashfs_py.offline.pack import names
+from squashfs_py.offline.pack import folder_source, names
 from squashfs_py.offline.pack.dry_run import dry_run
 from squashfs_py.store.ingest.ingest import Ingest
 from squashfs_py.store.store import Store
@@ -218,3 +219,15 @@ def test_a_dry_run_estimates_from_a_sample(tmp_path, store, monkeypatch):
     assert estimate == pytest.approx(size, rel=0.1)
     (tree / "noise").rename(tree / "renamed")
     assert packed(tree, store, how=dry_run, delete=True).bytes_out == pytest.approx(size, rel=0.01)
+
+
+@pytest.mark.parametrize("is_cold", [True, False])
+def test_files_are_asked_for_ahead_only_while_they_come_from_the_disk(tmp_path, store, monkeypatch, is_cold):
+    tree = write_files(tmp_path / "tree", dict.fromkeys(["a", "b", "c", "excluded"], b"data"))
+    os.mkfifo(tree / "fifo")
+    (tree / "link").symlink_to("excluded")
+    asked = []
+    monkeypatch.setattr(folder_source, "getrusage", lambda who: SimpleNamespace(ru_inblock=8 * is_cold))
+    monkeypatch.setattr(os, "posix_fadvise", lambda file, *_: asked.append(os.fstat(file).st_ino))
+    assert not packed(tree, store, exclude=["excluded"]).skipped
+    assert asked == [(tree / name).stat().st_ino for name in "abc" * is_cold]

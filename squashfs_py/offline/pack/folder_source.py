@@ -3,6 +3,7 @@
 import os
 from collections.abc import Iterator
 from functools import partial
+from resource import RUSAGE_SELF, getrusage
 from stat import S_ISDIR, S_ISLNK, S_ISREG
 from typing import NamedTuple
 
@@ -11,7 +12,10 @@ from ...store.tree import MAX_PATH
 from .excludes import Excludes
 from .names import SourceError
 from .source import Job
-from .source_files import describe, open_directory, open_file, read_chunks, read_special
+from .source_files import describe, open_directory, open_file, read_chunks, read_special, will_need
+
+_ASKED_AT_ONCE = 256
+_WORTH_ASKING = 4
 
 
 class _Folder(NamedTuple):
@@ -61,6 +65,7 @@ class _Walk:
         self._report = job.report
         self._excludes = job.excludes or None
         self._linked: dict[tuple[int, int], int] = {}  # files with several names: their inode in the store
+        self._blocks_read = 0  # from any disk, when we last looked
 
     def run(self) -> None:
         try:
@@ -101,7 +106,8 @@ class _Walk:
                     self._job.delete_entry(number, prefix, name)
         subfolders = []
         longest = min(MAX_NAME, MAX_PATH - len(prefix))
-        for name in listing:
+        reads_all = is_new or self._job.reread
+        for name in self._ahead_of_reading(descriptor, prefix, listing) if reads_all else listing:
             try:
                 status = os.lstat(name, dir_fd=descriptor)
             except OSError as error:
@@ -123,6 +129,17 @@ class _Walk:
             except SourceError as error:
                 self._skip(prefix + name, str(error))
         return _Folder(descriptor, prefix, number, iter(subfolders))
+
+    def _ahead_of_reading(self, folder: int, prefix: bytes, listing: list[bytes]) -> Iterator[bytes]:
+        """While the source is not in memory, the disk is asked for many files at once, and not for one at a time."""
+        for start in range(0, len(listing), _ASKED_AT_ONCE):
+            names = listing[start : start + _ASKED_AT_ONCE]
+            if len(names) >= _WORTH_ASKING:
+                before, self._blocks_read = self._blocks_read, getrusage(RUSAGE_SELF).ru_inblock
+                for name in names if self._blocks_read > before else ():
+                    if not (self._excludes and self._excludes.matches(prefix + name, False)):
+                        will_need(name, folder)
+            yield from names
 
     def _add(
         self,

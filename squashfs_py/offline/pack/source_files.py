@@ -7,6 +7,7 @@ import errno
 import os
 import time
 from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import suppress
 from stat import S_ISBLK, S_ISCHR, S_ISREG
 
 from sqcodecs import varint
@@ -22,6 +23,7 @@ from .names import SourceError
 
 _NO_ATIME = getattr(os, "O_NOATIME", 0)
 _FILE = os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK  # it may have become a FIFO since we looked
+_READ_AHEAD = 128 << 10
 _GUARDING = (b"system.", b"security.")
 _CLOCK_TICK = 10**7  # nanoseconds; the kernel stamps files with a clock that may lag this much
 
@@ -52,6 +54,17 @@ def open_file(name: bytes, folder: int, status: os.stat_result) -> tuple[int, In
     except SourceError:
         os.close(descriptor)
         raise
+
+
+def will_need(name: bytes, folder: int) -> None:
+    """Have the system start reading a file. Whatever is wrong with it shows when its turn comes."""
+    with suppress(OSError, SourceError):
+        if hasattr(os, "posix_fadvise") and S_ISREG(os.lstat(name, dir_fd=folder).st_mode):
+            descriptor = _open_quietly(name, _FILE, folder)
+            try:
+                os.posix_fadvise(descriptor, 0, _READ_AHEAD, os.POSIX_FADV_WILLNEED)
+            finally:
+                os.close(descriptor)
 
 
 def read_special(name: bytes, folder: int, *, is_link: bool) -> tuple[dict[bytes, bytes], bytes]:
