@@ -145,11 +145,10 @@ class _Extraction:
         """Returns where C stopped."""
         assert _native
         levels = [(level.node, level.descriptor, level.is_ours) for level in self._levels]
-        end: int
         end, kept, opened = _native.make(batch, start, levels, _OPEN_LEVELS, os.geteuid() == 0, EXPLICIT)
         self._levels[kept:] = [_Level(batch[at][0], descriptor, True) for at, descriptor in opened]
         self._advance(sum([len(data) for _, extents in batch[start:end] for _, data in extents]))
-        return end
+        return int(end)
 
     def finish(self) -> None:
         self._remove_links()

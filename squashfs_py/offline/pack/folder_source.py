@@ -106,7 +106,7 @@ class _Walk:
                     self._job.delete_entry(number, prefix, name)
         subfolders = []
         longest = min(MAX_NAME, MAX_PATH - len(prefix))
-        reads_all = is_new or self._job.reread
+        reads_all = is_new or self._job.reread or self._names.tree.is_empty(number)
         for name in self._ahead_of_reading(descriptor, prefix, listing) if reads_all else listing:
             try:
                 status = os.lstat(name, dir_fd=descriptor)
