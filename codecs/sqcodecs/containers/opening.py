@@ -3,11 +3,14 @@
 from collections import deque
 from collections.abc import Iterable, Iterator
 from itertools import chain
-from typing import TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from ..policy import Policy
 from .kinds import kind_of
 from .recipe import Piece
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
 
 Label = TypeVar("Label")
 
@@ -17,23 +20,29 @@ def opens_containers(policy: Policy) -> bool:
 
 
 def as_pieces(
-    chunks: Iterable[tuple[Label, bytes]], policy: Policy, piece_size: int, kind: int = 0, offset: int = 0
+    chunks: Iterable[tuple[Label, bytes]],
+    policy: Policy,
+    piece_size: int,
+    kind: int = 0,
+    offset: int = 0,
+    pool: "Executor | None" = None,
 ) -> Iterator[tuple[Label, Piece]]:
     """A file's chunks, with recipes where it is a container. None has been tried yet: see `Piece.rebuilds`.
 
-    Chunks that start at an `offset` in their file cannot tell its `kind` themselves.
+    Chunks that start at an `offset` in their file cannot tell its `kind` themselves. A `pool` shares the work on
+    long streams; do not draw the chunks on one of its threads then.
     """
     rest = iter(chunks)
     for label, content in rest:
         if opens_containers(policy) and (kind := kind or (0 if offset else kind_of(content))):
-            yield from _opened(chain([(label, content)], rest), kind, piece_size, offset)
+            yield from _opened(chain([(label, content)], rest), kind, piece_size, offset, pool)
         else:
             yield label, Piece(content)
         offset += len(content)
 
 
 def _opened(
-    chunks: Iterator[tuple[Label, bytes]], kind: int, piece_size: int, offset: int
+    chunks: Iterator[tuple[Label, bytes]], kind: int, piece_size: int, offset: int, pool: "Executor | None"
 ) -> Iterator[tuple[Label, Piece]]:
     from .unwrap import unwrap
 
@@ -44,5 +53,5 @@ def _opened(
             labels.append(label)
             yield content
 
-    for piece in unwrap(contents(), kind, piece_size, offset):
+    for piece in unwrap(contents(), kind, piece_size, offset, pool):
         yield labels.popleft(), piece

@@ -6,12 +6,16 @@ Scanners only propose. Whatever they get wrong costs room, since every chunk is 
 import re
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator
-from typing import NamedTuple
+from contextlib import suppress
+from typing import TYPE_CHECKING, NamedTuple
 
 from ..errors import CorruptDataError
 from . import deflate
 from .deflate import WINDOW
 from .recipe import MAX_CONTENT
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
 
 MAX_RATIO = 200
 _PART_COST = 2048  # as many bytes take as long as one more part does
@@ -48,12 +52,18 @@ class Cursor:
     """Reads a container that comes in chunks. `position` may go back as far as the chunks are held."""
 
     def __init__(
-        self, chunks: Iterator[bytes], offset: int, allowance: Allowance, is_outermost: bool
+        self,
+        chunks: Iterator[bytes],
+        offset: int,
+        allowance: Allowance,
+        is_outermost: bool,
+        pool: "Executor | None",
     ) -> None:
         self.position = self.start = self.end = offset
         self.held: deque[bytes] = deque()  # from `start` to `end`
         self.allowance = allowance
         self.is_outermost = is_outermost
+        self.pool = pool
         self.hint = 0  # at the encoder of its streams
         self._chunks = chunks
 
@@ -121,25 +131,30 @@ def inflated(cursor: Cursor, runs: Iterable[int] = (1 << 62,)) -> Generator[Part
 
     A stream that is interrupted comes in `runs`, each a length. Taking one moves the cursor to its start.
     """
-    splitter = deflate.Splitter(cursor.hint)
+    splitter = deflate.Splitter(cursor.hint, cursor.pool)
     fed: deque[tuple[int, int]] = deque()
     end, window = cursor.position, 0
-    try:
-        for data in _feed(cursor, runs, fed):
-            for plain, notes, length in splitter.feed(data):
-                places = _take(fed, length)
-                end = sum(places[-1]) if places else end
-                cursor.allowance.spend(len(plain))
-                yield Part(plain, places, notes, window)
-                window = min(window + len(plain), WINDOW)
-            if splitter.eof:
-                cursor.position, cursor.hint = end, splitter.hint
-                return True
-    except CorruptDataError:
-        pass
+    for plain, notes, length in _segments(splitter, _feed(cursor, runs, fed)):
+        places = _take(fed, length)
+        end = sum(places[-1]) if places else end
+        cursor.allowance.spend(len(plain))
+        yield Part(plain, places, notes, window)
+        window = min(window + len(plain), WINDOW)
+    if splitter.eof:
+        cursor.position, cursor.hint = end, splitter.hint
+        return True
     cursor.allowance.spend(16 * (cursor.position - end))  # or false starts could each take a segment's time
     cursor.position = end
     return False
+
+
+def _segments(splitter: deflate.Splitter, feed: Iterator[bytes]) -> Iterator[deflate.Segment]:
+    with suppress(CorruptDataError):
+        for data in feed:
+            yield from splitter.feed(data)
+            if splitter.eof:
+                return
+    yield from splitter.overdue()
 
 
 def _feed(cursor: Cursor, runs: Iterable[int], fed: deque[tuple[int, int]]) -> Iterator[bytes]:

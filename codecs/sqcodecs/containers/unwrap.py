@@ -3,6 +3,7 @@
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
 from itertools import chain
+from typing import TYPE_CHECKING
 
 from ..algorithms.jpeg_file import LARGEST_JPEG
 from ..errors import UnavailableCodecError
@@ -12,6 +13,9 @@ from .formats import gzip, jpeg, pdf, png, tar, zip, zlib
 from .kinds import GZIP, JPEG, PDF, PNG, TAR, ZIP, ZLIB, kind_of
 from .recipe import Piece, Range, RecipeWriter
 from .scanning import Allowance, Cursor, Part, Stream
+
+if TYPE_CHECKING:
+    from concurrent.futures import Executor
 
 MAX_NESTING = 4
 MAX_PIECES = 4096  # of one chunk; the streams after those go in with its literals
@@ -32,7 +36,9 @@ _SCANNERS: dict[int, Callable[[Cursor], Iterator[Stream]]] = {
 }
 
 
-def unwrap(chunks: Iterable[bytes], kind: int, piece_size: int, offset: int = 0) -> Iterator[Piece]:
+def unwrap(
+    chunks: Iterable[bytes], kind: int, piece_size: int, offset: int = 0, pool: "Executor | None" = None
+) -> Iterator[Piece]:
     """Yield a Piece for each chunk, in order. No recipe has been tried yet: see `Piece.rebuilds`.
 
     Streams are cut every `piece_size` bytes. With an `offset`, the chunks start there in their file, and a stream
@@ -42,7 +48,7 @@ def unwrap(chunks: Iterable[bytes], kind: int, piece_size: int, offset: int = 0)
         deflate.require_available()
     except UnavailableCodecError:
         return map(Piece, chunks)
-    return _Container(Cursor(iter(chunks), offset, Allowance(), True), kind, piece_size, 1).chunks()
+    return _Container(Cursor(iter(chunks), offset, Allowance(), True, pool), kind, piece_size, 1).chunks()
 
 
 class _Span:
@@ -136,7 +142,7 @@ class _Container:
         kind = kind_of(first) if self._depth < MAX_NESTING and self._kind != JPEG else 0
         if not kind:
             return map(Piece, contents)
-        cursor = Cursor(contents, 0, self._cursor.allowance, False)
+        cursor = Cursor(contents, 0, self._cursor.allowance, False, self._cursor.pool)
         return _Container(cursor, kind, self._piece_size, self._depth + 1).chunks()
 
     def _cut(self, stream: Stream, size: int) -> Iterator[bytes]:

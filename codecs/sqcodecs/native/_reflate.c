@@ -5,6 +5,7 @@
 #include "reflate_parser.h"
 
 #define CAPSULE "sqcodecs.native._reflate.parser"
+#define SEGMENT_CAPSULE "sqcodecs.native._reflate.segment"
 
 static const char *rebuild(sq_input noted, sq_input window, sq_input plain, size_t length, sq_buffer *out) {
     uint8_t head[HEAD_SIZE] = {0};
@@ -74,14 +75,50 @@ static PyObject *py_start(PyObject *self, PyObject *args) {
     return capsule;
 }
 
-/* advance(state, data, hint) -> (whole bytes used, hint, ended, plain, notes); the last two are None until a
- * segment is whole. Pass the bytes that were not used again. */
+static void free_segment(PyObject *capsule) { free(PyCapsule_GetPointer(capsule, SEGMENT_CAPSULE)); }
+
+/* A copy of the parser's segment, in one allocation, for `note`. */
+static PyObject *detach_segment(const parser *p) {
+    size_t blocks = p->blocks.size, tokens = p->tokens.size, data = p->segment.end + SLACK;
+    segment *s = malloc(sizeof *s + blocks + tokens + data);
+    if (!s) return PyErr_NoMemory();
+    uint8_t *rest = (uint8_t *)(s + 1);
+    *s = p->segment;
+    s->blocks = memcpy(rest, s->blocks, blocks);
+    s->tokens = memcpy(rest + blocks, s->tokens, tokens);
+    s->data = memcpy(rest + blocks + tokens, s->data, data);
+    PyObject *capsule = PyCapsule_New(s, SEGMENT_CAPSULE, free_segment);
+    if (!capsule) free(s);
+    return capsule;
+}
+
+/* note(segment, hint) -> (hint, notes). This is the slow part. Only one thread may have a segment. */
+static PyObject *py_note(PyObject *self, PyObject *args) {
+    (void)self;
+    PyObject *capsule;
+    unsigned hint;
+    if (!PyArg_ParseTuple(args, "OI", &capsule, &hint)) return NULL;
+    segment *s = PyCapsule_GetPointer(capsule, SEGMENT_CAPSULE);
+    if (!s) return NULL;
+    guess g = {.miss_rate = hint >> 16};
+    if (!unpack_settings(hint & 0xFFFF, &g.settings)) unpack_settings(0, &g.settings);
+    sq_buffer noted = {0};
+    PyThreadState *thread = PyEval_SaveThread();
+    int made = make_short_notes(s, &g, &noted);
+    PyEval_RestoreThread(thread);
+    hint = pack_settings(g.settings) | g.miss_rate << 16;
+    PyObject *result = made ? Py_BuildValue("Iy#", hint, noted.data, (Py_ssize_t)noted.size) : PyErr_NoMemory();
+    free(noted.data);
+    return result;
+}
+
+/* advance(state, data) -> (whole bytes used, ended, plain, segment); the last two are None until a segment is
+ * whole. Pass the bytes that were not used again. */
 static PyObject *py_advance(PyObject *self, PyObject *args) {
     (void)self;
     PyObject *capsule, *result = NULL;
     Py_buffer view;
-    unsigned hint;
-    if (!PyArg_ParseTuple(args, "Oy*I", &capsule, &view, &hint)) return NULL;
+    if (!PyArg_ParseTuple(args, "Oy*", &capsule, &view)) return NULL;
     splitter *s = PyCapsule_GetPointer(capsule, CAPSULE);
     if (!s || s->unusable || (s->bits_used && !view.len)) {
         PyBuffer_Release(&view);
@@ -89,14 +126,10 @@ static PyObject *py_advance(PyObject *self, PyObject *args) {
     }
     s->unusable = 1;
     parser *p = &s->parser;
-    guess g = {.miss_rate = hint >> 16};
-    if (!unpack_settings(hint & 0xFFFF, &g.settings)) unpack_settings(0, &g.settings);
     reader r = {view.buf, (size_t)view.len, s->bits_used};
-    sq_buffer noted = {0};
 
     PyThreadState *thread = PyEval_SaveThread();
     outcome reached = parse(p, &r);
-    if (reached == SEGMENT_ENDS && !make_short_notes(&p->segment, &g, &noted)) reached = OUT_OF_MEMORY;
     PyEval_RestoreThread(thread);
 
     if (reached == INVALID) {
@@ -105,16 +138,16 @@ static PyObject *py_advance(PyObject *self, PyObject *args) {
         PyErr_NoMemory();
     } else {
         const uint8_t *plain = reached == SEGMENT_ENDS ? p->plain.data + p->segment.start : NULL;
-        result = Py_BuildValue("nINy#y#", (Py_ssize_t)(r.at >> 3), pack_settings(g.settings) | g.miss_rate << 16,
-                               PyBool_FromLong(p->ended), plain, (Py_ssize_t)(p->plain.size - p->segment.start),
-                               noted.data, (Py_ssize_t)noted.size);
+        PyObject *detached = plain ? detach_segment(p) : Py_NewRef(Py_None);
+        if (detached)
+            result = Py_BuildValue("nNy#N", (Py_ssize_t)(r.at >> 3), PyBool_FromLong(p->ended), plain,
+                                   (Py_ssize_t)(p->plain.size - p->segment.start), detached);
         if (plain && !p->ended) open_next_segment(p, &r);
         s->bits_used = r.at & 7;
         s->unusable = p->ended || !result;
     }
-    free(noted.data);
     PyBuffer_Release(&view);
     return result;
 }
 
-SQ_MODULE(_reflate, SQ_METHOD(rebuild), SQ_METHOD(start), SQ_METHOD(advance))
+SQ_MODULE(_reflate, SQ_METHOD(rebuild), SQ_METHOD(start), SQ_METHOD(advance), SQ_METHOD(note))

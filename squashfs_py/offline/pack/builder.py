@@ -163,7 +163,7 @@ class Builder(Names):
             ingest.add_container(((piece, *label) for label, piece in pieces), size)
             return
         for count, (label, piece) in enumerate(
-            as_pieces(chain(start, labelled), ingest.policy, chunk_size), 1
+            as_pieces(chain(start, labelled), ingest.policy, chunk_size, pool=self._pool), 1
         ):
             ingest.add(piece, *label)
             if count * chunk_size < size and ingest.full:

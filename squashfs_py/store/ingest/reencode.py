@@ -195,7 +195,7 @@ class Reencoder:
             return self._finish(decoder, number, source)
 
         if is_large:
-            yield from reopened(self.store, number, chain([first], run), kind, read)
+            yield from reopened(self.store, number, chain([first], run), kind, read, self._pool)
             return
         chunks = [first, *run]
         if due := [chunk for chunk in chunks if chunk.is_due]:

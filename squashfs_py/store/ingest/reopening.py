@@ -1,6 +1,7 @@
 """Taking stored chunks apart again: which are those of a container, and what else has to be read for that."""
 
 from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
 from contextlib import suppress
 from itertools import chain, islice, takewhile
 from typing import NamedTuple
@@ -65,7 +66,12 @@ def opened_policy(store: Store, due: Iterator[Stored]) -> Policy | None:
 
 
 def reopened(
-    store: Store, number: int, run: Iterator[Stored], kind: int, read: Callable[[Stored], bytes | None]
+    store: Store,
+    number: int,
+    run: Iterator[Stored],
+    kind: int,
+    read: Callable[[Stored], bytes | None],
+    pool: Executor | None = None,
 ) -> Iterator[tuple[Stored, Piece]]:
     """Those that are due, of chunks that follow each other.
 
@@ -81,6 +87,6 @@ def reopened(
         start = 0
     contents = ((chunk, content) for chunk in chain(lead_in, ahead, run) if (content := read(chunk)))
     piece_size = 1 << chunk_shift_for(policy_id_of(policy))
-    for chunk, piece in as_pieces(contents, policy, piece_size, kind, start << inode.chunk_shift):
+    for chunk, piece in as_pieces(contents, policy, piece_size, kind, start << inode.chunk_shift, pool):
         if chunk.is_due:
             yield chunk, piece

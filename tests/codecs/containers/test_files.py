@@ -8,6 +8,7 @@ import signal
 import socket
 import subprocess
 import zipfile
+from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
@@ -72,6 +73,24 @@ def test_a_container_of_several_blocks_and_a_folder_with_its_copy(tmp_path, monk
 @pytest.mark.parametrize("name", ["gzip", "zlib", "zip", "pdf", "gzip of a tar", "zip of others"])
 def test_what_is_wrapped_becomes_a_piece_of_its_own(name):
     assert TEXT in leaves(FILES[name], 4096)
+
+
+@pytest.mark.parametrize("end", [None, -5000])
+def test_a_long_stream_is_noted_on_a_pool(end, monkeypatch):
+    monkeypatch.setattr(deflate, "_LATE", 2)
+    plain = content.noise(1 << 20).hex().encode()
+    file = containers.gzip(plain, containers.deflate(plain, 1))[:end]
+    chunks = [(None, file[at : at + 200_000]) for at in range(0, len(file), 200_000)]
+
+    def recipes(pool):
+        return [
+            chunk.recipe and chunk.recipe.payload
+            for _, chunk in as_pieces(chunks, Policy(), 1 << 18, pool=pool)
+        ]
+
+    with ThreadPoolExecutor(3) as pool:
+        assert (found := recipes(pool)) == recipes(None) and all(found[:5])
+        assert pool._threads
 
 
 def test_a_zip_that_was_streamed():
