@@ -28,7 +28,7 @@ class Rows(Sequence[Any]):
         return len(self._cells[0])
 
     def __getitem__(self, row: Any) -> Any:
-        return tuple.__new__(self._kind, [column[row] for column in self._cells])
+        return tuple.__new__(self._kind, map(itemgetter(row), self._cells))
 
     def __iter__(self) -> Iterator[Any]:
         return map(tuple.__new__, repeat(self._kind), zip(*self._cells, strict=True))

@@ -14,7 +14,7 @@ from ..index.rows import MAX_NAME, ROOT, Inode
 from ..store.own_xattrs import COUNTERS
 from ..vfs.attributes import NOW
 from ..vfs.base import Caller, read_only, refusal
-from ..vfs.filesystem import BLOCK_SIZE, Vfs, shown_size
+from ..vfs.filesystem import BLOCK_SIZE, Vfs, shown_block_size, shown_size
 from ..vfs.nodes import Nodes
 from ..vfs.snapshot_folder import FOLDER, NAME
 from ..vfs.writers import READER
@@ -208,7 +208,7 @@ class Handlers:
         mode, uid, gid, links, _, atime, mtime, ctime, held = self._vfs.owner.shown(inode)[:9]
         return libfuse.Stat(
             st_ino=node, st_mode=mode, st_nlink=links, st_uid=uid, st_gid=gid, st_rdev=inode.device,
-            st_size=shown_size(inode), st_blocks=(held + 511) >> 9, st_blksize=128 << 10,
+            st_size=shown_size(inode), st_blocks=(held + 511) >> 9, st_blksize=shown_block_size(inode),
             st_atimespec=divmod(atime, _BILLION), st_mtimespec=divmod(mtime, _BILLION),
             st_ctimespec=divmod(ctime, _BILLION),
         )  # fmt: skip

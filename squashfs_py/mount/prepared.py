@@ -23,7 +23,7 @@ from .handlers.files import OPENED_READER
 from .page_cache import MAX_FILLED
 
 _READDIRPLUS = p.OPCODES["READDIRPLUS"]
-_ROWS_FOR_A_FOLDER, _MOST_ROWS = 64, 1024
+_ROWS_FOR_A_FOLDER, _MOST_ROWS = 256, 1024
 _MOST_KEPT_ROWS = 8 * _MOST_ROWS
 _NEAR = 64  # in inode numbers
 _FEWEST_FILES, _MOST_FILES = 2, 128
@@ -55,6 +55,7 @@ class Prepared:
         self._is_busy = connection.helpers.is_busy
         self._edits = 0  # the editor's count when they were made
         self._listings_before = self._kept_rows = 0
+        self._last_folder = 0
         self._last_file = self._files_kept = 0
         self._credit = 0.0  # the files that the next batch may hold
         # For a request that a handler got.
@@ -97,7 +98,7 @@ class Prepared:
         if edits != self._edits:
             self.folders.clear()
             self.contents.clear()
-            self._credit = self._files_kept = 0
+            self._credit = self._files_kept = self._last_folder = 0
         return edits == self._edits and not self._is_busy()
 
     def _after_forgetting(self, node: int) -> None:
@@ -109,8 +110,9 @@ class Prepared:
         # A folder takes two requests, so this is about twice the folders that were listed since the last batch.
         most = 1 + self.counts[_READDIRPLUS] - self._listings_before
         self._listings_before = self.counts[_READDIRPLUS]
-        if not self._is_quiet() or node >= FOLDER or node in self.folders:
+        if not self._is_quiet() or node >= FOLDER or node in self.folders or node == self._last_folder:
             return
+        self._last_folder = node  # if it cannot be prepared, its further requests do not try again
         if self._kept_rows > _MOST_KEPT_ROWS:
             self.folders.clear()
             self._kept_rows = 0

@@ -33,6 +33,7 @@ from .writers import READER, Writers
 from .writing import Writing
 
 BLOCK_SIZE = 4096
+IO_SIZE = 128 << 10
 _QUICK_TO_DESCRIBE = 64 << 20
 
 
@@ -221,6 +222,11 @@ class Vfs:
         ):
             changes.upkeep.settle_file(number)
         return self.store.blob_info(number, self.patience.check)
+
+
+def shown_block_size(inode: Inode) -> int:
+    """libc lists a folder in pieces of this size or 32 KiB, and the kernel allocates as much for each request."""
+    return BLOCK_SIZE if S_ISDIR(inode.mode) else IO_SIZE
 
 
 def shown_size(inode: Inode) -> int:

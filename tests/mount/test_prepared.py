@@ -116,6 +116,15 @@ def test_listings_attributes_and_holds_are_those_of_the_handlers(fs, kernel):
     assert kernel.by_c("READDIRPLUS", folder, listing(77)) is None
 
 
+def test_folders_of_hundreds_are_prepared_too(fs, kernel):
+    folder = fs.directory(b"folder")
+    for number in range(300):
+        fs.file(b"%d" % number, directory=folder)
+    prepare(kernel, ROOT)
+    whole = listing(room=1 << 16)
+    assert kernel.by_c("READDIRPLUS", folder, whole) == kernel.by_handler("READDIRPLUS", folder, whole)
+
+
 def test_a_time_past_64_bits_is_left_to_the_handlers(fs, kernel):
     fs.attributes.change(fs.file(), mtime=MAX_TIME)
     prepare(kernel, ROOT)
@@ -226,3 +235,10 @@ def test_an_entry_is_that_of_the_python_twin(mode, time):
     inode = Inode(mode, (1 << 32) - 2, 7, 3, 1 << 50, time, time // 2, time // 3, 513, device=(1 << 32) - 1)
     assert entries.pack_entry is not entries.pack_entry_in_python
     assert entries.pack_entry(1 << 62, inode) == entries.pack_entry_in_python(1 << 62, inode)
+
+
+@kernel_driver
+def test_root_has_the_kernel_read_ahead_by_a_chunk(mount):
+    device = os.stat(mount.path).st_dev
+    setting = Path(f"/sys/class/bdi/{os.major(device)}:{os.minor(device)}/read_ahead_kb")
+    assert int(setting.read_text()) == (1024 if os.access(setting, os.W_OK) else 128)

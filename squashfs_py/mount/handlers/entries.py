@@ -1,19 +1,17 @@
 """An inode as the kernel wants it."""
 
 from collections.abc import Callable
-from stat import S_ISDIR
 
 from sqcodecs import native
 
 from ...index.rows import Inode
-from ...vfs.filesystem import BLOCK_SIZE
+from ...vfs.filesystem import BLOCK_SIZE, IO_SIZE, shown_block_size, shown_size
 from ...vfs.listings import FIRST_OFFSET
 from .. import protocol as p
 
 # Every change comes through the kernel, which keeps its own caches right. So they never need to expire.
 FOREVER = 10**9
 BILLION = 10**9
-IO_SIZE = 128 << 10
 NO_ENTRY = p.ENTRY_OUT.pack(0, 0, FOREVER, *[0] * 19)
 UNKNOWN_ENTRY = bytes(p.ENTRY_OUT.size)
 PACKING = FIRST_OFFSET, FOREVER, BLOCK_SIZE, IO_SIZE  # as C takes these
@@ -22,10 +20,8 @@ _native = native.load("prepared", "squashfs_py.mount")
 
 
 def pack_entry_in_python(number: int, inode: Inode) -> bytes:
-    mode, uid, gid, links, size, atime, mtime, ctime, held = inode[:9]
-    io_size = IO_SIZE
-    if S_ISDIR(mode):  # libc lists in pieces of this size, and the kernel allocates as much for each request
-        size = io_size = BLOCK_SIZE
+    mode, uid, gid, links, _, atime, mtime, ctime, held = inode[:9]
+    size, io_size = shown_size(inode), shown_block_size(inode)
     return p.ENTRY_OUT.pack(
         number, 0, FOREVER, FOREVER, 0, 0,
         number, size, (held + 511) >> 9, atime // BILLION, mtime // BILLION, ctime // BILLION,
