@@ -65,3 +65,16 @@ def test_a_container_stays_open_when_a_group_under_one_part_is_dissolved(tmp_pat
     after, new = pieces()
     assert after == before and new != old and new[0] == old[0]
     assert check(path).sound
+
+
+def test_a_purge_that_lacks_a_decoder_does_not_only_ask_for_a_repair(tmp_path, monkeypatch, capsys):
+    path = str(tmp_path / "store")
+    picture = containers.jpeg(40, 20)
+    with open_store(path, "w", profile="small") as store:
+        store.write_bytes("gone", content.prose(3000, 1))
+        store.write_bytes("a", containers.zipped({"1": picture, "2": content.prose(3000, 1) + b"more"}))
+    with open_store(path, "w") as store:
+        store.remove("gone")
+    monkeypatch.setattr(_lepton_workers, "call", lambda *arguments: b"")
+    assert main(["compact", path, "--purge"]) == 3
+    assert f"install what `sqstore check {path}` asks for" in capsys.readouterr().err

@@ -1,9 +1,10 @@
 """`sqpack --dry-run`: the same walk, on a copy of the index that is never saved."""
 
 from collections import Counter, defaultdict
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from contextlib import ExitStack
 
+from sqcodecs.choose.recipes import pays
 from sqcodecs.containers.kinds import container_method
 from sqcodecs.containers.opening import as_pieces
 from sqcodecs.containers.recipe import Piece
@@ -47,20 +48,29 @@ def dry_run(
         source.pack(options.job(names, report, on_progress))
         size += rehearsal.live_bytes
     with thread_pool("estimate", options.jobs) as pool:
-        for (policy, kind), sample in names.samples.items():
-            shares = list(sample.estimate(policy, pool, bool(kind)))
-            wrapped = sum(before for _, before, _ in shares)
+        for policy, kind in dict.fromkeys([*names.samples, *names.container_bytes]):
+            shares = list(names.samples[policy, kind].estimate(policy, pool, bool(kind)))
+            if kind:
+                inner, after = _joined(shares)
+                after += names.recipe_bytes[policy, kind]
+                shares = [(container_method(kind, inner), names.container_bytes[policy, kind], after)]
             for algorithm, before, after in shares:
-                if kind:
-                    algorithm = container_method(kind, algorithm)
-                    before = before * names.container_bytes[policy, kind] // wrapped
                 report.note_encoded(algorithm, before, after)
                 size += after
-        size += names.recipe_bytes
     report.bytes_out = (
         size + _PER_ENTRY * (names.tree.next_inode - names.first_own) + _PER_RECORD * names.new_chunks
     )
     return report
+
+
+def _joined(shares: Iterable[tuple[str, int, int]]) -> tuple[str, int]:
+    """A container goes by the algorithm under most of what it wraps. Returns that, and the size of it all."""
+    wrapped: Counter[str] = Counter()
+    total = 0
+    for algorithm, before, after in shares:
+        wrapped[algorithm] += before
+        total += after
+    return max(wrapped, key=wrapped.__getitem__, default="zstd"), total
 
 
 class _Counter(Names):
@@ -76,7 +86,7 @@ class _Counter(Names):
             Sample
         )  # by the kind of container
         self.container_bytes: Counter[tuple[Policy, int]] = Counter()
-        self.recipe_bytes = 0
+        self.recipe_bytes: Counter[tuple[Policy, int]] = Counter()
         self.new_chunks = 0
         self._rehearsal = rehearsal
         self._policy = options.policy
@@ -92,10 +102,8 @@ class _Counter(Names):
         due, chunk_size = policy_of(policy_id, effort_of(self._policy)), 1 << chunk_shift_for(policy_id)
         held = 0
         for _, chunk in as_pieces(read(chunk_size), due, chunk_size):
-            size, key = len(chunk.content), (due, chunk.recipe.kind if chunk.recipe else 0)
-            if self._add(chunk, self.samples[key]):
-                self.container_bytes[key] += size
-            else:
+            size = len(chunk.content)
+            if not self._add(chunk, due):
                 self._report.bytes_shared += size
             held += size
             self._advance(size)
@@ -106,17 +114,20 @@ class _Counter(Names):
         self._rehearsal.commit()
         self._uncommitted = 0
 
-    def _add(self, piece: Piece, sample: Sample) -> bool:
-        """Returns whether it is new."""
+    def _add(self, piece: Piece, policy: Policy, kind: int = 0) -> bool:
+        """Returns whether it is new. `kind` is that of the outermost container around it."""
         if self._is_known(digest_of(piece.content)):
             return False
         self.new_chunks += 1
-        if piece.recipe:
-            self.recipe_bytes += len(piece.recipe.payload)
+        if piece.recipe and pays(piece, policy):
+            if not kind:
+                kind = piece.recipe.kind
+                self.container_bytes[policy, kind] += len(piece.content)
+            self.recipe_bytes[policy, kind] += len(piece.recipe.payload)
             for each in piece.recipe.pieces:
-                self._add(each, sample)
+                self._add(each, policy, kind)
         else:
-            sample.add(piece.content)
+            self.samples[policy, kind].add(piece.content)
         return True
 
     def _is_known(self, digest: bytes) -> bool:

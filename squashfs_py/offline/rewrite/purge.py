@@ -66,7 +66,8 @@ def purge(site: Site, threads: int | None) -> dict[str, Any]:
     if is_unswept:
         obstacles.append(f"a deleted snapshot could not be cleared away; {make_room}")
     if has_remains and (damaged or not site.is_mount):
-        obstacles.append(f"damage or a missing decoder keeps old data in place; {repair}")
+        install = f"install what `sqstore check {store.path}` asks for, or else {repair}"
+        obstacles.append(f"damage or a missing decoder keeps old data in place; {install}")
     elif has_remains and not is_open:
         obstacles.append("files that are being changed keep old data in place; unmount, and purge again")
     elif kept_packs or store.index.has_old_runs():

@@ -135,7 +135,7 @@ class Ingest:
         for position, (record_id, sound) in self._reuse.equals([chunk.digest for chunk in chunks]).items():
             chunk = chunks[position]
             if (sound or self.writer.heal(record_id, chunk)) and chunk.fill(record_id) and not chunk.is_piece:
-                self.shared_bytes += len(chunk.content)
+                self.shared_bytes += len(chunk.content) if sound else 0
                 self._advance(len(chunk.content))
         return [chunk for chunk in chunks if chunk.slots]
 

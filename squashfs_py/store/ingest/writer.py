@@ -65,6 +65,7 @@ class Writer:
                 store.change(partial(Transaction.move_record, healed=True), found)
         except DamagedError:
             return False
+        self._count(Ready(header, encoded.payload, Context(), chunk, b""), found.length, store.records.header)
         return True
 
     def write(self, pending: list[Ready], header_of: HeaderOf | None = None) -> None:
