@@ -29,6 +29,7 @@ typedef struct {
     Py_buffer request;
     uint64_t first_past_node;
     long window, most_skipped, penalty, skipping; /* as in lingering.py */
+    long has_spare_core, mask_age;                /* the affinity mask can change */
     PyObject *shared[SHARED], *edits_name;
 } receiver;
 
@@ -174,22 +175,30 @@ static int has_spare_core(void) {
     return sched_getaffinity(0, sizeof cores, &cores) || CPU_COUNT(&cores) > 1; /* it fails on very many */
 }
 
+/* On one core it never polls. But after an OPEN it gives way, and so is not asleep when the RELEASE comes:
+ * nobody waits for that, and waking us for it would cost two more switches. */
 static void linger(receiver *r) {
     struct pollfd device = {r->device, POLLIN, 0};
+    if (r->mask_age-- == 0) {
+        r->has_spare_core = has_spare_core();
+        r->mask_age = r->most_skipped;
+    }
+    if (!r->has_spare_core && ((const struct fuse_in_header *)r->request.buf)->opcode != FUSE_OPEN) return;
     if (r->skipping) {
         r->skipping--;
-    } else if (!poll(&device, 1, 0)) {
-        if (!has_spare_core()) {
-            r->skipping = r->most_skipped;
-            return;
-        }
-        for (long long until = now() + r->window; !poll(&device, 1, 0);) {
-            if (now() > until) {
-                r->skipping = r->penalty;
-                r->penalty = Py_MIN(2 * r->penalty + 1, r->most_skipped);
-                return;
-            }
-        }
+        return;
+    }
+    long long until = now() + r->window;
+    if (!r->has_spare_core)
+        sched_yield();
+    else if (poll(&device, 1, 0))
+        return;
+    else
+        while (!poll(&device, 1, 0) && now() <= until) continue;
+    if (now() > until) {
+        r->skipping = r->penalty;
+        r->penalty = Py_MIN(2 * r->penalty + 1, r->most_skipped);
+    } else {
         r->penalty >>= 1;
     }
 }
