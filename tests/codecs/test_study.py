@@ -9,7 +9,9 @@ import pytest
 from sqcodecs import ALGORITHMS
 from sqcodecs.cli import main
 from sqcodecs.registry import by_name
+from sqcodecs.study import measure
 from sqcodecs.study.kinds import kind_of
+from tools.samples import containers
 
 PROSE = b"It was a long day, and the night was longer.\nNobody came.\nSo we left, slowly, at dawn.\n" * 20
 KINDS = {
@@ -64,3 +66,9 @@ def test_nothing_to_measure_leaves_no_page(tmp_path, capsys):
     assert main(["study", str(tmp_path), "-a", "lz4", "--html", str(tmp_path / "page.html")]) == 1
     assert "nothing to measure" in capsys.readouterr().err
     assert list(tmp_path.iterdir()) == []
+
+
+def test_the_time_of_the_jpeg_workers_counts(monkeypatch):
+    monkeypatch.setattr(measure, "process_time", lambda: 0.0)
+    run = measure._run(by_name("jpeg"), containers.jpeg(40, 20), b"a.jpg")
+    assert run.compress_time > 0 and run.decompress_time > 0

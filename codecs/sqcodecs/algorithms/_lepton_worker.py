@@ -1,15 +1,16 @@
-"""The program that runs Lepton. A request is REQUEST and its data; an answer is a length and its data.
+"""The program that runs Lepton. A request is REQUEST and its data; an answer is ANSWER and its data.
 
 An empty answer says that Lepton refused. The program ends when its input does, or has been silent for a while.
 """
 
-import os
 import resource
 import select
 import struct
 import sys
+from time import process_time
 
-REQUEST, ANSWER = struct.Struct("<?II"), struct.Struct("<I")  # decoding, the data's size, the most to answer
+REQUEST = struct.Struct("<?II")  # decoding, the data's size, the most to answer
+ANSWER = struct.Struct("<Id")  # the data's size, the CPU seconds that it took
 _IDLE_SECONDS = 5
 _MOST_CPU_SECONDS = 120  # for one request
 _LIMITS = {"max_partitions": 1, "max_jpeg_width": 16386, "max_jpeg_height": 16386}
@@ -24,7 +25,8 @@ def serve(paths: list[str]) -> None:
     while select.select([requests], [], [], _IDLE_SECONDS)[0] and (head := requests.read(REQUEST.size)):
         decoding, size, most = REQUEST.unpack(head)
         data = requests.read(size)
-        _limit(resource.RLIMIT_CPU, int(sum(os.times()[:2])) + _MOST_CPU_SECONDS)
+        start = process_time()
+        _limit(resource.RLIMIT_CPU, int(start) + _MOST_CPU_SECONDS)
         limits = _LIMITS | {"max_jpeg_file_size": max(most, 1 << 20)}
         try:
             result = (lepton.decompress_bytes if decoding else lepton.compress_bytes)(data, limits)
@@ -32,7 +34,7 @@ def serve(paths: list[str]) -> None:
             result = b""
         if len(result) > most:
             result = b""
-        answers.write(ANSWER.pack(len(result)) + result)
+        answers.write(ANSWER.pack(len(result), process_time() - start) + result)
         answers.flush()
 
 

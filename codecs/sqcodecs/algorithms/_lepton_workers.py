@@ -43,7 +43,9 @@ class _Worker:
 
     def ask(self, decoding: bool, data: bytes, most: int) -> bytes:
         self.socket.sendall(REQUEST.pack(decoding, len(data), most) + data, _NO_SIGNAL)
-        return self._receive(*ANSWER.unpack(self._receive(ANSWER.size)))
+        size, seconds = ANSWER.unpack(self._receive(ANSWER.size))
+        _spent.seconds = cpu_seconds() + seconds
+        return self._receive(size)
 
     def end(self) -> None:
         self.socket.close()
@@ -61,6 +63,12 @@ class _Worker:
 
 _idle: list[_Worker] = []
 _turns = threading.Semaphore(core_count())
+_spent = threading.local()
+
+
+def cpu_seconds() -> float:
+    """What workers have used for this thread, which no clock of the process shows."""
+    return getattr(_spent, "seconds", 0.0)
 
 
 def call(decoding: bool, data: bytes, most: int) -> bytes:

@@ -15,6 +15,8 @@ from .jpeg_file import JPEG_START, LARGEST_JPEG
 _AS_IT_IS, _LEPTON = b"\0", b"\1"
 _HEAD_SIZE = 5
 
+cpu_seconds = _lepton_workers.cpu_seconds
+
 
 def require_available() -> None:
     if not _is_installed():

@@ -5,6 +5,7 @@ from collections.abc import Callable, Sequence
 from time import process_time
 from typing import NamedTuple
 
+from ..algorithms import jpeg
 from ..errors import CodecError, UnavailableCodecError
 from ..registry import Codec
 from .sample import Sample
@@ -68,12 +69,16 @@ def measure(sample: Sample, codecs: Sequence[Codec], advance: Callable[[int], No
     return KindReport(sample.kind, sample.files, sample.size, len(runs), size, results)
 
 
+def _clock() -> float:
+    return process_time() + jpeg.cpu_seconds()
+
+
 def _run(codec: Codec, data: bytes, path: bytes) -> _Run:
-    start = process_time()
+    start = _clock()
     payload = codec.encode(data)
-    middle = process_time()
+    middle = _clock()
     restored = codec.decode(payload, len(data))
-    end = process_time()
+    end = _clock()
     if restored != data:
         raise CodecError(f"{os.fsdecode(path)}: {codec.name} did not give it back; please report this")
     return _Run(len(payload), middle - start, end - middle)
