@@ -8,11 +8,10 @@ from pathlib import Path
 from typing import Any
 
 from sqcodecs import varint
-from sqcodecs.registry import by_id
 from squashfs_py.host.backend import pack_name
 from squashfs_py.host.disk import Disk, Folder
 from squashfs_py.host.pack_folder import PACKS, PackFolder
-from squashfs_py.index import manifest
+from squashfs_py.index import columns, manifest
 from squashfs_py.index.database import MANIFEST, Database
 from squashfs_py.index.rows import MAX_NUMBER, State
 from squashfs_py.index.sorted_map import SortedMap
@@ -73,9 +72,9 @@ def _bytes(rng: random.Random, data: bytes) -> bytes:
 
 def _columns(rng: random.Random, blob: bytes) -> bytes:
     """Changed under the compression, so that the reader of columns gets to see it."""
-    (codec, size), offset = varint.unpack(blob, 0, 2)
-    plain = _bytes(rng, by_id(codec).decode(blob[offset:], size))
-    return varint.pack(0, len(plain)) + plain if rng.random() < 0.85 else _bytes(rng, blob)
+    (form, _), offset = varint.unpack(raw := columns.uncompressed(blob), 0, 2)
+    plain = _bytes(rng, raw[offset:])
+    return varint.pack(form, len(plain)) + plain if rng.random() < 0.85 else _bytes(rng, blob)
 
 
 def rows(store: Path, rng: random.Random) -> None:

@@ -8,8 +8,11 @@ import pytest
 
 from sqcodecs.choose import recipes
 from sqcodecs.containers import deflate
+from sqcodecs.containers.opening import as_pieces
 from sqcodecs.containers.recipe import Piece
 from sqcodecs.encoded import RECIPE, Encoded
+from sqcodecs.policy import Policy
+from sqcodecs.registry import by_name
 from squashfs_py import open_store
 from squashfs_py.index import features
 from squashfs_py.offline.check.run import check
@@ -204,6 +207,22 @@ def test_a_recipe_that_costs_more_than_the_plain_bytes_is_not_used(fs, monkeypat
     number = fs.file(b"a", GZIP)
     fs.settle()
     assert RECIPE not in codecs(fs.store, number)
+
+
+def test_a_chunk_is_judged_by_what_it_takes_and_not_by_its_neighbours():
+    plain = content.prose(50_000) * 20 + content.noise(1_000_000)
+    file = containers.gzip(plain, containers.deflate(plain, 1))
+    chunks = [(None, file[at : at + 200_000]) for at in range(0, len(file), 200_000)]
+    assert all(recipes.pays(chunk, Policy()) for _, chunk in as_pieces(chunks, Policy(), 4 << 20))
+
+
+def test_the_codec_jpeg_takes_a_picture_of_several_chunks_and_opens_nothing_else(tmp_path):
+    fs = Unmounted(tmp_path / "store", Policy(codec=by_name("jpeg")))
+    picture, other = fs.file(b"a", FILES["jpeg"]), fs.file(b"b", GZIP)
+    fs.settle()
+    assert codecs(fs.store, picture)[:2] == [RECIPE] * 2 and RECIPE not in codecs(fs.store, other)
+    assert fs.store.blob_info(picture)[0] == "jpeg" and fs.read(picture) == FILES["jpeg"]
+    fs.close()
 
 
 @pytest.mark.parametrize("batch", [64 << 20, 200_000])

@@ -6,7 +6,7 @@ from itertools import chain
 from typing import TYPE_CHECKING, TypeVar
 
 from ..policy import Policy
-from .kinds import kind_of
+from .kinds import JPEG, kind_of
 from .recipe import Piece
 
 if TYPE_CHECKING:
@@ -15,8 +15,9 @@ if TYPE_CHECKING:
 Label = TypeVar("Label")
 
 
-def opens_containers(policy: Policy) -> bool:
-    return policy.codec is None and policy.profile != "fast"
+def opens_containers(policy: Policy, kind: int = 0) -> bool:
+    """Whether it opens that kind; for 0, every kind. The codec `jpeg` needs all of a picture in one piece."""
+    return policy.profile != "fast" if policy.codec is None else kind == JPEG and policy.codec.name == "jpeg"
 
 
 def as_pieces(
@@ -34,7 +35,8 @@ def as_pieces(
     """
     rest = iter(chunks)
     for label, content in rest:
-        if opens_containers(policy) and (kind := kind or (0 if offset else kind_of(content))):
+        kind = kind or (0 if offset else kind_of(content))
+        if kind and opens_containers(policy, kind):
             yield from _opened(chain([(label, content)], rest), kind, piece_size, offset, pool)
         else:
             yield label, Piece(content)

@@ -53,9 +53,6 @@ class Recipe(NamedTuple):
     kind: int
     payload: bytes
     pieces: Sequence[Piece]
-    # Pieces and segments reach into the chunks on either side, so these two tell how it compares with plain bytes.
-    taken: int  # bytes that it takes from its pieces
-    overhang: int  # bytes that it rebuilds and does not put out
 
 
 class Range(NamedTuple):
@@ -76,7 +73,6 @@ class RecipeWriter:
         self._segments: list[tuple[int, int, int]] = []
         self._notes: list[bytes] = []
         self._emitted = self._rebuilt = 0
-        self._taken = self._overhang = 0
 
     def literal(self, data: bytes) -> None:
         if data:
@@ -92,19 +88,17 @@ class RecipeWriter:
         self._segments.append((window, length, len(notes)))
         self._notes.append(notes)
         self._emitted, self._rebuilt = 0, length
-        self._overhang += length
 
     def emit(self, start: int, size: int) -> None:
         """Of what the last `deflate` made."""
         self._steps.append((EMIT, start - self._emitted, 0 if start + size == self._rebuilt else size))
         self._emitted = start + size
-        self._overhang -= size
 
     def finish(self, kind: int) -> Recipe:
-        own, pieces, taken = bytes(self._own), self._pieces, self._taken
+        own, pieces = bytes(self._own), self._pieces
         has_own_piece = len(own) > _OWN_INLINE
         if has_own_piece:
-            own, pieces, taken = b"", [Piece(own), *pieces], taken + len(own)
+            own, pieces = b"", [Piece(own), *pieces]
         columns = *zip(*self._steps, strict=True), *zip(*self._segments, strict=True)
         plan = b"".join(
             [varint.pack(2 * len(self._steps) + has_own_piece)]
@@ -113,7 +107,7 @@ class RecipeWriter:
         )
         packed = _ZSTD.encode(plan, 12) if 64 < len(plan) <= MAX_PLAN else plan
         payload = varint.pack(len(plan)) + packed if len(packed) + 2 < len(plan) else b"\0" + plan
-        return Recipe(kind, payload, pieces, taken, self._overhang)
+        return Recipe(kind, payload, pieces)
 
     def _take(self, step: int, source: Range, window: int) -> None:
         pieces, start, size = source
@@ -126,7 +120,6 @@ class RecipeWriter:
                 self._places[piece] = self._size
                 self._pieces.append(piece)
                 self._size += len(piece.content)
-        self._taken += size
         at = self._places[pieces[0]] + start
         jump, self._cursor = at - self._cursor, at + size
         fills_piece = size and start + size == len(pieces[0].content)

@@ -6,7 +6,7 @@ from contextlib import suppress
 from itertools import chain, islice, takewhile
 from typing import NamedTuple
 
-from sqcodecs.containers.kinds import kind_of
+from sqcodecs.containers.kinds import JPEG, kind_of
 from sqcodecs.containers.opening import as_pieces, opens_containers
 from sqcodecs.containers.recipe import Piece
 from sqcodecs.encoded import RECIPE
@@ -34,7 +34,7 @@ class Stored(NamedTuple):
 
 def container_kind(store: Store, decoder: Decoder, first: Stored, source: bytes | Gathered) -> int:
     """Decoding here takes one core only, so a small file that is stored well is taken for no container."""
-    if not opens_containers(first.policy):
+    if not opens_containers(first.policy, JPEG):  # if it opens any kind, then that one
         return 0
     if isinstance(source, Gathered) and source.header.codec == RECIPE:
         return source.header.filter
