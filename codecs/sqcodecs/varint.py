@@ -1,6 +1,7 @@
 """Unsigned integers in seven-bit groups, the lowest first (LEB128)."""
 
 from collections.abc import Iterable
+from functools import lru_cache
 from itertools import accumulate, pairwise
 
 from .errors import CorruptDataError
@@ -14,6 +15,9 @@ def pack(*numbers: int) -> bytes:
             number >>= 7
         out.append(number)
     return bytes(out)
+
+
+pack_common = lru_cache(1024)(pack)  # for numbers that keep coming back, such as small counts and lengths
 
 
 def unpack(data: bytes, offset: int, count: int) -> tuple[list[int], int]:

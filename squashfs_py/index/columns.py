@@ -44,14 +44,14 @@ def pack(
 ) -> bytes:
     """Encode columns of one length, which is at least 1."""
     count = len(columns[0])
-    plain = varint.pack(count)
+    plain = varint.pack_common(count)
     if dense:
         pool, columns = _to_dense(layout, columns)
         gaps = list(map(sub, pool, [pool[0], *pool]))
         plain += varint.pack(len(pool), _zigzag(pool[0])) + _pack_numbers(PLAIN, gaps)
     plain += (_native and _native.planes(layout, columns, count)) or _planes(layout, columns)
     if len(plain) <= _WORTH_COMPRESSING:
-        return varint.pack(_RAW.id + dense * _DENSE, len(plain)) + plain
+        return varint.pack_common(_RAW.id + dense * _DENSE, len(plain)) + plain
     return varint.pack(_ZSTD.id + dense * _DENSE, len(plain)) + _ZSTD.encode(plain, level)
 
 

@@ -8,7 +8,7 @@ import errno
 import threading
 import time
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import AbstractContextManager, nullcontext, suppress
 from queue import SimpleQueue
 from typing import NamedTuple
 
@@ -92,11 +92,19 @@ class Helpers:
     def take(self, call: Call, later: Later) -> None:
         """Pauses if much data is waiting for a flush, which needs nothing from the kernel."""
         with self._mutex:
-            self._calls[call.unique] = call
-            self._nodes[call.node] = self._nodes.get(call.node, 0) + 1
+            self._register(call)
             self._submit(call, later)
             if later.size:
                 self._changed.wait_for(lambda: self._queued_bytes <= _MAX_QUEUED_BYTES, _THROTTLE_SECONDS)
+
+    def make_here(self, call: Call, later: Later, waiting: AbstractContextManager[None]) -> None:
+        """As a helper would, but on this thread, with the work itself inside `waiting`."""
+        with self._mutex:
+            self._register(call)
+            self._lanes[later.kind].load += 1
+            self._queued_bytes += later.size
+        self._make(call, later, waiting)
+        self._current.call = None
 
     def interrupt(self, unique: int) -> None:
         with self._mutex:
@@ -116,6 +124,10 @@ class Helpers:
                 lane.queue.put(None)
             for thread in lane.threads:
                 thread.join()
+
+    def _register(self, call: Call) -> None:
+        self._calls[call.unique] = call
+        self._nodes[call.node] = self._nodes.get(call.node, 0) + 1
 
     def _submit(self, call: Call, later: Later) -> None:
         lane = self._lanes[later.kind]
@@ -139,15 +151,16 @@ class Helpers:
                 later, call.queued = call.queued, None
                 lane.load -= later is None
             if later:
-                self._make(call, later)
+                self._make(call, later, nullcontext())
             del call, later  # or its data would stay until the next one
 
-    def _make(self, call: Call, later: Later) -> None:
+    def _make(self, call: Call, later: Later, waiting: AbstractContextManager[None]) -> None:
         self._current.call = call
         outcome: Reply | Exception
         ends_on = signals.FATAL  # if it goes on, it may have changed something by now
         try:
-            outcome = later.work()
+            with waiting:
+                outcome = later.work()
         except WouldBlock:
             outcome, ends_on = Later(SLOW, later.work), call.ends_on
         except Exception as error:

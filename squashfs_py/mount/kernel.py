@@ -1,6 +1,7 @@
 """The kernel driver: speaks the FUSE protocol on /dev/fuse.
 
-One thread answers all that it can at once. A call that would have to wait is made again by a helper thread.
+One thread answers all that it can at once. A call that would have to wait is made again by a helper thread,
+except for a sync, as `relay.py` explains.
 
 Round trips cost more than Python does, so these are saved:
 
@@ -33,6 +34,7 @@ from .handlers.mount import MAX_WRITE
 from .helpers import Call, Helpers, Later, Reply
 from .options import MountOptions
 from .prepared import Prepared
+from .relay import Relay
 
 _DEFERRED = WouldBlock()
 _BULK = 1 << 16
@@ -68,6 +70,7 @@ class _Session:
         vfs.patience.is_given_up = self._helpers.is_given_up
         vfs.patience.may_wait_long = self._helpers.may_wait_long
         self._answering = threading.Lock()
+        self._relay = Relay(device, vfs.patience)
         connection = Connection(vfs, self._helpers, self._notify, self._counters)
         self._prepared = Prepared(connection, self._counts)
         handlers = by_opcode(connection)
@@ -76,7 +79,9 @@ class _Session:
         ]
 
     def run(self) -> None:
-        self._vfs.patience.impatient_thread = threading.get_ident()
+        self._relay.run(self._receive)
+
+    def _receive(self) -> None:
         buffer = memoryview(bytearray(MAX_WRITE + 8192))
         counts, handlers, unpack = self._counts, self._handlers, p.IN_HEADER.unpack_from
         receive, follow_ups = self._prepared.receiver(self._device, buffer), self._prepared.follow_ups
@@ -111,16 +116,22 @@ class _Session:
                 if type(outcome) is bytes and opcode not in follow_ups:
                     reply = outcome
                     continue
+                ends_on = signals.FATAL
                 if outcome is _DEFERRED:
-                    self._defer(opcode, unique, node, caller, request)
-                    lingers = False
-                elif type(outcome) is Later:
-                    self._helpers.take(Call(opcode, unique, node, caller, signals.FATAL), outcome)
-                    lingers = False
-                else:
+                    outcome, ends_on = self._again(opcode, node, request)
+                own_call = None
+                if type(outcome) is not Later:
                     self._answer(opcode, unique, outcome)
+                elif outcome.kind == helpers.SYNCING and self._relay.claim():
+                    own_call = Call(opcode, unique, node, caller, ends_on), outcome
+                else:
+                    self._helpers.take(Call(opcode, unique, node, caller, ends_on), outcome)
+                    lingers = False
                 if opcode in follow_ups:
                     follow_ups[opcode](node)
+            if own_call:
+                self._helpers.make_here(*own_call, self._relay)
+                self._relay.resume()
 
     def end(self) -> None:
         """After this, nothing more reaches the vfs."""
@@ -130,13 +141,14 @@ class _Session:
             self._handlers[:] = [
                 _ignored if opcode in _NO_REPLY else _too_late for opcode in range(_OPCODE_LIMIT)
             ]
+        self._relay.end()
         self._helpers.join()
 
-    def _defer(self, opcode: int, unique: int, node: int, caller: int, request: memoryview) -> None:
+    def _again(self, opcode: int, node: int, request: memoryview) -> tuple[Later, int]:
+        """The same call for a thread that may wait, and the signals that end its wait."""
         kind, ends_on = serving.wait_of(_NAMES[opcode])
         work = partial(self._handlers[opcode], node, memoryview(request.tobytes()))
-        later = Later(kind, work, len(request) if kind == helpers.WRITING else 0)
-        self._helpers.take(Call(opcode, unique, node, caller, ends_on), later)
+        return Later(kind, work, len(request) if kind == helpers.WRITING else 0), ends_on
 
     def _answer(self, opcode: int, unique: int, reply: Reply | Exception) -> None:
         if isinstance(reply, Exception):

@@ -54,7 +54,7 @@ def entry_records(
             yield record(PART, bytes(body))
             body, count, parts = bytearray(), 0, parts + 1
         block = uncompressed(blob) if solid else blob
-        body += varint.pack(table << 1 | deletes, len(block)) + block
+        body += varint.pack_common(table << 1 | deletes, len(block)) + block
         count += 1
     yield record(kind, varint.pack(*state, parts) + body)
 
