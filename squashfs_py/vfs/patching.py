@@ -32,16 +32,19 @@ class Patching:
     """Only one flush at a time may note or forget."""
 
     def __init__(self, store: WritableStore) -> None:
+        self.is_syncing = False  # a caller is waiting for a commit. Threads may race to set it, at no harm.
         self._store = store
         self._digests: dict[
             int, bytes
         ] = {}  # of the patches that we laid over sound chunks, the oldest first
-        self._waste = 0
+        self._waste = 0  # bytes that syncs have rewritten for small changes
 
     @property
     def is_allowed(self) -> bool:
-        """Patches are gone once settled, but the version that they need stays. One small write is not worth that."""
-        return self._store.appender.version > FIRST_VERSION or self._waste >= _WASTE_BEFORE_UPGRADE
+        """Patches are gone once settled, but the version that they need stays. Only repeated syncs are worth it."""
+        return self._store.appender.version > FIRST_VERSION or (
+            self.is_syncing and self._waste >= _WASTE_BEFORE_UPGRADE
+        )
 
     def is_sound(self, record_id: int) -> bool:
         """Whether it can be patched without being read."""
@@ -49,7 +52,7 @@ class Patching:
 
     def note_saved_whole(self, change: Change) -> None:
         self.forget(change.record_id)
-        if change.record_id and _is_small(change.layer, change.length):
+        if self.is_syncing and change.record_id and _is_small(change.layer, change.length):
             self._waste += change.length
 
     def note_saved(self, old: int, new: int, digest: bytes) -> None:

@@ -20,7 +20,7 @@ from ..host.backend import is_bad_medium
 from ..index.features import PATCHES
 from ..store.format.header import DATA, Header, digest_of
 from ..store.format.packs import JOURNAL
-from ..store.format.patch import pack_patch
+from ..store.format.patch import Patch, pack_patch
 from ..store.format.policy_ids import DRAFT, PATCH, all_due_under, effort_of, policy_id_of
 from ..store.ingest.ingest import Ingest
 from ..store.ingest.settling import due_under
@@ -242,7 +242,7 @@ class Writeback:
     def _build(self, job: _Job) -> _Built | None:
         """None if the chunk below cannot be had, or has gone with its file."""
         try:
-            if job.below is None and (patch := self.patching.patch_for(job.change)):
+            if job.below is None and (patch := self._patch_for(job)):
                 payload, digest = pack_patch(patch)
                 return _Built(b"", digest, Encoded(PATCH, 0, payload), (patch.base,))
             below = self._store.content(job.replaces) if job.below is None else job.below
@@ -262,6 +262,12 @@ class Writeback:
         content = compose(below, [Overlay(job.layer.cut, job.layer.extents())], job.length)
         draft = None if job.final else Encoded(0, 0, content) if len(content) < _RAW_BELOW else quick(content)
         return _Built(content, digest_of(content), draft)
+
+    def _patch_for(self, job: _Job) -> Patch | None:
+        try:
+            return self.patching.patch_for(job.change)
+        except (StoreError, OSError):  # the cache may still have the chunk, and saving it whole then heals it
+            return None
 
     def _effort(self, job: _Job) -> int:
         return job.layer.memory if self.patching.is_sound(job.replaces) else job.length

@@ -183,6 +183,23 @@ def test_version_1_outlasts_one_small_sync_but_not_a_run_of_them(tmp_path):
         assert store.read_bytes("log") == content + b"a line\n" * 4
 
 
+def test_version_1_outlasts_small_writes_that_nobody_syncs(fs):
+    number = stored_file(fs, Random(3).randbytes(100_000))
+    for _ in range(5):
+        synced(fs, number, None, b"a line\n")  # as by the timer
+    assert fs.store.index.database.version == 1
+
+
+def test_a_chunk_that_is_still_cached_is_healed_by_a_write(new):
+    number = stored_file(new, content := Random(3).randbytes(9000))
+    new.read(number)
+    flip(new.path, new.store, new.vfs.inode(number).head, 9010)
+    synced(new, number, None, b"more")
+    new.reopen()
+    assert new.read(number) == content + b"more"
+    new.store.close()
+
+
 @pytest.fixture
 def three_patches(new):
     """The store's path, the file, its records from the top down, and its content."""

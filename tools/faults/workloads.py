@@ -90,7 +90,7 @@ def _patched(user: WaryUser, random: Random) -> None:
         if count in (1, 2):
             user.write("table", count * 100, b"changed")
             user.write("removed", count * 100, b"changed")
-        user.background("commit")
+        user.fsync()
     user.unmount()
 
 
