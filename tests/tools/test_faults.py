@@ -21,7 +21,7 @@ IN_FULL = {
     "every_job": "EIO once",
     "repairing_names": "EIO once",
 }
-SLOW = "sharing", "streaming", "archiving"
+SLOW = "merging", "sharing", "streaming", "archiving"
 
 
 def run(sweep, failure, most=None):

@@ -1,6 +1,7 @@
 """Those of tools/powercut, and others that start from a store that is already there, with nothing cached."""
 
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from random import Random
 from typing import NamedTuple
@@ -81,11 +82,11 @@ def patching(user: WaryUser, random: Random) -> None:
     user.unmount(settle=True)
 
 
-def _patched(user: WaryUser, random: Random) -> None:
-    """A log with as many patches as a chunk can have, and a file with a few."""
+def _patched(user: WaryUser, random: Random, lines: int = 4) -> None:
+    """Files with patches. The log's first line is saved whole, as the store is still of version 1."""
     user.pack({name: Entry(FILE, some_text(random, 40000)) for name in ("log", "table", "removed")})
     user.mount()
-    for count in range(MAX_PATCHES + 1):
+    for count in range(lines):
         user.write("log", 40000 + count * 10, random.randbytes(10))
         if count in (1, 2):
             user.write("table", count * 100, b"changed")
@@ -204,7 +205,7 @@ WORKLOADS = {
         for steps in (deleting, closing, patching, copying, reading)
     },
     "folding": Workload(folding, _patched),
-    "merging": Workload(merging, _patched),
+    "merging": Workload(merging, partial(_patched, lines=MAX_PATCHES + 1)),
     "freeing": Workload(freeing, _long_files),
     "forgetting": Workload(forgetting, _remembered),
     "repairing_snapshots": Workload(lambda user, random: user.repair(), _remembered, only_once=True),
