@@ -156,7 +156,8 @@ static void send_reply(receiver *r, const reply *out) {
     if (out->pages_size) {
         struct fuse_notify_store_out where = {.nodeid = in->nodeid, .size = out->pages_size};
         struct fuse_out_header header = {sizeof header + sizeof where + out->pages_size, FUSE_NOTIFY_STORE, 0};
-        struct iovec parts[] = {{&header, sizeof header}, {&where, sizeof where}, {(void *)out->pages, out->pages_size}};
+        struct iovec parts[] = {
+            {&header, sizeof header}, {&where, sizeof where}, {(void *)out->pages, out->pages_size}};
         (void)!writev(r->device, parts, 3);
     }
     struct fuse_out_header header = {sizeof header + out->body_size, 0, in->unique};

@@ -73,7 +73,7 @@ class PackFile:
 
     def record(self, offset: int, length: int) -> tuple[Header, bytes]:
         """The header and payload of the record there. Only decoding checks the payload."""
-        start = self.read(offset, min(length, _SCAN_WINDOW))
+        start = self.read(offset, length if length <= _SCAN_WINDOW else MAX_HEADER)
         header, header_length = self._check(start, offset)
         if length <= _SCAN_WINDOW:
             payload = start[header_length:]
