@@ -64,10 +64,10 @@ set_up() {
 
     .venv/bin/python -m pip --version >/dev/null 2>&1 || "$python" -m venv --clear .venv
     export PATH=$PWD/.venv/bin:$PATH
-    stamp="$PWD $(cat pyproject.toml setup.py {codecs/sqcodecs/native,squashfs_py/mount}/*.[ch] | cksum)"
+    stamp="$PWD $(cat pyproject.toml setup.py $(native_files '*.[ch]') | cksum)"
     if [[ $(cat ".venv/installed$extras" 2>/dev/null) != "$stamp" ]] || ! is_built; then
         echo "Installing squashfs-py into .venv, and building its C modules"
-        rm -f {codecs/sqcodecs/native,squashfs_py/mount}/*.so # or one that fails to build would live on
+        rm -f $(native_files '*.so') # or one that fails to build would live on
         python -m pip install --quiet --editable ".$extras"
         is_built || fail "a C module did not build; \`.venv/bin/pip install -v -e .\` shows why"
         echo "$stamp" >".venv/installed$extras"
@@ -76,9 +76,11 @@ set_up() {
     python -m compileall -q codecs squashfs_py tools
 }
 
+native_files() { find codecs squashfs_py -name "$1" | sort; }
+
 is_built() {
     local source
-    for source in {codecs/sqcodecs/native,squashfs_py/mount}/_*.c; do
+    for source in $(native_files '_*.c'); do
         [[ -e ${source%.c}.abi3.so ]] || return 1
     done
 }
