@@ -1,13 +1,18 @@
 """Extracting in batches, with C and without."""
 
 import errno
+import io
 import os
+import tarfile
 from random import Random
 
 import pytest
 
+from squashfs_py.errors import DamagedError
 from squashfs_py.offline.extract import batches, folder
+from squashfs_py.offline.extract.tar import write_tar
 from squashfs_py.offline.paths import select
+from squashfs_py.store.records import Records
 from squashfs_py.store.store import Store
 from tests.cli.stores import damage
 from tests.support import describe_tree, run
@@ -99,6 +104,45 @@ def test_no_name_leads_out(extract, tmp_path):
         b"../escaped"
     }  # which lies in a skipped one
     assert os.listdir(tmp_path) == ["out"] and not os.listdir(tmp_path / "out")
+
+
+@pytest.mark.parametrize("error", [DamagedError("a lost run"), OSError(errno.EIO, "a bad sector")])
+def test_all_that_a_failing_walk_has_reached_comes_out(source, extract, tmp_path, error):
+    reached = []
+
+    def failing(nodes):
+        for node in nodes:
+            reached.append(os.fsdecode(node.path))
+            yield node
+            if node.path == b"large":
+                raise error
+
+    with pytest.raises(type(error)):
+        extract(tmp_path / "out", failing)
+    assert [path for path in reached if not os.path.lexists(tmp_path / "out" / path)] == ["damaged"]
+    assert (tmp_path / "out/large").read_bytes() == (source / "large").read_bytes()
+
+
+@pytest.mark.parametrize("path", [b"first", b"large"])
+def test_a_bad_sector_costs_only_its_file(source, extract, tmp_path, monkeypatch, path):
+    with Store(str(source.with_name("store"))) as store:
+        *_, (_, last_record) = store.tree.chunks(*store.tree.resolve(path)[1:])
+    read = Records.read
+
+    def read_but_one(records, record_id):
+        if record_id == last_record:
+            raise OSError(errno.EIO, "a bad sector")
+        return read(records, record_id)
+
+    monkeypatch.setattr(Records, "read", read_but_one)
+    lost, expected = extract(tmp_path / "out"), describe_tree(source)
+    assert {name for name in lost if not name.endswith(b"/second")} == {b"damaged", path}
+    assert describe_tree(tmp_path / "out").keys() == expected.keys() - lost
+    stream, left_out = io.BytesIO(), []
+    with Store(str(source.with_name("store"))) as store:
+        write_tar(store, select(store, []), stream, lambda path, reason: left_out.append(path))
+    with tarfile.open(fileobj=io.BytesIO(stream.getvalue())) as archive:
+        assert left_out == lost and "sparse" in archive.getnames()
 
 
 @pytest.mark.parametrize("ending", ["full disk", "Ctrl-C"])

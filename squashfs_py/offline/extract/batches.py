@@ -37,7 +37,7 @@ class Batches:
         if inode.links and inode.size <= _SMALL:
             try:
                 self._batch.append((node, list(extents)))
-            except StoreError as error:
+            except (OSError, StoreError) as error:
                 extents = _raising(error)
             else:
                 self._bytes += inode.size + len(inode.xattrs)
@@ -71,6 +71,6 @@ class Batches:
             raise
 
 
-def _raising(error: StoreError) -> Iterator[tuple[int, bytes]]:
+def _raising(error: Exception) -> Iterator[tuple[int, bytes]]:
     yield from ()
     raise error

@@ -15,7 +15,7 @@ from ...store.tree import Node
 Extents = Iterator[tuple[int, bytes]]  # offsets and data; the rest of a file is holes
 
 # A node, or one of its chunks with the offset, or what kept that from being read; then whether more of it follows.
-_Step = tuple[Node, int, bytes | Gathered | StoreError, bool]
+_Step = tuple[Node, int, bytes | Gathered | Exception, bool]
 
 _TASK_EFFORT = 1 << 20
 _WORTH_A_THREAD = 1 << 17  # below this, passing the GIL to and fro costs more than decoding
@@ -26,8 +26,20 @@ _ZEROS = bytes(1 << 16)
 def read_ahead(
     store: Store, nodes: Iterable[Node], jobs: int | None = None
 ) -> Generator[tuple[Node, Extents], None, None]:
-    """Each node with its extents, which raise StoreError at damage and hold good until the next node."""
-    tasks = _tasks(_steps(store, nodes))
+    """Each node with its extents, which hold good until the next node. They raise what kept their file from being read.
+
+    What `nodes` raises comes in its turn, after all that was before it.
+    """
+    failure = None
+
+    def reached() -> Iterator[Node]:
+        nonlocal failure
+        try:
+            yield from nodes
+        except (OSError, StoreError) as error:
+            failure = error
+
+    tasks = _tasks(_steps(store, reached()))
     with closing(ordered_map(partial(_decode, store), tasks, _memory, jobs)) as results:
         steps = (step for result in results for step in result)
         more = False
@@ -36,7 +48,7 @@ def read_ahead(
             nonlocal more
             while True:
                 _, offset, data, more = step
-                if isinstance(data, StoreError):
+                if isinstance(data, Exception):
                     raise data
                 if isinstance(data, bytes) and data:
                     yield offset, data
@@ -49,6 +61,8 @@ def read_ahead(
             yield first[0], extents(first)
             while more:
                 more = next(steps)[3]
+    if failure:
+        raise failure
 
 
 def with_zeros(extents: Iterable[tuple[int, bytes]], size: int) -> Iterator[bytes]:
@@ -82,7 +96,7 @@ def _steps(store: Store, nodes: Iterable[Node]) -> Iterator[_Step]:
                 if isinstance(source, Gathered) and source.effort < _WORTH_A_THREAD:
                     source = store.decoder.finish(source)
                 yield node, position << inode.chunk_shift, source, count < len(chunks)
-        except StoreError as error:
+        except (OSError, StoreError) as error:
             yield node, 0, error, False
 
 

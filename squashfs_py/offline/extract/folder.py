@@ -55,7 +55,7 @@ def extract(
         try:
             for node, extents in files:
                 add(node, extents)
-        except StoreError:  # the walk met damage; all before that is sound
+        except (OSError, StoreError):  # if it was the walk that failed, all before that is sound
             batches.drain()
             raise
         batches.drain()
@@ -129,7 +129,7 @@ class _Extraction:
                 path = os.path.join(self._target, os.fsdecode(node.path))
                 raise OSError(error.errno, error.strerror, path) from None
             self._skipped = node.path + b"/"
-            self._complain(node.path, f"not extracted: {_reason(error)}")
+            self._complain(node.path, f"not extracted: {reason_for(error)}")
 
     def add_batch(self, batch: Batch) -> None:
         at = 0
@@ -291,7 +291,7 @@ class _Extraction:
         os.rmdir(self._spare_name + b"-links", dir_fd=self._levels[0].descriptor)
 
 
-def _reason(error: OSError | StoreError) -> str:
+def reason_for(error: OSError | StoreError) -> str:
     if isinstance(error, FileExistsError):
         return "it exists; use --force to replace it"
     if isinstance(error, IsADirectoryError):

@@ -13,7 +13,7 @@ from ...store.own_xattrs import kept_xattrs
 from ...store.store import Store
 from ...store.tree import Node
 from .contents import Extents, read_ahead, zeros
-from .folder import Complain, without_repeated_data
+from .folder import Complain, reason_for, without_repeated_data
 
 _BLOCK = 512
 _RECORD = 20 * _BLOCK
@@ -45,15 +45,15 @@ def write_tar(
     jobs: int | None = None,
     advance: Callable[[int], None] = lambda size: None,
 ) -> None:
-    """Damaged files and sockets are left out, and the stream stays valid."""
+    """Sockets and files that cannot be read are left out, and the stream stays valid."""
     first_names: dict[int, bytes] = {}
     written = 0
     with closing(read_ahead(store, without_repeated_data(nodes), jobs)) as files:
         for node, extents in files:
             try:
                 pieces = _member(store, node, extents, first_names, jobs, advance)
-            except StoreError as error:
-                complain(node.path, f"left out: {error}")
+            except (OSError, StoreError) as error:
+                complain(node.path, f"left out: {reason_for(error)}")
                 continue
             for piece in pieces:
                 written += output.write(piece)
