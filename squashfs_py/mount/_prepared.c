@@ -134,8 +134,8 @@ static int answer(receiver *r, PyObject *edits, reply *out) {
     const struct fuse_in_header *in = r->request.buf;
     const void *body = in + 1;
     uint32_t opcode = in->opcode;
-    int is_ours = opcode == FUSE_OPEN || opcode == FUSE_RELEASE || opcode == FUSE_READ || opcode == FUSE_GETATTR ||
-                  opcode == FUSE_READDIRPLUS;
+    int is_ours = opcode == FUSE_READ || opcode == FUSE_GETATTR || opcode == FUSE_READDIRPLUS ||
+                  ((opcode == FUSE_OPEN || opcode == FUSE_RELEASE) && r->shared[OPENED] != Py_None);
     if (!is_ours || in->nodeid >= r->first_past_node) return PASSED;
     PyObject *node = drop_if_stale(r, edits) ? NULL : PyLong_FromUnsignedLongLong(in->nodeid);
     if (!node) return FAILED;

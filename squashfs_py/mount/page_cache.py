@@ -4,12 +4,11 @@ import os
 import re
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 
-from ..errors import StoreError
 from ..vfs.filesystem import Vfs
 from ..vfs.nodes import Nodes
 from ..vfs.snapshot_folder import FOLDER
-from ..vfs.waiting import WouldBlock
 from . import protocol as p
 from .helpers import INVALIDATING, Helpers, Later, Reply
 
@@ -103,11 +102,9 @@ class PageCache:
         if len(self.filled) > len(self._holds) + _MAX_FILLED_IN_SNAPSHOTS:
             self.filled.clear()
         self.filled.add(number)
-        try:
+        with suppress(Exception):  # left to READ
             if content := self._nodes.read_if_small(number, MAX_FILLED):
                 self._notify(p.FUSE_NOTIFY_STORE, p.NOTIFY_STORE_OUT.pack(number, 0, len(content)) + content)
-        except (WouldBlock, StoreError, OSError, MemoryError):
-            return  # left to READ
 
 
 def _count_down(counts: dict[int, int], number: int) -> None:

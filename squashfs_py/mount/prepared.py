@@ -11,7 +11,6 @@ from time import perf_counter
 
 from sqcodecs import native
 
-from ..errors import StoreError
 from ..store.writable import WritableStore
 from ..vfs.owner import AS_STORED
 from ..vfs.snapshot_folder import FOLDER
@@ -48,7 +47,8 @@ class Prepared:
         self.contents = pages.prepared
         self.holds = vfs.holds
         self.handles, self.writing_around, self.filled = pages.handles, pages.writing_around, pages.filled
-        self.opened = OPENED_READER
+        # Under `ro` files are read without an OPEN, so none is known to be closed, and C must fill none.
+        self.opened = OPENED_READER if vfs.writable else None
         self.editor = vfs.store.editor if isinstance(vfs.store, WritableStore) else None
 
         self._vfs = vfs
@@ -117,7 +117,7 @@ class Prepared:
             self.folders.clear()
             self._kept_rows = 0
         vfs, rows = self._vfs, min(most * _ROWS_FOR_A_FOLDER, _MOST_ROWS)
-        with suppress(StoreError, OSError, MemoryError):  # for a handler to meet
+        with suppress(Exception):  # for a handler to meet and report; from here, it would end the mount
             folders, names, numbers, inodes = vfs.view(vfs.listings.whole, vfs.store.tree, node, most, rows)
             if vfs.owner != AS_STORED:
                 folders = {number: vfs.owner.shown(inode) for number, inode in folders.items()}
@@ -143,7 +143,7 @@ class Prepared:
             kept = 0
         until = perf_counter() + _BATCH_SECONDS
         most = min(int(credit), _MOST_FILES)
-        with suppress(StoreError, OSError, MemoryError):
+        with suppress(Exception):  # as above
             for number, content in self._vfs.reading.small_files(
                 node + 1,
                 most,

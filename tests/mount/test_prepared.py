@@ -3,6 +3,7 @@
 import os
 import shutil
 import socket
+from contextlib import closing
 from pathlib import Path
 from stat import S_IFCHR, S_IFDIR, S_IFLNK
 from types import SimpleNamespace
@@ -14,6 +15,8 @@ from squashfs_py.mount import protocol as p
 from squashfs_py.mount.handlers import by_opcode, entries
 from squashfs_py.mount.handlers.connection import Connection
 from squashfs_py.mount.prepared import Prepared
+from squashfs_py.store.store import Store
+from squashfs_py.vfs.filesystem import Vfs
 from squashfs_py.vfs.owner import AS_STORED, Owner
 from tests.mount.calls import kernel_driver, opened
 from tests.support import run
@@ -195,6 +198,31 @@ def test_c_never_fills_a_file_that_was_opened_otherwise(kernel, next_file, flags
 def test_c_never_fills_a_file_that_was_cut_meanwhile(fs, kernel, next_file):
     fs.attributes.change(next_file, size=3)
     assert kernel.by_c("OPEN", next_file, opening()) is None
+
+
+def test_c_never_fills_a_file_that_may_be_read_without_an_open(fs):
+    """Its pages may be locked for a READ that waits behind this OPEN."""
+    numbers = [fs.file(b"%d" % n, b"content") for n in range(20)]
+    fs.commit()
+    with closing(Vfs(Store(fs.vfs.store.path))) as vfs, closing(Kernel(vfs)) as kernel:
+        while numbers[0] not in kernel._prepared.contents:
+            kernel.by_handler("READ", numbers.pop(0), p.READ_IN.pack(0, 4096))
+        assert kernel.by_c("OPEN", numbers[0], opening()) is None
+        assert kernel.by_c("READ", numbers[0], p.READ_IN.pack(0, 4096)) == b"content"
+
+
+def test_no_failure_in_preparing_reaches_the_loop_that_receives(fs, kernel, monkeypatch):
+    numbers, failures = [fs.file(b"%d" % n, b"content") for n in range(20)], set()
+
+    def fail(*arguments):
+        failures.add(type(arguments[0]))
+        raise IndexError
+
+    monkeypatch.setattr(fs.vfs.reading, "small_files", fail)
+    monkeypatch.setattr(fs.vfs.listings, "whole", fail)
+    prepare(kernel, ROOT)
+    assert all(kernel.by_handler("OPEN", number, opening()) for number in numbers)
+    assert len(failures) == 2
 
 
 def test_c_reads_in_pieces(kernel, next_file):
