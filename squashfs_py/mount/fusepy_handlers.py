@@ -94,6 +94,8 @@ class Handlers:
             _time(new.st_atimespec, valid & p.FATTR_ATIME, valid & p.FATTR_ATIME_NOW),
             _time(new.st_mtimespec, valid & p.FATTR_MTIME, valid & p.FATTR_MTIME_NOW),
         )
+        if valid & p.FATTR_MTIME and not valid & p.FATTR_MTIME_NOW:
+            self._vfs.writers.note_time_set(node)
         return libfuse.reply_attr, self._stat(node, inode), _FOREVER
 
     def readlink(self, request: int, node: int) -> Answer:
@@ -143,10 +145,13 @@ class Handlers:
         return _data(bytes(self._nodes.read(node, offset, size)))
 
     def write(self, request: int, node: int, data: int | bytes, size: int, offset: int, file: Any) -> Answer:
-        self._vfs.changes.writing.write(node, offset, ctypes.string_at(data, size))
+        touch = self._vfs.writers.moves_time(node, is_mapped=bool(file[0].writepage))
+        self._vfs.changes.writing.write(node, offset, ctypes.string_at(data, size), touch=touch)
         return libfuse.reply_write, size
 
     def fallocate(self, request: int, node: int, mode: int, offset: int, length: int) -> Answer:
+        # Before Linux 6.1, the kernel leaves this to us.
+        self._vfs.changes.attributes.drop_privileges(node, _caller(request).uid != 0)
         self._vfs.changes.writing.allocate(node, mode, offset, length)
         return _DONE
 
@@ -199,7 +204,14 @@ class Handlers:
         return _sized(b"".join([name + b"\0" for name in names if not name.startswith(b"system.")]), room)
 
     def removexattr(self, request: int, node: int, name: bytes) -> Answer:
-        self._vfs.changes.extended.remove(_live(node), name)
+        number, vfs = _live(node), self._vfs
+        # Older kernels do not check who removes an access list here.
+        if name.startswith(b"system.") and _caller(request).uid not in (
+            0,
+            vfs.owner.shown(vfs.inode(number)).uid,
+        ):
+            raise refusal(errno.EPERM)
+        vfs.changes.extended.remove(number, name)
         return _DONE
 
     def _stat(self, node: int, inode: Inode) -> Any:

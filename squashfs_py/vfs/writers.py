@@ -14,6 +14,7 @@ class Writers:
     def __init__(self) -> None:
         self._handles: dict[int, dict[int, bool]] = {}  # by file: whether each is owed the news
         self._unheard: set[int] = set()  # files whose loss nobody has heard of
+        self._dated: set[int] = set()  # files whose time was set since a writer last opened them
         self._store_is_owed = False
         self._numbers = count(READER + 1)
         self._mutex = threading.Lock()
@@ -28,6 +29,7 @@ class Writers:
         with self._mutex:
             handle = next(self._numbers)
             self._handles.setdefault(number, {})[handle] = number in self._unheard
+            self._dated.discard(number)
             return handle
 
     def close(self, number: int, handle: int) -> None:
@@ -36,9 +38,19 @@ class Writers:
             handles.pop(handle, None)
             if not handles:
                 self._handles.pop(number, None)
+                self._dated.discard(number)
 
     def close_all(self) -> None:
         self._handles = {}
+
+    def note_time_set(self, number: int) -> None:
+        with self._mutex:
+            if number in self._handles:
+                self._dated.add(number)
+
+    def moves_time(self, number: int, *, is_mapped: bool) -> bool:
+        """Whether a write does. Mapped pages arrive late, and must not move a time that was set after them."""
+        return not (is_mapped and number in self._dated)
 
     def note_loss(self, number: int) -> None:
         with self._mutex:

@@ -185,3 +185,15 @@ def test_the_folders_of_a_known_path_cost_no_messages(here):
     for _ in range(100):
         os.stat(deep)
     assert messages() - before < 100  # earlier tests' files may still be forgotten meanwhile
+
+
+def test_mapped_pages_that_arrive_late_do_not_move_a_time_that_was_set(here):
+    with opened("file") as file:
+        os.ftruncate(file, 8192)
+        with mmap.mmap(file, 0) as mapped:
+            mapped[:5] = b"early"
+            os.utime("file", (1, 1))
+    assert (uncached("file")[:5], os.stat("file").st_mtime) == (b"early", 1)
+    with opened("file") as file, mmap.mmap(file, 0) as mapped:
+        mapped[:5] = b"later"
+    assert os.stat("file").st_mtime > 1

@@ -1,17 +1,22 @@
 """What newer kernels decide for the daemon, and older ones leave to it."""
 
 import errno
+import os
 import stat
 import sys
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 
+from squashfs_py.mount import fusepy_handlers, libfuse
 from squashfs_py.mount import protocol as p
 from squashfs_py.mount.handlers import by_opcode
 from squashfs_py.mount.handlers.connection import Connection
+from tests.mount.calls import refused
 from tests.mount.sandbox import in_sandbox
 from tests.vfs.unmounted import Unmounted
+from tools.syscalls import ACCESS_ACL, acl
 
 SQMOUNT = f"PYTHONPATH={Path(__file__).parents[2]} {sys.executable} -m tests.mount.linux_5_10"
 
@@ -58,6 +63,32 @@ def test_fallocate_clears_the_bits_where_the_kernel_does_not(fs, ask, minor, uid
     ask("INIT", 0, p.INIT_IN.pack(7, minor, 0, 0))
     ask("FALLOCATE", number, p.FALLOCATE_IN.pack(0, 1, 3), uid)
     assert stat.S_IMODE(fs.vfs.inode(number).mode) == left
+
+
+@pytest.fixture
+def fusepy(fs, monkeypatch):
+    """Its handlers, which take the caller's uid in place of a request."""
+    monkeypatch.setattr(libfuse, "context_of", lambda uid: [SimpleNamespace(uid=uid, gid=uid)])
+    return fusepy_handlers.Handlers(fs.vfs, int, bytes)
+
+
+@pytest.mark.parametrize(("uid", "left"), [(5, 0o777), (0, 0o6777)])
+def test_fallocate_clears_the_bits_under_fusepy_too(fs, fusepy, uid, left):
+    number = fs.file(content=b"program", mode=0o6777)
+    fusepy.fallocate(uid, number, 3, 0, 1)
+    assert stat.S_IMODE(fs.vfs.inode(number).mode) == left
+
+
+def test_a_stranger_cannot_remove_an_access_list_that_the_kernel_does_not_guard(fs, ask, fusepy):
+    number, name = fs.file(), os.fsencode(ACCESS_ACL)
+    fs.attributes.change(number, uid=7)
+    fs.vfs.changes.extended.set(number, name, acl(0o600, [(5, 4)]))
+    assert ask("REMOVEXATTR", number, name + b"\0", 5) == errno.EOPNOTSUPP
+    with refused("EPERM"):
+        fusepy.removexattr(5, number, name)
+    assert fs.vfs.extended.get(number, name)
+    fusepy.removexattr(7, number, name)
+    assert fs.vfs.extended.get(number, name) is None
 
 
 def test_too_old_a_kernel_is_refused(ask):

@@ -46,15 +46,15 @@ class AttributeHandlers(Handlers):
             # An empty request is how the kernel asks for this ahead of fallocate, or for chown(-1, -1).
             drop_setuid=bool(valid & p.FATTR_KILL_SUIDGID or not valid & _CHANGES_SOMETHING),
         )
-        if valid & p.FATTR_MTIME and not valid & p.FATTR_MTIME_NOW and node in self._vfs.writers:
-            self._connection.time_was_set.add(node)
+        if valid & p.FATTR_MTIME and not valid & p.FATTR_MTIME_NOW:
+            self._vfs.writers.note_time_set(node)
         return self._connection.attributes(node, inode)
 
     def setxattr(self, node: int, request: memoryview) -> Reply:
         layout = p.SETXATTR_IN if self._connection.offered & p.FUSE_SETXATTR_EXT else p.COMPAT_SETXATTR_IN
         _, flags, *extra = layout.unpack_from(request, BODY)
         name, _, value = request[BODY + layout.size :].tobytes().partition(b"\0")
-        if name.startswith(b"system.") and not self._connection.offered & p.FUSE_POSIX_ACL:
+        if self._is_unguarded(name):
             return errno.EOPNOTSUPP
         if extra:
             drop_setgid = bool(extra[0] & p.FUSE_SETXATTR_ACL_KILL_SGID)
@@ -77,8 +77,15 @@ class AttributeHandlers(Handlers):
         return _sized(b"".join([name + b"\0" for name in names]), request)
 
     def removexattr(self, node: int, request: memoryview) -> Reply:
-        self._vfs.changes.extended.remove(node, request[BODY:-1].tobytes())
+        name = request[BODY:-1].tobytes()
+        if self._is_unguarded(name):
+            return errno.EOPNOTSUPP
+        self._vfs.changes.extended.remove(node, name)
         return b""
+
+    def _is_unguarded(self, name: bytes) -> bool:
+        """A kernel that knows no access lists here neither enforces one, nor checks who changes it."""
+        return name.startswith(b"system.") and not self._connection.offered & p.FUSE_POSIX_ACL
 
     def _may_not_keep_setgid(self, node: int, request: memoryview) -> bool:
         """From Linux 5.13 on, the kernel tells us."""

@@ -28,7 +28,6 @@ class Connection:
         self.nodes.folder.on_change = self.pages.snapshots_changed
         self.offered = 0  # the kernel's flags
         self.minor_version = 0
-        self.time_was_set: set[int] = set()  # files that are open for writing
         shown = vfs.owner.shown
         self.entry: Callable[[int, Inode], bytes] = (
             pack_entry if vfs.owner == AS_STORED else lambda number, inode: pack_entry(number, shown(inode))

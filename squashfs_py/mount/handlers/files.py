@@ -42,8 +42,7 @@ class FileHandlers(Handlers):
     def write(self, node: int, request: memoryview) -> Reply:
         handle, offset, size, flags, file_flags = p.WRITE_IN.unpack_from(request, BODY)
         changes = self._vfs.changes
-        # Mapped pages arrive late. They must not move a time that was set after they were written.
-        touch = not (flags & p.FUSE_WRITE_CACHE and node in self._connection.time_was_set)
+        touch = self._vfs.writers.moves_time(node, is_mapped=bool(flags & p.FUSE_WRITE_CACHE))
         if changes.attributes.drop_privileges(node, bool(flags & p.FUSE_WRITE_KILL_SUIDGID)):
             self._connection.forget_attributes(node)
         changes.writing.write(node, offset, request[BODY + p.WRITE_IN.size :].tobytes(), touch=touch)
@@ -60,8 +59,6 @@ class FileHandlers(Handlers):
         self._pages.closed(node, wrote_around=bool(handle & _DIRECT))
         if handle != READER:
             self._vfs.writers.close(node, handle >> 1)
-            if node not in self._vfs.writers:
-                self._connection.time_was_set.discard(node)
         return b""
 
     def fsync(self, node: int, request: memoryview) -> Reply:
@@ -117,6 +114,5 @@ class FileHandlers(Handlers):
         is_direct = self._pages.opened(number, flags, is_empty=is_empty)
         if flags & os.O_ACCMODE == os.O_RDONLY:
             return _OPENED_DIRECT_READER if is_direct else OPENED_READER
-        self._connection.time_was_set.discard(number)
         handle = self._vfs.writers.open(number) << 1 | is_direct
         return p.OPEN_OUT.pack(handle, p.FOPEN_DIRECT_IO if is_direct else p.FOPEN_KEEP_CACHE)
