@@ -16,6 +16,8 @@ from sqcodecs.registry import by_name
 from squashfs_py import open_store
 from squashfs_py.index import features
 from squashfs_py.offline.check.run import check
+from squashfs_py.offline.rewrite.pieces import add_living_pieces
+from squashfs_py.offline.rewrite.purge import living_records
 from squashfs_py.store import decoder, snapshots
 from squashfs_py.store.ingest.ingest import Ingest
 from squashfs_py.store.ingest.scaffold import Scaffold
@@ -247,3 +249,32 @@ def test_purge_leaves_nothing_of_a_part_that_was_cut_off(tmp_path):
     run("sqstore", "compact", tmp_path / "store", "--purge")
     assert not any(secret in path.read_bytes() for path in (tmp_path / "store/packs").iterdir())
     assert_holds(tmp_path / "store", {"a": file[: 1 << 20]})
+
+
+def test_purge_leaves_nothing_that_a_stream_copied_from_a_part_that_was_overwritten(tmp_path):
+    """Only the first chunk spells the secret. All the others refer back to it."""
+    secret = content.noise(40, 1)
+    plain = b"".join(secret + content.noise(3000, seed).hex().encode() for seed in range(2, 2000))
+    plain = containers.gzip(plain, containers.deflate(plain, 0))  # so that its pieces wrap others
+    file = containers.gzip(plain, containers.deflate(plain, 2))
+    wiped = b"x" * (1 << 20) + file[1 << 20 :]
+    assert secret not in wiped
+    pack(tmp_path, {"a": file})
+    pack(tmp_path, {"a": wiped})
+    run("sqstore", "compact", tmp_path / "store", "--purge")
+    with Store(str(tmp_path / "store")) as store:
+        assert not any(secret in store.content(key) for key, _ in store.index.records.items())
+    assert_holds(tmp_path / "store", {"a": wiped})
+
+
+def test_purge_leaves_no_window_that_a_recipe_holds_of_another_chunk(fs):
+    secret, empty = content.noise(40, 1), b"\0\0\0\xff\xff"
+    first = b"\0\x28\0\xd7\xff" + secret + empty * 4095  # as many blocks as a segment takes
+    head = b"\x1f\x8b\x08\x08".ljust(6 * CHUNK - len(first) - 1, b"a") + b"\0"
+    number = fs.file(b"a", head + first + empty * 500 + b"\1" + empty[1:] + bytes(8))
+    fs.settle()
+    last = fs.store.tree.chunk(number, fs.store.tree.inode(number), 6)
+    assert secret in fs.store.records.read(last)[1]
+    living = living_records(fs.store, lambda: None)
+    add_living_pieces(fs.store, living, lambda: None)
+    assert last not in living

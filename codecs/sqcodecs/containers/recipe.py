@@ -16,6 +16,7 @@ MAX_PLAN = 24 << 20
 MAX_STEPS = 1 << 18
 _MAX_OVERHANG = 8 << 20  # rebuilt bytes that belong to the chunks on either side
 _RECIPE_WORK, _STEP_WORK, _PLAN_WORK = 1024, 128, 4  # each as long as deflating this many bytes
+_STRETCHES = 8  # for each piece and for each step that takes from them
 _OWN_INLINE = 256  # up to here, a record for them costs more than it saves
 
 COPY_OWN, COPY_PIECES, DEFLATE_OWN, DEFLATE_PIECES, EMIT = range(5)
@@ -144,9 +145,8 @@ class Rebuilt(NamedTuple):
 
 
 class Output(NamedTuple):
-    """Some of a chunk's bytes: those of a segment from `start` to `end`."""
+    """Some of a chunk's bytes: those of the last segment from `start` to `end`."""
 
-    segment: Rebuilt
     start: int
     end: int
 
@@ -158,11 +158,13 @@ class _Source:
         self._first = first
         self._bounds = list(accumulate(sizes, initial=0))
         self._cursor = 0
+        self._stretches_left = _STRETCHES * len(sizes)
         self.size = self._bounds[-1]
 
     def take(self, jump: int, length: int, window: int) -> tuple[tuple[Stretch, ...], tuple[Stretch, ...]]:
         """The window, and what follows it."""
         start = self._cursor + jump
+        self._stretches_left += _STRETCHES
         if not window <= start <= self.size - (length - 1 if length else 1):
             raise CorruptDataError("a recipe reads past its pieces")
         self._cursor = start + length - 1 if length else self._bounds[bisect_right(self._bounds, start)]
@@ -175,6 +177,9 @@ class _Source:
             low, high = self._bounds[number], self._bounds[number + 1]
             found.append(Stretch(self._first + number, start - low, min(end, high) - low))
             start, number = high, number + 1
+        self._stretches_left -= len(found)
+        if self._stretches_left < 0:
+            raise CorruptDataError("a recipe takes too many stretches of its pieces")
         return tuple(found)
 
 
@@ -266,7 +271,7 @@ def _actions(plan: _Plan, size: int, piece_sizes: Sequence[int]) -> Iterator[Str
             emitted = start + length if length else segment.length
             if not start <= emitted <= segment.length:
                 raise CorruptDataError("a recipe reads past what it has rebuilt")
-            parts = [Output(segment, start, emitted)]
+            parts = [Output(start, emitted)]
         elif step == COPY_OWN or step == COPY_PIECES:
             parts = sources[step].take(jump, length, 0)[1]
         else:

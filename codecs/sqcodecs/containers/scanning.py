@@ -6,7 +6,6 @@ Scanners only propose. Whatever they get wrong costs room, since every chunk is 
 import re
 from collections import deque
 from collections.abc import Generator, Iterable, Iterator
-from contextlib import suppress
 from typing import TYPE_CHECKING, NamedTuple
 
 from ..errors import CorruptDataError
@@ -149,11 +148,13 @@ def inflated(cursor: Cursor, runs: Iterable[int] = (1 << 62,)) -> Generator[Part
 
 
 def _segments(splitter: deflate.Splitter, feed: Iterator[bytes]) -> Iterator[deflate.Segment]:
-    with suppress(CorruptDataError):
-        for data in feed:
+    for data in feed:  # whose errors are not the stream's, and must not pass for the file's end
+        try:
             yield from splitter.feed(data)
-            if splitter.eof:
-                return
+        except CorruptDataError:
+            break
+        if splitter.eof:
+            return
     yield from splitter.overdue()
 
 

@@ -1,10 +1,12 @@
 """Which pieces of containers hold nothing but what living files do."""
 
+from collections import defaultdict
 from collections.abc import Callable, Iterable
 from contextlib import suppress
 from heapq import heappop, heappush
+from itertools import pairwise
 
-from sqcodecs.containers.recipe import Output, Rebuilt, Stretch, actions
+from sqcodecs.containers.recipe import Rebuilt, Stretch, actions
 from sqcodecs.encoded import RECIPE
 from sqcodecs.errors import CodecError
 
@@ -19,6 +21,7 @@ _Ranges = list[tuple[int, int]]
 def add_living_pieces(store: Store, living: RecordSet, check: Callable[[], None]) -> None:
     """A piece lives if living recipes put all of it out. One that reaches into a chunk that has gone does not.
 
+    Nor does any that follows it in a deflate stream: it spells out what the stream only copies from before.
     Nor does a recipe that holds bytes of another chunk in its plan.
     """
     if store.has_feature(CONTAINERS):
@@ -35,6 +38,7 @@ class _Use:
         self._queue: list[int] = []  # negated ids
         self._used: dict[int, _Ranges] = {}  # of each record in the queue
         self._segments: dict[Rebuilt, _Ranges] = {}  # that are not all put out yet; their pieces go by id
+        self._successors: defaultdict[int, set[int]] = defaultdict(set)  # of pieces, in deflate streams
 
     def run(self) -> None:
         store = self._store
@@ -47,14 +51,17 @@ class _Use:
             self._check()
             record_id = -heappop(self._queue)
             used = self._used.pop(record_id)
-            with suppress(StoreError, CodecError, OSError):  # its pieces then count as dead
+            try:
                 header = store.records.header(record_id)
-                if record_id in self._living or _cover(used, header.size):
-                    self._living.add(record_id)
-                    if header.codec == RECIPE:
-                        self._follow(record_id)
+                lives = record_id in self._living or _cover(used, header.size)
+                lives = lives and (header.codec != RECIPE or self._follow(record_id))
+            except (StoreError, CodecError, OSError):
+                lives = False
+            self._living.add(record_id) if lives else self._living.discard(record_id)
+        self._drop_successors()
 
-    def _follow(self, record_id: int) -> None:
+    def _follow(self, record_id: int) -> bool:
+        """Note what a recipe puts out, and return whether it may live."""
         store = self._store
         header, payload = store.records.read(record_id)
         sizes = [store.view(store.records.place, base).size for base in header.bases]
@@ -65,24 +72,45 @@ class _Use:
             )
 
         copied: list[Stretch] = []
-        emitted: dict[Rebuilt, _Ranges] = {}
+        emitted: list[tuple[Rebuilt, _Ranges]] = []
         for action in actions(payload, header.size, sizes):
             if isinstance(action, Stretch):
                 copied.append(action)
-            elif isinstance(action, Output):
-                emitted.setdefault(action.segment, []).append((action.start, action.end))
-        for segment, parts in emitted.items():
-            if any(stretch.piece < 0 for stretch in segment.plain) and not _cover(parts, segment.length):
-                self._living.discard(record_id)
-                return
+            elif isinstance(action, Rebuilt):
+                emitted.append((action, []))
+            elif emitted:
+                emitted[-1][1].append((action.start, action.end))
+        for segment, parts in emitted:
+            if _is_in_plan(segment.window) or (
+                _is_in_plan(segment.plain) and not _cover(parts, segment.length)
+            ):
+                return False
         self._note(by_id(copied))
-        for segment, parts in emitted.items():
+        for segment, parts in emitted:
+            for before, after in pairwise(by_id(segment.window + segment.plain)):
+                if before.piece != after.piece:
+                    self._successors[before.piece].add(after.piece)
             shared = segment._replace(window=(), plain=by_id(segment.plain))
             parts += self._segments.pop(shared, [])
             if _cover(parts, segment.length):
                 self._note(shared.plain)
             else:
                 self._segments[shared] = parts
+        return True
+
+    def _drop_successors(self) -> None:
+        """Of dead pieces; and what they wrap in turn. Any that other files need are then stored again."""
+        dead = [record_id for record_id in self._successors if record_id not in self._living]
+        while dead:
+            self._check()
+            record_id = dead.pop()
+            following = self._successors.pop(record_id, set())
+            with suppress(StoreError, OSError):
+                header = self._store.records.header(record_id)
+                following.update(header.bases if header.codec == RECIPE else ())
+            for each in filter(self._living.__contains__, following):
+                self._living.discard(each)
+                dead.append(each)
 
     def _note(self, stretches: Iterable[Stretch]) -> None:
         for record_id, start, end in stretches:
@@ -92,6 +120,10 @@ class _Use:
         if record_id not in self._used:
             heappush(self._queue, -record_id)
         return self._used.setdefault(record_id, [])
+
+
+def _is_in_plan(stretches: Iterable[Stretch]) -> bool:
+    return any(stretch.piece < 0 for stretch in stretches)
 
 
 def _cover(ranges: _Ranges, size: int) -> bool:

@@ -9,6 +9,7 @@ import socket
 import subprocess
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
+from itertools import chain
 
 import pytest
 
@@ -17,7 +18,7 @@ from sqcodecs import varint
 from sqcodecs.algorithms import _lepton_workers, jpeg
 from sqcodecs.containers import deflate, unwrap
 from sqcodecs.containers.opening import as_pieces
-from sqcodecs.containers.recipe import follow
+from sqcodecs.containers.recipe import COPY_PIECES, DEFLATE_PIECES, actions, follow
 from sqcodecs.errors import CorruptDataError, UnavailableCodecError
 from sqcodecs.frame import bundle
 from sqcodecs.operations.decompress import inspect
@@ -229,3 +230,21 @@ def test_sqz_rebuilds_once_and_does_without_a_false_recipe(monkeypatch):
 @pytest.mark.parametrize("cut", [3, 100, 3000, -1])
 def test_a_jpeg_that_is_cut_short_comes_back(cut):
     assert sqcodecs.decompress(sqcodecs.compress(FILES["jpeg"][:cut])) == FILES["jpeg"][:cut]
+
+
+def test_a_failing_source_is_not_taken_for_a_damaged_stream():
+    def chunks():
+        yield None, FILES["gzip"][:5000]
+        raise CorruptDataError("the source is damaged")
+
+    with pytest.raises(CorruptDataError, match="the source"):
+        list(as_pieces(chunks(), Policy(), 1 << 20))
+
+
+def test_a_recipe_may_not_pass_over_many_pieces_again_and_again():
+    count, sizes = 100, [1] * 1000 + [1 << 20]
+    steps = [DEFLATE_PIECES] * count + [COPY_PIECES], [1000] + [0] * count, [1] * count + [1001]
+    segments = [1000] * count, [0] * count, [0] * count
+    payload = b"\0" + varint.pack(2 * (count + 1), *chain(*steps, *segments))
+    with pytest.raises(CorruptDataError, match="too many"):
+        list(actions(payload, 1000, sizes))
