@@ -2,11 +2,16 @@
 
 import os
 import random
+import tracemalloc
+from itertools import chain
 
+from sqcodecs import varint
 from squashfs_py.index import features
+from squashfs_py.index.tables import Index, Piece
 from squashfs_py.offline.check.run import check
 from squashfs_py.offline.repair.run import repair
 from squashfs_py.store.store import Store
+from squashfs_py.store.writable import WritableStore
 from tests.offline.packing import packed
 from tests.support import store_size
 from tools import read_store
@@ -34,3 +39,21 @@ def test_it_comes_only_with_another_feature_and_loses_nothing(tmp_path):
     with Store(str(dense)) as store:
         assert store.has_feature(features.DENSE) and dict(store.index.inodes.items()) == inodes
     assert check(str(dense)).sound
+
+
+def test_a_repair_does_not_hold_all_that_an_image_expands_to(tmp_path, monkeypatch):
+    rows = Index.tree_pieces
+    filler = Piece(31, False, varint.pack(0, 1 << 20) + bytes(1 << 20))
+    (tmp_path / "tree").mkdir()
+    packed(tmp_path / "tree", tmp_path / "store", snapshot="a")
+    with monkeypatch.context() as patch, WritableStore(str(tmp_path / "store")) as store:
+        patch.setattr(Index, "tree_pieces", lambda *each: chain(rows(*each), [filler] * 40))
+        store.commit(image=True)
+    assert store_size(tmp_path / "store") < 100_000
+    tracemalloc.start()
+    try:
+        repair(str(tmp_path / "store"))
+        assert tracemalloc.get_traced_memory()[1] < 20 << 20
+    finally:
+        tracemalloc.stop()
+    assert check(str(tmp_path / "store")).sound

@@ -33,7 +33,7 @@ class History:
         self.losses = ["the full copy of the names"]  # behind that doubt
         self.before_loss: Index | None = None  # as of the last moment without doubt, if it had snapshots
         self.removed_inodes = Tally()
-        self.torn: list[Piece] = []  # of a last commit that was dropped
+        self.torn: Remains | None = None  # of a last commit that was dropped, if any piece is left
         self._packs = packs
         self._survey = survey
         self._old = old
@@ -72,7 +72,8 @@ class History:
         proven = max([layer.sequence for layer in images] + [old.state.sequence if old else -1])
         newest = max(commits, default=-1)
         if newest > max(proven, synced or -1) and not reached_the_disk(self._packs, commits[newest]):
-            self.torn = list(filter(None, Remains(self._packs, commits.pop(newest)).pieces))
+            remains = Remains(self._packs, commits.pop(newest))
+            self.torn = remains if any(remains) else None
         steps: list[tuple[int, int, Layer | OldIndex]] = [
             (layer.sequence, 0, layer) for layer in commits.values()
         ]
@@ -122,10 +123,10 @@ class History:
         ):
             self._lose(f"commit {before.sequence}")  # that one was torn, and its second try lay here
         remains = Remains(self._packs, layer)
-        if None in remains.pieces:
+        if None in remains:
             self._survey.unreadable.add(layer.pack)
             self._lose(f"a part of commit {layer.sequence}")
-        for piece in filter(None, remains.pieces):
+        for piece in filter(None, remains):
             try:
                 self._take_piece(piece)
             except DamagedError:

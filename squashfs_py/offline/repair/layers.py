@@ -1,6 +1,6 @@
 """Reading what is left of a commit or an image."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from math import inf
 
@@ -18,34 +18,46 @@ from .survey import Layer
 
 
 class Remains:
+    """Its pieces, with None for any number that are lost. They are read one part at a time: a part may expand."""
+
     def __init__(self, packs: Packs, layer: Layer) -> None:
         self.state: State | None = None
-        self.pieces: list[Piece | None] = []  # None stands for any number that are lost
-        declared_parts = -1
+        self._packs = packs
+        self._layer = layer
+        self._declared_parts = -1
+        self._last_pieces: Sequence[Piece | None] = [None]
+        if layer.last:
+            with suppress(DamagedError, CorruptDataError):
+                content = read_content(packs, layer.last)
+                numbers, offset = varint.unpack(content, 0, len(State._fields) + 1)
+                if numbers[0] == layer.sequence and max(numbers) <= MAX_NUMBER:
+                    self.state, self._declared_parts = State(*numbers[:-1]), numbers[-1]
+                    self._last_pieces = split_pieces(content[offset:])
+
+    def __iter__(self) -> Iterator[Piece | None]:
+        if self._declared_parts != len(self._layer.parts) and None not in self._found():
+            yield None
+        yield from self._found()
+
+    def _found(self) -> Iterator[Piece | None]:
+        layer = self._layer
         end = PACK_HEADER_SIZE if layer.is_image else 0
-        for found in [*layer.parts, *filter(None, [layer.last])]:
-            if end and found.offset != end:
-                self.pieces.append(None)
-            end = found.offset + found.length
+        for part in layer.parts:
+            if end and part.offset != end:
+                yield None
+            end = part.offset + part.length
             try:
-                content = read_content(packs, found)
-                if found is layer.last:
-                    numbers, offset = varint.unpack(content, 0, len(State._fields) + 1)
-                    if numbers[0] != layer.sequence or max(numbers) > MAX_NUMBER:
-                        raise DamagedError("its counters are malformed")
-                    self.state, declared_parts, content = State(*numbers[:-1]), numbers[-1], content[offset:]
-                self.pieces += split_pieces(content)
-            except (DamagedError, CorruptDataError):
-                self.pieces.append(None)
-        if declared_parts != len(layer.parts) and None not in self.pieces:
-            self.pieces.insert(len(self.pieces) if layer.last is None else 0, None)
-        elif layer.last is None:
-            self.pieces.append(None)
+                yield from split_pieces(read_content(self._packs, part))
+            except DamagedError:
+                yield None
+        if end and layer.last and layer.last.offset != end:
+            yield None
+        yield from self._last_pieces
 
     def segments(self) -> Iterator[Segment | None]:
         """An image's rows are in order, so pieces that lie side by side also say that nothing is between them."""
         low: Bound | None = START
-        for piece in self.pieces:
+        for piece in self:
             segment = None
             if piece and not piece.deletes and piece.table in IMAGE_TABLES:
                 with suppress(DamagedError):

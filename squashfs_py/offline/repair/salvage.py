@@ -46,7 +46,7 @@ class Salvage:
         """A last commit with a flaw is dropped, as after a power cut. Its files that are whole are not."""
         torn = scratch_index()
         try:
-            for piece in self._history.torn:
+            for piece in filter(None, self._history.torn or ()):
                 if piece.table < len(TREE_SCHEMAS):
                     torn.apply(piece)
         except DamagedError:
