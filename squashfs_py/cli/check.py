@@ -10,7 +10,7 @@ if TYPE_CHECKING:
     from ..offline.check.report import CheckReport
 
 EXAMPLES = """
-    sqstore check store/           also while it is mounted; exit 3 means damage
+    sqstore check store/           also while it is mounted; exit 3 means damage or a missing decoder
     sqstore check store/ --json
 """
 DAMAGED = 3
@@ -38,7 +38,7 @@ def run(args: argparse.Namespace) -> int:
         counts = f"{console.counted(report.files, 'file')}, {console.counted(report.records, 'record')}"
         counts += f", {console.format_size(report.bytes)}"
         counts += f", {console.counted(report.snapshots, 'snapshot')}" if report.snapshots else ""
-        print(f"{'sound' if report.sound else 'not sound'}: {counts} checked")
+        print(f"{_verdict(report)}: {counts} checked")
     if report.sound:
         return 0
     console.warn("sqstore", f"{args.store}: {_way_out(report, args.store)}")
@@ -71,6 +71,15 @@ def print_findings(report: "CheckReport", notes: list[str]) -> None:
     for label, lines in ("problem", report.problems + more), ("note", notes):
         for line in lines:
             print(f"{label}: {console.printable(line)}")
+
+
+def _verdict(report: "CheckReport") -> str:
+    if report.sound:
+        return "sound"
+    is_damaged = (
+        report.damaged or report.problems or any(not each.fault.unsupported for each in report.in_snapshots)
+    )
+    return "not sound" if is_damaged else "no damage found, but a decoder is missing"
 
 
 def _way_out(report: "CheckReport", store: str) -> str:

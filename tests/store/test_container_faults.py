@@ -27,6 +27,7 @@ def test_a_failing_jpeg_library_is_neither_damage_nor_a_loss(tmp_path, monkeypat
             assert main([command, path]) == 3
             said = capsys.readouterr()
             assert "unsupported: a: " in said.out and "losses" not in said.out
+            assert "not sound" not in said.out
             assert "cannot decode 1 file: the JPEG library" in said.err
     assert check(path).sound
 
