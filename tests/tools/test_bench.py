@@ -9,7 +9,7 @@ import pytest
 
 from tools.bench import costs, report
 from tools.bench.packers import Packed
-from tools.bench.process import BenchError, run
+from tools.bench.process import BenchError, busy_seconds, run
 from tools.bench.results import Results
 from tools.bench.rows import OURS, Row, show
 from tools.bench.workbench import Workbench
@@ -99,3 +99,15 @@ def test_the_limits_can_be_measured_at_a_small_scale(tmp_path):
     assert (
         report.regions(Results(tmp_path / "results.json"))["limits"].count("peak memory of the daemon") == 4
     )
+
+
+def test_a_daemons_time_includes_workers_that_still_run():
+    worker = "import time\nwhile time.process_time() < 0.2: pass\nprint(flush=True)\ninput()"
+    daemon = f"import subprocess, sys; subprocess.run([sys.executable, '-c', {worker!r}])"
+    with subprocess.Popen(
+        [sys.executable, "-c", daemon], stdin=subprocess.PIPE, stdout=subprocess.PIPE
+    ) as job:
+        job.stdout.readline()
+        used = busy_seconds(job.pid)
+        job.communicate(b"\n", timeout=60)
+    assert used >= 0.18

@@ -8,6 +8,7 @@ import tempfile
 import threading
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import IO, Self
 
@@ -56,9 +57,22 @@ def run(*command: str | Path, cwd: Path | None = None) -> float:
 
 
 def busy_seconds(pid: int) -> float:
-    """The CPU time of a running process, with that of the children that it has waited for."""
+    """The CPU time of a running process, with that of its descendants, such as the JPEG workers."""
     fields = Path(f"/proc/{pid}/stat").read_text().rpartition(")")[2].split()
-    return sum(map(int, fields[11:15])) / os.sysconf("SC_CLK_TCK")
+    seconds = sum(map(int, fields[11:15])) / os.sysconf("SC_CLK_TCK")  # with the children that it waited for
+    for child in _children(pid):
+        with suppress(OSError):  # It has just ended.
+            seconds += busy_seconds(child)
+    return seconds
+
+
+def _children(pid: int) -> list[int]:
+    found: list[int] = []
+    with suppress(OSError):  # It has just ended.
+        for thread in os.listdir(f"/proc/{pid}/task"):
+            with suppress(OSError):
+                found += map(int, Path(f"/proc/{pid}/task/{thread}/children").read_text().split())
+    return found
 
 
 class MemoryWatch:
@@ -95,8 +109,4 @@ def _peaks(pid: int) -> list[int]:
     except OSError:  # It has just ended.
         return []
     peaks = [int(line.split()[1]) * 1024 for line in status if line.startswith("VmHWM:")]
-    try:
-        listings = [path.read_text() for path in Path(f"/proc/{pid}/task").glob("*/children")]
-    except OSError:
-        return peaks
-    return peaks + [peak for child in " ".join(listings).split() for peak in _peaks(int(child))]
+    return peaks + [peak for child in _children(pid) for peak in _peaks(child)]
