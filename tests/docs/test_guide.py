@@ -9,6 +9,7 @@ import pytest
 from tests.cli.stores import prose
 from tests.docs.shell import TOP, Step, steps_in
 from tests.support import run
+from tools.samples.containers import jpeg
 from tools.synthetic import access_log, json_events, take
 
 GUIDE = (TOP / "docs/guide.md").read_text()
@@ -23,6 +24,7 @@ def furnish(home):
     (home / "data").mkdir()
     (home / "data/events.jsonl").write_bytes(take(json_events(1), 20_000))
     (home / "app.log").write_bytes(take(access_log(1), 50_000))
+    (home / "photo.jpg").write_bytes(jpeg(40, 40))
     with closing(sqlite3.connect(home / "shop.db")) as database, database:
         database.execute("CREATE TABLE orders (id, item)")
         database.executemany("INSERT INTO orders VALUES (?, ?)", enumerate(prose(9, 5000).decode().split()))
