@@ -102,6 +102,8 @@ class FileRepair:
             if not self._records.may_be_chunk(record_id, span(inode, position)):
                 self._set_adrift(number, {position: record_id})
                 inside[position] = self._lost()
+            elif (earlier := self._records.sound_under(record_id)) not in (0, record_id):
+                self._set_adrift(number, {position: earlier})
         held = sum(self._length(inode, *chunk) for chunk in inside.items())
         return inode._replace(head=inside.get(0, 0), tail_sum=tail_sum(inside), held=held), inside
 

@@ -10,11 +10,11 @@ from sqcodecs.encoded import RECIPE
 from sqcodecs.policy import Policy
 
 from ...errors import DamagedError, StoreError
-from ...index.rows import Record
-from ...index.schemas import HINTS, RECORDS
+from ...index.rows import Record, Stack
+from ...index.schemas import HINTS, PATCHES, RECORDS
 from ...store.format.appender import Appender
 from ...store.format.content import decode_record
-from ...store.format.header import DATA, DICTIONARY, TWIN, Header
+from ...store.format.header import DATA, DICTIONARY, TWIN, Header, digest_of
 from ...store.format.packs import DATA_LANE, SPARE, Packs
 from ...store.format.policy_ids import CODEC_FEATURES, DRAFT, PATCH
 from ...store.hints import HASH_PREFIX
@@ -71,6 +71,26 @@ class RecordRepair:
             if header := self.header(record_id):
                 yield header
 
+    def content_digest(self, header: Header | None) -> bytes | None:
+        """A patch's header does not tell, so it has none unless it can be read."""
+        with suppress(StoreError):
+            if header:
+                return digest_of(self._verifier.content(header)) if header.codec == PATCH else header.digest
+        return None
+
+    def sound_under(self, record_id: int) -> int:
+        """The newest state of a chunk that can still be read: that record, one under its patches, or 0."""
+        while record_id in self.faults or not self._places.get(record_id):
+            header = self.header(record_id)
+            stack = self._history.index.patches.get(record_id) or self._remembered(PATCHES.number, record_id)
+            if header and header.codec == PATCH and header.bases:
+                record_id = header.bases[0]
+            elif isinstance(stack, Stack) and stack.base < record_id:
+                record_id = stack.base
+            else:
+                return 0
+        return record_id
+
     def hint(self, record_id: int) -> bytes | None:
         return self.hints.get(record_id) or self._remembered_hint(record_id)
 
@@ -116,12 +136,7 @@ class RecordRepair:
             if record_id and needed[record_id]:
                 self._restore_dictionary(record_id, appender)
         damaged = [header for header in map(self.header, sorted(self.faults)) if header and needed[header.id]]
-        wanted = {header.digest for header in damaged if header.kind == DATA and header.codec != PATCH}
-        equals = {
-            header.digest: header
-            for header in (self.headers() if wanted else ())
-            if header.digest in wanted and header.id not in self.faults
-        }
+        equals = self._equals([header for header in damaged if header.kind == DATA and header.codec != PATCH])
         for header in damaged if equals else ():
             self._try_every_copy(header.id)  # its base may just have been restored
             if (
@@ -152,6 +167,20 @@ class RecordRepair:
             header, payload = self._read(record_id)
             lane = SPARE if header.kind == TWIN else DATA_LANE
             self._places.put(record_id, place_of(appender.append(lane, [(header, payload)])[0]))
+
+    def _equals(self, damaged: list[Header]) -> dict[bytes | None, Header]:
+        """Sound records with their content, by its hash. Of a chunk's patches, only the newest is worth decoding."""
+        digests, sizes = {header.digest for header in damaged}, {header.size for header in damaged}
+        candidates: dict[int, Header] = {}
+        for header in self.headers() if damaged else ():
+            is_patch = header.codec == PATCH
+            if header.id not in self.faults and (
+                header.size in sizes if is_patch else header.digest in digests
+            ):
+                candidates[header.id] = header
+                if is_patch and (below := candidates.get(header.bases[0])) and below.codec == PATCH:
+                    del candidates[below.id]
+        return {self.content_digest(header): header for header in candidates.values()}
 
     def _own_headers(self) -> Iterator[Header]:
         """Leaves out records that came in a pack of another store, as far as a remembered hash tells."""

@@ -140,8 +140,11 @@ class SnapshotRepair:
             return False
         if was.keys() != chunks.keys():
             return False
-        pairs = (map(self._records.header, (was[at], chunks[at])) for at in was if was[at] != chunks[at])
-        return all(not first or (second and first.digest == second.digest) for first, second in pairs)
+
+        def digest(record_id: int) -> bytes | None:
+            return self._records.content_digest(self._records.header(record_id))
+
+        return all(digest(was[at]) in (None, digest(chunks[at])) for at in was if was[at] != chunks[at])
 
     def _size_of(self, record_id: int) -> int | None:
         if not self._records.may_be_chunk(record_id, MAX_FILE_SIZE):
