@@ -42,7 +42,7 @@ class Layer:
         self.memory -= sum([len(part) + _EXTENT_COST for part in parts[first:last]])
         start = min(offset, starts[first])
         merged = parts[first] if starts[first] == start else bytearray()
-        tail = parts[last - 1][end - starts[last - 1] :] if merged is not parts[last - 1] else b""
+        tail = parts[last - 1][end - starts[last - 1] :] if starts[last - 1] != start else b""
         if not isinstance(merged, bytearray):
             merged = bytearray(merged)
         merged[offset - start : end - start] = data

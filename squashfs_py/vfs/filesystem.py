@@ -146,17 +146,12 @@ class Vfs:
         """fdatasync of a directory. It leaves the news of a lost write for a caller that asks after it."""
         if self._changes and not self._changes.store.is_saved:
             self.patience.before_waiting()
-            patching = self._changes.writeback.patching
-            patching.is_syncing = True
-            try:
-                self._changes.store.commit(acquire=self.patience.acquire)
-            finally:
-                patching.is_syncing = False
+            self._changes.store.commit(acquire=self.patience.acquire)
 
     def sync(self, number: int, handle: int = READER) -> None:
         """fsync of any file or directory commits the whole store."""
         if self._changes:
-            self.commit()
+            self._changes.writeback.patching.sync_by(self.commit)
             self._changes.writeback.report(number, handle, for_good=True)
 
     def usage(self) -> Usage:

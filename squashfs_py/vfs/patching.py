@@ -4,11 +4,16 @@ A chunk is saved whole, which folds its patches in, once they weigh as much as i
 what is written. If they grow too many before that, the newest are merged into one.
 """
 
+from collections.abc import Callable
 from itertools import islice
 from typing import NamedTuple
 
+from sqcodecs.encoded import SLICE
+
 from ..index.database import FIRST_VERSION
 from ..index.rows import UNPATCHED
+from ..store.cache import ChunkCache
+from ..store.decoder import Decoder
 from ..store.format.patch import MAX_EXTENTS, MAX_PATCHES, Patch, descend
 from ..store.format.policy_ids import CONTAINER_CODECS, is_slow
 from ..store.writable import WritableStore
@@ -19,6 +24,7 @@ _FEWEST_MERGED = 16
 _MERGING_SLACK = 1.25
 _MAX_KNOWN = 16384
 _WASTE_BEFORE_UPGRADE = 32 << 10
+_SLOW_TO_READ = CONTAINER_CODECS | {SLICE}  # whatever the profile
 
 
 class Change(NamedTuple):
@@ -32,19 +38,24 @@ class Patching:
     """Only one flush at a time may note or forget."""
 
     def __init__(self, store: WritableStore) -> None:
-        self.is_syncing = False  # a caller is waiting for a commit. Threads may race to set it, at no harm.
         self._store = store
-        self._digests: dict[
-            int, bytes
-        ] = {}  # of the patches that we laid over sound chunks, the oldest first
+        self._from_disk = Decoder(store.records.read, ChunkCache(0))
+        # Of the patches that we laid over sound chunks, the oldest first.
+        self._digests: dict[int, bytes] = {}
         self._waste = 0  # bytes that syncs have rewritten for small changes
+        self._is_syncing = self._may_upgrade = False  # threads may race to set these, at no harm
 
     @property
     def is_allowed(self) -> bool:
+        return self._store.appender.version > FIRST_VERSION or self._may_upgrade
+
+    def sync_by(self, commit: Callable[[], None]) -> None:
         """Patches are gone once settled, but the version that they need stays. Only repeated syncs are worth it."""
-        return self._store.appender.version > FIRST_VERSION or (
-            self.is_syncing and self._waste >= _WASTE_BEFORE_UPGRADE
-        )
+        self._is_syncing, self._may_upgrade = True, self._waste >= _WASTE_BEFORE_UPGRADE
+        try:
+            commit()
+        finally:
+            self._is_syncing = self._may_upgrade = False
 
     def is_sound(self, record_id: int) -> bool:
         """Whether it can be patched without being read."""
@@ -52,7 +63,7 @@ class Patching:
 
     def note_saved_whole(self, change: Change) -> None:
         self.forget(change.record_id)
-        if self.is_syncing and change.record_id and _is_small(change.layer, change.length):
+        if self._is_syncing and change.record_id and _is_small(change.layer, change.length):
             self._waste += change.length
 
     def note_saved(self, old: int, new: int, digest: bytes) -> None:
@@ -81,9 +92,11 @@ class Patching:
         digest = self._digests.get(record_id)
         if digest is None:
             header = store.records.header(record_id)
-            if header.codec in CONTAINER_CODECS:  # slow to read, too
+            if header.codec in _SLOW_TO_READ:
                 return None
-            store.content(record_id)  # or a write would be acknowledged that can never be read
+            # The store's cache would hide damage, and a write would be acknowledged that can never be read.
+            self._from_disk.content(record_id)
+            self._from_disk.cache.discard(record_id)
             digest = header.digest
         patch = Patch(record_id, digest, length, min(layer.cut, record.size, length), layer.extents())
         return patch if stack.depth < MAX_PATCHES else self._merged(patch)

@@ -17,7 +17,7 @@ from ..store.ingest.reencode import Reencoder
 from ..store.ingest.settling import regroup, settle
 from ..store.layout import size_on_disk
 from ..store.reclaim.compaction import compact, despite_full_disk
-from ..store.reclaim.plan import IDLE, URGENT, plan, while_busy
+from ..store.reclaim.plan import BETWEEN_PATCHES, IDLE, URGENT, plan, while_busy
 from ..store.writable import WritableStore
 from .lifetimes import Lifetimes
 from .waiting import Patience, SharedJobs
@@ -298,7 +298,8 @@ class Upkeep:
         with self._in_background("compacting"):
             self._check_stop(0)
             is_hot = bool(heat)  # a slow log must not cost a checkpoint for each line
-            compact(store, IDLE if idle and not is_hot else while_busy(store), self._check_stop)
+            when_idle = BETWEEN_PATCHES if is_hot else IDLE
+            compact(store, when_idle if idle else while_busy(store), self._check_stop)
             if not store.has_checkpoint and not is_hot:
                 store.commit(checkpoint=True)
             steps += 1

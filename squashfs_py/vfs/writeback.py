@@ -313,7 +313,7 @@ class Writeback:
                     self.patching.note_saved(job.replaces, found.header.id, built.digest)
                 elif (
                     job.replaces or len(drafts) == 1
-                ):  # changed once, or synced alone: it is likely to change again
+                ):  # changed once, or synced alone: likely to change again
                     self.patching.note_saved_whole(job.change)
                     store.decoder.cache.put(found.header.id, built.content)
 

@@ -42,6 +42,13 @@ def test_a_copy_is_not_changed_by_later_writes():
     assert compose(b"", [overlay], 8) == b"aaaabbbb"
 
 
+def test_one_object_may_be_written_in_two_places():
+    layer, block = Layer(), b"abcd"
+    for offset, data in (0, block), (6, block), (2, b"XXXXX"):
+        layer.write(offset, data)
+    assert layer.extents() == [(0, b"abXXXXXbcd")]
+
+
 def test_appends_and_rewrites_cost_no_more_memory_than_one_write():
     pieces, whole = Layer(), Layer()
     for offset in [*range(0, 1000, 10), *range(5, 990, 7)]:

@@ -18,13 +18,14 @@ from squashfs_py.offline.check.run import check
 from squashfs_py.offline.repair.run import repair
 from squashfs_py.store import snapshots
 from squashfs_py.store.format import patch as patch_format
-from squashfs_py.store.format.header import DATA, Header, digest_of
+from squashfs_py.store.format.header import COMMIT, DATA, Header, digest_of
 from squashfs_py.store.format.policy_ids import DRAFT, PATCH
 from squashfs_py.store.layout import size_on_disk
 from squashfs_py.store.store import Store
 from squashfs_py.store.transaction import Transaction
-from squashfs_py.vfs import heat, patching
+from squashfs_py.vfs import heat, patching, writeback
 from squashfs_py.vfs.writing import KEEP_SIZE, PUNCH_HOLE
+from tests.offline.damaging import of_kind, spoil
 from tests.vfs.unmounted import CALLER, Unmounted
 from tools import read_store
 from tools.powercut.workloads import some_text
@@ -190,10 +191,28 @@ def test_version_1_outlasts_small_writes_that_nobody_syncs(fs):
     assert fs.store.index.database.version == 1
 
 
-def test_a_chunk_that_is_still_cached_is_healed_by_a_write(new):
+def test_version_1_outlasts_one_sync_of_many_chunks(fs, monkeypatch):
+    monkeypatch.setattr(writeback, "_GROUP_BYTES", 1)
+    number = stored_file(fs, Random(3).randbytes(3 << 16), shift=16)
+    for position in range(3):
+        fs.writing.write(number, position << 16, b"changed")
+    fs.vfs.sync(number)
+    assert fs.store.index.database.version == 1
+
+
+def test_version_1_outlasts_readers_that_ask_for_a_commit(fs):
+    number = stored_file(fs, Random(3).randbytes(100_000))
+    for _ in range(3):
+        fs.writing.write(number, None, b"a line\n")
+        fs.vfs.commit()
+    assert fs.store.index.database.version == 1
+
+
+@pytest.mark.parametrize("back", [1, 9010], ids=["payload", "header"])
+def test_a_chunk_that_is_still_cached_is_healed_by_a_write(new, back):
     number = stored_file(new, content := Random(3).randbytes(9000))
     new.read(number)
-    flip(new.path, new.store, new.vfs.inode(number).head, 9010)
+    flip(new.path, new.store, new.vfs.inode(number).head, back)
     synced(new, number, None, b"more")
     new.reopen()
     assert new.read(number) == content + b"more"
@@ -233,6 +252,19 @@ def test_one_bad_record_is_damage(three_patches, which, back):
     fs.close()
 
 
+@pytest.mark.parametrize("which", range(3))
+@pytest.mark.parametrize("back", [1, 45], ids=["payload", "header"])
+def test_repair_saves_what_lies_under_a_damaged_patch(three_patches, which, back):
+    path, number, ids, _ = three_patches
+    with Store(path) as store:
+        earlier = store.content(ids[which + 1])
+        flip(path, store, ids[which], back)
+    name = b"lost+found/inode-%d.chunk-000000" % number
+    assert [repair(path).found for _ in range(2)] == [[name], []]
+    with open_store(path) as store:
+        assert store.read_bytes(name) == earlier
+
+
 def test_damage_under_a_running_writer_is_heard_of_by_the_next_fold(new):
     number = stored_file(new, Random(4).randbytes(9000))
     synced(new, number, 10, b"first")
@@ -257,6 +289,40 @@ def test_repair_keeps_patches_and_finds_nothing_lost(three_patches, keeps_index)
     with Store(path) as store:
         assert (stacks(store), whole(store, number)) == (rows, content)
         assert [name for name, _ in store.tree.entries(ROOT)] == [b"file"]
+
+
+def test_repair_restores_a_settled_record_from_its_patches(new):
+    number = stored_file(new, Random(4).randbytes(9000))
+    for offset in 10, 20:
+        synced(new, number, offset, b"changed")
+    content = new.read(number)
+    new.settle()
+    flip(new.path, new.store, new.vfs.inode(number).head)
+    new.store.close()
+    assert repair(new.path).complete
+    with Store(new.path) as store:
+        assert whole(store, number) == content
+
+
+def test_a_snapshot_from_before_a_lost_commit_keeps_its_settled_patches(new):
+    """Repair puts back the rows of that time, but their records may be gone by now."""
+    number = stored_file(new, Random(4).randbytes(9000))
+    new.compact()  # or a repair would find the draft
+    base = new.vfs.inode(number).head
+    synced(new, number, 10, b"changed")
+    content = new.read(number)
+    snapshots.take(new.store, "then")
+    new.directory(b"lost")
+    new.commit()
+    lost = of_kind(Path(new.path), COMMIT)[-1]
+    place = next(found for found in of_kind(Path(new.path), DATA) if found.header.id == base)
+    new.settle()
+    new.store.close()
+    for found in lost, place:
+        spoil(Path(new.path), found)
+    repair(new.path)
+    with Store(new.path, at="then") as store:
+        assert whole(store, number) == content
 
 
 def test_a_base_from_a_copy_that_has_diverged_is_refused(tmp_path):
@@ -344,4 +410,17 @@ def test_the_background_leaves_a_hot_file_alone(new, monkeypatch):
     new.writeback.heat.forget(number)
     assert new.upkeep._tidy(idle=True)
     assert (len(stacks(new.store)), new.store.has_checkpoint) == (0, True)
+    new.close()
+
+
+def test_room_comes_back_beside_a_hot_file(new, monkeypatch):
+    monkeypatch.setattr(heat, "_FIRST_REST", 3600)
+    log = stored_file(new, Random(6).randbytes(9000))
+    stored_file(new, Random(7).randbytes(1 << 20), b"large")
+    synced(new, log, None, b"a line")
+    new.namespace.remove(ROOT, b"large", is_directory=False)
+    new.commit()
+    assert new.upkeep._tidy(idle=True)
+    assert sum(map(new.store.backend.size, new.store.packs.numbers())) < 1 << 16
+    assert len(stacks(new.store)) == 1
     new.close()

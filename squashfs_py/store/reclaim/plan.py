@@ -24,6 +24,7 @@ class Thoroughness(NamedTuple):
 
 BUSY = Thoroughness(0.5, 0.25, 32 << 20, 4, 0.85)
 IDLE = Thoroughness(0.2, 0.05, 256 << 10, 1)
+BETWEEN_PATCHES = Thoroughness(*IDLE[:3], *BUSY[3:])  # idle, but the journal is still in use
 CLOSING = Thoroughness(0.1, 0, 0, 0.1)
 URGENT = Thoroughness(0.02, 0, 0, 0.5)  # the disk is full
 COMPLETE = Thoroughness(0, 0, 0, 0)
