@@ -5,6 +5,7 @@ from bisect import bisect_left, bisect_right, insort
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from functools import partial
+from itertools import repeat
 from typing import Any, Generic, NamedTuple, TypeVar
 
 from ..errors import DamagedError, DamagedIndexError
@@ -196,6 +197,12 @@ class SortedMap(Generic[K, V]):
     def prefetch_range(self, start: K | None, stop: K | None) -> None:
         if self._lock.is_held():
             self._prefetch(self._positions(start, stop))
+
+    def count_within(self, keys: Iterable[K], most_runs: int) -> int:
+        """How many of the first keys can be looked up in that many runs."""
+        positions = list(map(bisect_right, repeat(self._firsts), keys))
+        distinct = list(dict.fromkeys(positions))
+        return positions.index(distinct[most_runs]) if len(distinct) > most_runs else len(positions)
 
     def estimate_length(self) -> int:
         """Exact if every run is in memory; the others are taken to be full."""

@@ -7,6 +7,7 @@ ranks that they had, and we remember only what came and went.
 import time
 from bisect import bisect_left, bisect_right, insort
 from collections.abc import Iterator
+from itertools import chain
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -19,6 +20,7 @@ _DOTS = 2  # the offsets of "." and ".."
 FIRST_OFFSET = 1 << 30  # new names count down from here, and 32-bit programs can still hold an offset
 _MARK_EVERY = 32
 _PAGE = 64
+_MOST_RUNS = 16  # of inodes, for whole folders: all are in memory at once, whatever the cache
 _FEWEST_KEPT = 8
 _MAX_KEPT_NAMES = 400_000
 _IN_USE_SECONDS = 10.0
@@ -110,14 +112,18 @@ class Listings:
         page = self._entries.page((first, b""), None, most_rows)
         names = list(map(itemgetter(0), page))
         owners = list(map(itemgetter(0), names))
-        folders = list(dict.fromkeys([first, *owners]))
-        if len(page) == most_rows:
+        numbers = list(map(itemgetter(1), page))
+        near = (
+            self._inodes.count_within(chain.from_iterable(zip(owners, numbers, strict=True)), _MOST_RUNS) // 2
+        )
+        folders = list(dict.fromkeys([first, *owners[: near + 1]]))
+        if near < len(page) or len(page) == most_rows:
             folders.pop()  # it may go on
         del folders[most:]
         if not folders:
             return WholeFolders({}, [], [], [])
         rows = bisect_right(owners, folders[-1])
-        numbers = list(map(itemgetter(1), page[:rows]))
+        del numbers[rows:]
         self._inodes.prefetch(folders + numbers)
         inodes = list(map(tree.child, owners, numbers))
         unchanged = {folder: tree.inode(folder) for folder in folders if folder not in self._changed}

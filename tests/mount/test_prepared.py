@@ -10,6 +10,7 @@ from types import SimpleNamespace
 
 import pytest
 
+from squashfs_py.index import schemas
 from squashfs_py.index.rows import MAX_TIME, ROOT, Inode
 from squashfs_py.mount import protocol as p
 from squashfs_py.mount.handlers import by_opcode, entries
@@ -126,6 +127,19 @@ def test_folders_of_hundreds_are_prepared_too(fs, kernel):
     prepare(kernel, ROOT)
     whole = listing(room=1 << 16)
     assert kernel.by_c("READDIRPLUS", folder, whole) == kernel.by_handler("READDIRPLUS", folder, whole)
+
+
+def test_a_batch_ends_where_its_inodes_are_scattered_over_the_index(fs, monkeypatch):
+    """As in a cache whose files are spread over folders by their hashes."""
+    monkeypatch.setattr(schemas, "RUN_ROWS", 8)
+    close, scattered, rest = folders = [fs.directory(name) for name in (b"close", b"scattered", b"rest")]
+    names = (b"%03d" % number for number in range(1000))
+    for folder in [close] * 20 + [scattered, *[rest] * 7] * 40:
+        fs.file(next(names), directory=folder)
+    fs.commit()
+    fs.vfs.view(fs.store.index.inodes.freeze)
+    batches = [fs.vfs.view(fs.vfs.listings.whole, fs.store.tree, first, 9, 1024) for first in folders]
+    assert [(list(each.folders), len(each.inodes)) for each in batches] == [([close], 20), ([], 0), ([], 0)]
 
 
 def test_a_time_past_64_bits_is_left_to_the_handlers(fs, kernel):
