@@ -59,12 +59,14 @@ def extract(request, source, monkeypatch):
     if request.param == "Python":
         monkeypatch.setattr(folder, "_native", None)
 
-    def extract(target, alter=lambda nodes: nodes):
+    def extract(target, alter=lambda nodes: nodes, jobs=None):
         complaints, descriptors = [], len(os.listdir("/proc/self/fd"))
         try:
             with Store(str(source.with_name("store"))) as store:
                 nodes = alter(select(store, []))
-                folder.extract(store, nodes, str(target), lambda path, reason: complaints.append(path))
+                folder.extract(
+                    store, nodes, str(target), lambda path, reason: complaints.append(path), jobs=jobs
+                )
         finally:
             assert len(os.listdir("/proc/self/fd")) <= descriptors
         return complaints
@@ -77,6 +79,11 @@ def test_all_but_damage_comes_out_as_it_went_in(source, extract, tmp_path):
     expected = describe_tree(source)
     del expected[b"damaged"]
     assert describe_tree(tmp_path / "out") == expected
+
+
+def test_one_job_starts_no_thread(extract, tmp_path, monkeypatch):
+    monkeypatch.delattr("threading.Thread.start")
+    assert extract(tmp_path / "out", jobs=1) == [b"damaged"]
 
 
 def test_what_exists_is_kept_and_no_link_is_followed(source, extract, tmp_path):

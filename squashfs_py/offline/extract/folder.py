@@ -51,7 +51,8 @@ def extract(
         closing(Batches(extraction.add_batch, extraction.add)) as batches,
         closing(read_ahead(store, without_repeated_data(nodes), jobs)) as files,
     ):
-        add = batches.add if _native else extraction.add  # a thread of Python would only queue for the GIL
+        # A thread of Python would only queue for the GIL. On this thread, Ctrl-C would lose what C has opened.
+        add = batches.add if _native and jobs != 1 else extraction.add
         try:
             for node, extents in files:
                 add(node, extents)
