@@ -1,12 +1,20 @@
 """A compressed filesystem that you can write to. `open_store` reads and writes one without mounting it."""
 
-from .errors import BusyError, DamagedError, StoreError, UnsupportedError
+from .errors import BusyError, DamagedError, PasswordError, StoreError, UnsupportedError
 
 TYPE_CHECKING = False  # the commands start here too, and must not pay for the API
 if TYPE_CHECKING:
     from .api.store import OpenStore, open_store
 
-__all__ = ["BusyError", "DamagedError", "OpenStore", "StoreError", "UnsupportedError", "open_store"]
+__all__ = [
+    "BusyError",
+    "DamagedError",
+    "OpenStore",
+    "PasswordError",
+    "StoreError",
+    "UnsupportedError",
+    "open_store",
+]
 
 if not TYPE_CHECKING:
 

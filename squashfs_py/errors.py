@@ -21,6 +21,10 @@ class UnsupportedError(StoreError):
     """This installation cannot read something: it is from a later release, or needs the C build."""
 
 
+class PasswordError(StoreError):
+    """The password is missing or wrong, the key files are lost, or a plain store was given a password."""
+
+
 class BusyError(StoreError):
     """Another process is writing to the store."""
 

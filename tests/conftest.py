@@ -10,7 +10,9 @@ def pytest_make_parametrize_id(val, argname):
 
 @pytest.fixture(autouse=True)
 def private_state(tmp_path_factory, monkeypatch):
-    """Keeps daemons' logs out of the home folder."""
+    """Keeps daemons' logs out of the home folder, and the developer's password out of the tests."""
+    for suffix in "", "_FILE", "_COMMAND":
+        monkeypatch.delenv(f"SQ_PASSWORD{suffix}", raising=False)
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path_factory.getbasetemp() / "state"))
 
 

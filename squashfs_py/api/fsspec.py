@@ -16,6 +16,7 @@ from fsspec import AbstractFileSystem, FSMap
 from fsspec.implementations.local import LocalFileSystem, make_path_posix
 from fsspec.utils import stringify_path, tokenize
 
+from ..crypto.password import Password
 from ..vfs.attributes import NOW
 from . import patterns
 from .fsspec_file import FsspecFile
@@ -35,6 +36,7 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
     Each change takes the store's one writer lock, waiting its turn, and is saved when the call returns or the
     file is closed. The store is made at the first write. Folders are made as files need them.
     With `at`, it shows that snapshot, and refuses every change.
+    A `password` travels in its pickle, but is no part of its token.
     """
 
     protocol = "sq"
@@ -48,6 +50,7 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
         profile: str = "default",
         codec: str | None = None,
         at: str | None = None,
+        password: str | bytes | None = None,
         fo: str | None = None,
         target_protocol: str | None = None,
         target_options: dict[str, Any] | None = None,
@@ -59,10 +62,11 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
         if not store or target_protocol not in (None, "file", "local"):
             raise ValueError("name a store on a local disk: sq://PATH::STORE, or the option store=STORE")
         self._settings = store_path(os.fsdecode(store).removeprefix("file://")), profile, codec, at
+        self._password = password
         self._batch = threading.local()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return _restore, (type(self), *self._settings)
+        return _restore, (type(self), *self._settings, self._password)
 
     def __dask_tokenize__(self) -> tuple[str, str, str | None, str | None]:
         return self._settings
@@ -356,7 +360,7 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
 
     @property
     def _pool(self) -> StorePool:
-        return pool_for(*self._settings)
+        return pool_for(*self._settings, Password(self._password))
 
     @property
     def _in_batch(self) -> bool:
@@ -375,9 +379,14 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
 
 
 def _restore(
-    kind: type[SqFileSystem], store: str, profile: str, codec: str | None, at: str | None = None
+    kind: type[SqFileSystem],
+    store: str,
+    profile: str,
+    codec: str | None,
+    at: str | None = None,
+    password: str | bytes | None = None,
 ) -> SqFileSystem:
-    return kind(store, profile=profile, codec=codec, at=at)
+    return kind(store, profile=profile, codec=codec, at=at, password=password)
 
 
 def _maxdepth(args: tuple[Any, ...], options: dict[str, Any]) -> int | None:

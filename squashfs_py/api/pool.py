@@ -7,31 +7,38 @@ import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 
-from ..errors import BusyError, MountedError
+from ..crypto.password import Password
+from ..errors import BusyError, MountedError, PasswordError
 from ..host.pack_folder import PACKS
 from ..store import layout
-from .store import OpenStore, open_store
+from .store import OpenStore, open_with
 
 _WRITER_PATIENCE = 120.0  # seconds
 _IDLE_SECONDS = 3.0  # an open reader keeps writers from returning dead space
 _CLOCK_TICK = 20_000_000  # in nanoseconds; a file's time may miss a change made this soon after the last
 
-_pools: dict[tuple[str, str, str | None, str | None], "StorePool"] = {}
+_pools: dict[tuple[object, ...], "StorePool"] = {}
 os.register_at_fork(after_in_child=_pools.clear)
 
 
-def pool_for(path: str, profile: str, codec: str | None, at: str | None) -> "StorePool":
-    """The threads of a process share one, and so share its cache and its turn at writing."""
-    key = path, profile, codec, at
-    return _pools.get(key) or _pools.setdefault(key, StorePool(*key))
+def pool_for(path: str, profile: str, codec: str | None, at: str | None, password: Password) -> "StorePool":
+    """The threads of a process share one, and so share its cache and its turn at writing.
+
+    One with another password gets another, or it could borrow a store that it cannot open.
+    """
+    key = path, profile, codec, at, password.identity
+    return _pools.get(key) or _pools.setdefault(key, StorePool(path, profile, codec, at, password))
 
 
 class StorePool:
-    def __init__(self, path: str, profile: str, codec: str | None, at: str | None) -> None:
+    def __init__(
+        self, path: str, profile: str, codec: str | None, at: str | None, password: Password
+    ) -> None:
         self._path = path
         self._profile = profile
         self._codec = codec
         self._at = at
+        self._password = password
         self._process = os.getpid()
         self._mutex = threading.RLock()
         self._writer: OpenStore | None = None
@@ -81,11 +88,19 @@ class StorePool:
             elif sync:
                 writer.sync()
 
+    def _open(self, mode: str) -> OpenStore:
+        settings = self._path, mode, self._profile, self._codec, self._at
+        try:
+            return open_with(*settings, self._password)
+        except PasswordError:
+            self._password.forget()  # its file or command may give a new one by now
+            return open_with(*settings, self._password)
+
     def _open_writer(self) -> OpenStore:
         deadline = time.monotonic() + _WRITER_PATIENCE
         while True:
             try:
-                return open_store(self._path, "w", profile=self._profile, codec=self._codec)
+                return self._open("w")
             except BusyError as error:  # each try has waited a little
                 if isinstance(error, MountedError) or time.monotonic() > deadline:
                     raise
@@ -100,7 +115,7 @@ class StorePool:
             if layout.is_vacant(self._path):
                 raise FileNotFoundError(errno.ENOENT, "no such store", self._path)
             is_settled = abs(time.time_ns() - max(version, default=0)) > _CLOCK_TICK
-            self._reader, self._version = open_store(self._path, at=self._at), version if is_settled else None
+            self._reader, self._version = self._open("r"), version if is_settled else None
         self._last_read = time.monotonic()
         if not self._watched:
             self._watched = True

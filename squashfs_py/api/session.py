@@ -8,6 +8,7 @@ from contextlib import ExitStack, suppress
 
 from sqcodecs.policy import Policy
 
+from ..crypto.password import Password
 from ..errors import StoreError
 from ..store.store import Store
 from ..store.writable import WritableStore
@@ -23,8 +24,12 @@ _held_for_fork = ExitStack()
 class Session:
     """Writable if it has a policy. A reader that nobody refers to any more closes by itself."""
 
-    def __init__(self, path: str, policy: Policy | None, at: str | None = None) -> None:
-        store = WritableStore(path, create=True) if policy else Store(path, at=at)
+    def __init__(self, path: str, policy: Policy | None, at: str | None, password: Password) -> None:
+        store = (
+            WritableStore(path, create=True, password=password)
+            if policy
+            else Store(path, at=at, password=password)
+        )
         try:
             self._vfs = Vfs(store, policy or Policy())
         except BaseException:

@@ -15,6 +15,7 @@ from sqcodecs.policy import PROFILES, Policy
 from sqcodecs.registry import by_name
 from sqcodecs.suggest import unknown
 
+from ..crypto.password import Password
 from ..index.rows import ROOT
 from ..offline.paths import children, find, locate
 from ..offline.snapshots.keep import local_time
@@ -39,13 +40,22 @@ def open_store(
     profile: str = "default",
     codec: str | None = None,
     at: str | None = None,
+    password: str | bytes | None = None,
 ) -> "OpenStore":
     """Open the store in the folder `path`.
 
     "r" shows it as it is now, whatever a writer does later. "w" also writes: it makes the store if that is
     missing, never empties it, and raises BusyError if there is another writer. New data is encoded under
     `profile`, or with the algorithm that `codec` names. `at` names a snapshot to read in place of the live tree.
+    With a `password`, or one in the environment, a new store is encrypted and a plain one is refused.
     """
+    return open_with(path, mode, profile, codec, at, Password(password))
+
+
+def open_with(
+    path: AnyPath, mode: str, profile: str, codec: str | None, at: str | None, password: Password
+) -> "OpenStore":
+    """For a caller that opens often: the same `password` is stretched only once."""
     if mode not in ("r", "w"):
         raise ValueError(f"{mode!r} is not a mode for a store; use 'r' or 'w'")
     if mode == "w" and at is not None:
@@ -58,7 +68,7 @@ def open_store(
         raise ValueError(str(error)) from None
     if mode == "w" and policy.codec:
         policy.codec.require_available()
-    return OpenStore(store_path(path), policy if mode == "w" else None, at)
+    return OpenStore(store_path(path), policy if mode == "w" else None, at, password)
 
 
 def store_path(path: AnyPath) -> str:
@@ -74,10 +84,13 @@ class OpenStore:
     `os` would raise; damage is DamagedError. Modes and owners are kept but not enforced.
     """
 
-    def __init__(self, path: str, policy: Policy | None, at: str | None = None) -> None:
+    def __init__(
+        self, path: str, policy: Policy | None, at: str | None = None, password: Password | None = None
+    ) -> None:
         self._path = path
         self._at = at
-        self._session = Session(path, policy, at)
+        self._password = password or Password()
+        self._session = Session(path, policy, at, self._password)
         self._files: weakref.WeakSet[BinaryIO] = weakref.WeakSet()
 
     def read_bytes(self, path: AnyPath) -> bytes:
@@ -244,7 +257,7 @@ class OpenStore:
     def _vfs(self) -> Vfs:
         session = self._session
         if session.forked and not session.writable and not session.closed:
-            session = self._session = Session(self._path, None, self._at)
+            session = self._session = Session(self._path, None, self._at, self._password)
             self._files = weakref.WeakSet()
         return session.vfs
 

@@ -46,7 +46,7 @@ def run(args: argparse.Namespace) -> int:
             warn(f"{path}: {cause}")
             statuses.add(FAILED)
 
-    with Store(args.store, at=args.at) as store:
+    with Store(args.store, at=args.at, password=args.password) as store:
         for node, extents in read_ahead(store, files(store)):
             try:
                 sys.stdout.buffer.writelines(with_zeros(extents, node.inode.size))

@@ -30,7 +30,7 @@ def run(args: argparse.Namespace) -> int:
     from ..offline.check.run import check
 
     tune_process()
-    report = check(args.store, console.progress, args.jobs)
+    report = check(args.store, console.progress, args.jobs, password=args.password)
     if args.json:
         console.print_json(as_json(report))
     else:

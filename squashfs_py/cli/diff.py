@@ -41,7 +41,7 @@ def run(args: argparse.Namespace) -> int:
         warn(f"{os.fsdecode(path)}: cannot be compared: {reason}; see `sqstore check {args.store}`")
 
     tune_process()
-    with Store(args.store) as store:
+    with Store(args.store, password=args.password) as store:
         old = store.at(store.snapshots.get(args.old))
         new = store if args.new is None else store.at(store.snapshots.get(args.new))
         found = differences(old, new, complain)

@@ -60,7 +60,7 @@ def run(args: argparse.Namespace) -> int:
     tune_process()
     signal.signal(signal.SIGTERM, signal.default_int_handler)  # so that it too leaves no partial file
     paths = list(map(os.fsencode, args.paths))
-    with Store(args.store, at=args.at) as store:
+    with Store(args.store, at=args.at, password=args.password) as store:
         if args.tar and not to_stdout:
             _check_tar_name(args, store)
         nodes = select(store, paths)

@@ -50,7 +50,7 @@ def run(args: argparse.Namespace) -> int:
                 status = INCOMPLETE
                 yield node, None
 
-    with Store(args.store, at=args.at) as store:
+    with Store(args.store, at=args.at, password=args.password) as store:
         top = find(store, os.fsencode(args.path), follow=args.path.endswith("/"))
         nodes: Iterable[Node] = [top]
         start = 0  # of the part of a path that is shown

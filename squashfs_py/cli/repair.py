@@ -20,7 +20,7 @@ def run(args: argparse.Namespace) -> int:
     from ..offline.repair.run import repair
 
     tune_process()
-    report = repair(args.store, console.progress, args.jobs)
+    report = repair(args.store, console.progress, args.jobs, password=args.password)
     if args.json:
         console.print_json(
             check.as_json(report.after)

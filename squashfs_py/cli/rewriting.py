@@ -17,13 +17,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--json", action="store_true", help="print the summary as JSON")
 
 
-def run_with_progress(store: str, name: str, arguments: dict[str, Any]) -> dict[str, Any]:
-    return run_job(store, name, arguments, console.progress if sys.stderr and sys.stderr.isatty() else None)
+def run_with_progress(args: argparse.Namespace, name: str, arguments: dict[str, Any]) -> dict[str, Any]:
+    bars = console.progress if sys.stderr and sys.stderr.isatty() else None
+    return run_job(args.store, name, arguments, bars, args.password)
 
 
 def run(name: str, args: argparse.Namespace, **arguments: Any) -> int:
     tune_process()
-    report = run_with_progress(args.store, name, {"paths": args.paths, "threads": args.jobs, **arguments})
+    report = run_with_progress(args, name, {"paths": args.paths, "threads": args.jobs, **arguments})
     damaged, obstacles = report.get("damaged", []), report.get("obstacles", [])
     for path in damaged:
         warn(f"{path}: cannot be read, so it was left as it is; see `sqstore check {args.store}`")

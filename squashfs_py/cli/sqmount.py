@@ -6,7 +6,9 @@ from functools import partial
 
 from sqcodecs import console
 
+from ..crypto.password import no_password
 from ..errors import BusyError, StoreError
+from . import passwords
 from .slow_path import warn_if_slow
 
 PROG = "sqmount"
@@ -17,11 +19,12 @@ _EXAMPLES = """
     sqmount store/ mnt/ -o uid=$(id -u)      show every file as yours
     sqmount store/ mnt/ -o autosnap=1h       a snapshot each hour, if something has changed
     sqmount store/ old/ -o snapshot=monday   that snapshot, only for reading
+    sqmount store/ mnt/ -o encrypt           a new store that needs a password
     sqmount -u mnt/                          save, unmount, and finish compressing
 """
 _OPTIONS = (
     "ro, allow_other, uid=USER, gid=GROUP, profile=fast|default|small|max, codec=NAME, cache=SIZE, "
-    "list_info, snapshot=NAME, autosnap=INTERVAL, log=FILE, nonempty, trusted, "
+    "list_info, snapshot=NAME, autosnap=INTERVAL, encrypt, password_file=FILE, log=FILE, nonempty, trusted, "
     "and the usual noexec, sync, nofail and so on"
 )
 
@@ -48,6 +51,7 @@ def _run(words: list[str]) -> int:
     )
     parser.add_argument("-o", dest="options", action="append", default=[], metavar="OPTIONS", help=_OPTIONS)
     parser.add_argument("--driver", choices=DRIVERS, type=str.lower, help="how to speak FUSE (default: auto)")
+    passwords.add_argument(parser)
     args = parser.parse_args(_positionals_first(words))
     if args.unmount is not None:
         if args.store:
@@ -63,7 +67,16 @@ def _run(words: list[str]) -> int:
 
     warn_if_slow(PROG)
     chosen = options._replace(driver=args.driver or options.driver)
-    daemon.mount(args.store, args.point, chosen, foreground=args.foreground, warn=partial(console.warn, PROG))
+    file = options.password_file if args.password_file is None else args.password_file
+    password = passwords.from_arguments(file, encrypt=options.encrypt, option="-o password_file=FILE")
+    daemon.mount(
+        args.store,
+        args.point,
+        chosen,
+        foreground=args.foreground,
+        warn=partial(console.warn, PROG),
+        password=password,
+    )
     return 0
 
 
@@ -71,7 +84,7 @@ def _positionals_first(words: list[str]) -> list[str]:
     """argparse loses the second optional positional if a flag stands between the two."""
     if "--" in words:
         return words
-    valued = ("-o", "-u", "--unmount", "--driver", "--completion", "-fo")
+    valued = ("-o", "-u", "--unmount", "--driver", "--password-file", "--completion", "-fo")
     plain = [
         at
         for at, word in enumerate(words)
@@ -82,9 +95,21 @@ def _positionals_first(words: list[str]) -> list[str]:
 
 def _unmount(point: str) -> int:
     from ..mount.unmounting import unmount
+    from ..store.key_files import is_encrypted
 
-    path = unmount(point)
-    if path is None:
+    interrupts: list[KeyboardInterrupt] = []
+
+    def when_saved(store: str) -> None:
+        try:
+            if is_encrypted(store):
+                _settle_in_daemon(store)
+        except KeyboardInterrupt as interrupt:  # which ends the compressing, but must not leave it mounted
+            interrupts.append(interrupt)
+
+    path = unmount(point, when_saved)
+    if interrupts:
+        raise interrupts[0]
+    if path is None or is_encrypted(path):
         return 0
     from ..host.tuning import tune_process
     from ..offline.rewrite.settle import settle
@@ -93,15 +118,33 @@ def _unmount(point: str) -> int:
 
     tune_process()
     try:
-        with WritableStore(path, program="sqmount -u") as store:
+        with WritableStore(path, program="sqmount -u", password=no_password()) as store:
             total = unsettled_bytes(store) if sys.stderr.isatty() else None
             with console.progress("compressing", total) as advance:
                 settle(store, advance)
     except BusyError:
         pass  # whoever was quicker carries on with it
     except (OSError, StoreError) as error:
-        cause = error.strerror if isinstance(error, OSError) else error
-        console.warn(
-            PROG, f"{path}: all is saved, but compressing it further must wait for the next mount: {cause}"
-        )
+        _warn_of_unsettled(path, error)
     return 0
+
+
+def _settle_in_daemon(path: str) -> None:
+    """It has the key, so unmounting needs no password."""
+    from ..host import channel
+    from ..offline.interrupt import deferred_interrupt
+    from ..offline.jobs import ask
+
+    try:
+        if line := channel.writer(path):
+            with line, deferred_interrupt() as check:
+                ask(line, path, {"job": "settle"}, console.progress if sys.stderr.isatty() else None, check)
+    except (OSError, StoreError) as error:
+        _warn_of_unsettled(path, error)
+
+
+def _warn_of_unsettled(path: str, error: Exception) -> None:
+    cause = error.strerror if isinstance(error, OSError) else error
+    console.warn(
+        PROG, f"{path}: all is saved, but compressing it further must wait for the next mount: {cause}"
+    )

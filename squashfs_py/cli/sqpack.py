@@ -12,6 +12,7 @@ from sqcodecs import console
 from sqcodecs.policy import Policy
 
 from ..errors import StoreError
+from . import passwords
 from .slow_path import warn_if_slow
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ _EXAMPLES = """
     sqpack tree/ store/ --profile max            the smallest, and the slowest
     sqpack tree/ store/ --delete --exclude '*.pyc' --exclude-from tree/.gitignore
     sqpack tree/ store/ --delete --snapshot "$(date +%F)"      keep each day's tree
+    sqpack tree/ store/ --encrypt                a new store that needs a password
     sqpack logs/ store/ --into logs/2026
     sqpack tree/ store/ --delete --dry-run       what would go, and about how large it would be
     sqpack release.tar.xz store/                 an archive, without unpacking it
@@ -71,6 +73,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         action="store_true",
         help="write nothing; estimate the size, and list what would go",
     )
+    add("--encrypt", action="store_true", help="make the new store an encrypted one; refuse a plain one")
+    passwords.add_argument(parser)
     add("-j", "--jobs", type=console.jobs_argument, metavar="N", help="threads (default: all cores)")
     add("--json", action="store_true", help="print the summary as JSON")
     args = parser.parse_args(argv)
@@ -88,6 +92,7 @@ def _pack(parser: console.Parser, args: argparse.Namespace) -> int:
     from ..offline.pack.excludes import Excludes
     from ..offline.pack.reproducible import epoch_from_environment
     from ..offline.pack.run import PackOptions, open_source, pack
+    from ..store import layout
     from ..store.past.catalog import require_valid
 
     try:
@@ -103,11 +108,16 @@ def _pack(parser: console.Parser, args: argparse.Namespace) -> int:
     warn_if_slow(PROG)
     tune_process()
     into, epoch = os.fsencode(args.into), epoch_from_environment()
-    options = PackOptions(policy, excludes, into, args.delete, args.reread, args.jobs, epoch, args.snapshot)
+    password = passwords.from_arguments(args.password_file, encrypt=args.encrypt)
+    options = PackOptions(
+        policy, excludes, into, args.delete, args.reread, args.jobs, epoch, args.snapshot, password
+    )
     run: Callable[..., PackReport] = pack
     if args.dry_run:
         from ..offline.pack.dry_run import dry_run as run
     with open_source(args.source, args.store) as source:
+        if not (args.dry_run and layout.is_vacant(args.store)):
+            layout.try_password(args.store, password, may_create=True)
         total = source.total_bytes(excludes) if sys.stderr and sys.stderr.isatty() else None
         try:
             with console.progress("reading" if args.dry_run else "packing", total) as advance:
@@ -151,7 +161,7 @@ def _doubts(excludes: "Excludes") -> Iterator[str]:
 
 
 def _as_json(report: "PackReport") -> dict[str, object]:
-    counts = "dry_run files directories unchanged deleted bytes_in bytes_read bytes_shared bytes_out".split()
+    counts = "dry_run encrypted files directories unchanged deleted bytes_in bytes_read bytes_shared bytes_out".split()
     return {name: getattr(report, name) for name in counts} | {
         "algorithms": {
             name: {"bytes_in": before, "bytes_out": after}
@@ -174,7 +184,8 @@ def _print_summary(report: "PackReport") -> None:
     print(f"{console.counted(report.files, 'file')} in {folders}{counts}")
     ratio = f" ({report.bytes_in / report.bytes_out:.1f}x)" if report.bytes_in > report.bytes_out else ""
     about, note = ("about ", "; nothing was written") if report.dry_run else ("", "")
-    print(f"{size(report.bytes_in)} in, {about}{size(report.bytes_out)} out{ratio}{note}")
+    encrypted = ", encrypted" if report.encrypted else ""
+    print(f"{size(report.bytes_in)} in, {about}{size(report.bytes_out)} out{ratio}{encrypted}{note}")
     if report.snapshot:
         print(f"took the snapshot {console.printable(report.snapshot)}")
     shares = sorted(report.algorithms.items(), key=lambda item: -item[1][0])

@@ -14,6 +14,7 @@ from sqcodecs import console
 
 from ..errors import DamagedError, StoreError
 from ..host.mount_table import FILESYSTEM_TYPE, mount_around
+from . import passwords
 
 if TYPE_CHECKING:
     from ..offline.mounted import Place
@@ -34,6 +35,7 @@ _COMMANDS = {
     "repair": "rebuild a damaged store from what is sound",
     "compact": "return the space of deleted data",
     "recompress": "encode everything again, under another profile",
+    "key": "list, add, remove and change the passwords of an encrypted store",
 }
 _EXAMPLES = """
     sqstore status mnt/
@@ -68,6 +70,7 @@ def _dispatch(words: list[str]) -> int:
     if args is None or unknown:
         args = parser.parse_args(words)
     _look_through_mount(args)
+    args.password = passwords.from_arguments(args.password_file)
     try:
         status: int = args.run(args)
     except DamagedError as error:
@@ -140,5 +143,6 @@ def _add_commands(
         command.add_argument("store", metavar="STORE", help="the store's folder, or where it is mounted")
         command.set_defaults(run=module.run, parser=command)
         module.add_arguments(command)
+        passwords.add_argument(command)
         found = command, rest
     return found if named else (None, [])

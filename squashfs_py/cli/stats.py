@@ -37,7 +37,7 @@ def run(args: argparse.Namespace) -> int:
         args.parser.error("--json needs standard output for itself; name a file with --html")
     tune_process()
     with (
-        Store(args.store, at=args.at) as store,
+        Store(args.store, at=args.at, password=args.password) as store,
         # Opened first, so that a bad name fails before the long work.
         output_file(args.html, args.store, args.force) if args.html else nullcontext() as page,
     ):

@@ -30,7 +30,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     tune_process()
-    status = gather_status(args.store)
+    status = gather_status(args.store, args.password)
     if args.json:
         console.print_json(status)
     else:
@@ -40,7 +40,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _rows(status: dict[str, Any]) -> Iterator[tuple[str, str]]:
-    yield "store", status["store"]
+    yield "store", status["store"] + (" (encrypted)" if status["encrypted"] else "")
     for text in list(map(_mount, status["mounts"])) or ["no"]:
         yield "mounted", text
     snapshots = f", with {console.counted(status['snapshots'], 'snapshot')}" if status["snapshots"] else ""

@@ -77,7 +77,7 @@ class WriterLock:
             hand_to_owner(self.descriptor, store)
             started = time.monotonic()
             deadline = started + _PATIENCE_SECONDS
-            while not _try_lock(self.descriptor, fcntl.LOCK_EX):
+            while not try_lock(self.descriptor, fcntl.LOCK_EX):
                 holder = _read_holder(self.descriptor)
                 if holder and holder.is_worth_waiting_for(time.monotonic() - started):
                     deadline = time.monotonic() + _PATIENCE_SECONDS
@@ -169,7 +169,7 @@ def current_writer(store: str) -> Holder | None:
     except (OSError, DamagedError):
         return None
     try:
-        return None if _try_lock(descriptor, fcntl.LOCK_SH) else _read_holder(descriptor)
+        return None if try_lock(descriptor, fcntl.LOCK_SH) else _read_holder(descriptor)
     finally:
         os.close(descriptor)
 
@@ -194,7 +194,7 @@ def left_unsaved(store: str) -> bool:
     """Whether the last writer ended with changes that it had not committed."""
     descriptor = _open_lock(store, os.O_RDONLY)
     try:
-        return os.pread(descriptor, 1, 0) == b"!" and _try_lock(descriptor, fcntl.LOCK_SH)
+        return os.pread(descriptor, 1, 0) == b"!" and try_lock(descriptor, fcntl.LOCK_SH)
     finally:
         os.close(descriptor)
 
@@ -207,7 +207,7 @@ def wait_for_recent_writes(store: str) -> None:
         return  # nobody can be writing, or we could not tell
     started = time.monotonic()
     try:
-        while not _try_lock(descriptor, fcntl.LOCK_SH):
+        while not try_lock(descriptor, fcntl.LOCK_SH):
             holder = _read_holder(descriptor)
             if holder is None:
                 return
@@ -249,7 +249,7 @@ class ReaderLock:
     @contextmanager
     def alone(self) -> Iterator[bool]:
         """Yields False, and holds nothing, if there are readers."""
-        if not _try_lock(self._descriptor, fcntl.LOCK_EX):
+        if not try_lock(self._descriptor, fcntl.LOCK_EX):
             yield False
             return
         try:
@@ -269,7 +269,7 @@ def _open_lock(store: str, flags: int) -> int:
     return descriptor
 
 
-def _try_lock(descriptor: int, mode: int) -> bool:
+def try_lock(descriptor: int, mode: int) -> bool:
     try:
         fcntl.flock(descriptor, mode | fcntl.LOCK_NB)
     except BlockingIOError:

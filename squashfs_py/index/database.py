@@ -13,6 +13,7 @@ from contextlib import closing, contextmanager, suppress
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
+from ..crypto.cipher import MasterKey
 from ..errors import BusyError, DamagedError, StoreError, UnsupportedError
 from ..host.disk import Folder, hand_to_owner
 
@@ -24,7 +25,9 @@ FORMAT_VERSION = 2
 APPLICATION_ID = int.from_bytes(b"sqpy")
 MANIFEST = 0  # its number among the runs
 SYNCHRONOUS = "EXTRA"  # FULL, and the folder is synced once the journal is gone
+KEYLESS = "is encrypted, but the store has no key file; put back sq.key from a backup of it"
 
+_SEALED = b"sqpyseal"  # leads the manifest of an encrypted store
 _TABLE = "CREATE TABLE runs (number INTEGER PRIMARY KEY, data BLOB NOT NULL)"
 _MAX_RUN_BYTES = 80 << 20
 _BUSY_SECONDS = 60
@@ -52,7 +55,8 @@ class Database:
 
     version = FIRST_VERSION
 
-    def __init__(self, path: str) -> None:
+    def __init__(self, path: str, key: MasterKey | None = None) -> None:
+        self._cipher = key.for_index if key else None
         self._path = path
         self._folder = Folder(os.path.dirname(path))
         self._opened_in = self._folder.path
@@ -68,7 +72,7 @@ class Database:
             raise
 
     @classmethod
-    def create(cls, path: str, version: int = FIRST_VERSION) -> "Database":
+    def create(cls, path: str, version: int = FIRST_VERSION, key: MasterKey | None = None) -> "Database":
         descriptor = os.open(path, os.O_WRONLY | os.O_CREAT | os.O_EXCL, 0o600)
         hand_to_owner(descriptor, os.path.dirname(path))
         os.close(descriptor)
@@ -84,7 +88,7 @@ class Database:
                 )
             finally:
                 connection.close()
-        return cls(path)
+        return cls(path, key)
 
     @_tried_twice
     def read(self, number: int) -> bytes:
@@ -92,7 +96,7 @@ class Database:
             row = self._connection.execute("SELECT data FROM runs WHERE number = ?", (number,)).fetchone()
         if row is None or not isinstance(row[0], bytes):
             raise DamagedError("a part of index.db is missing")
-        return row[0]
+        return self._opened(number, row[0])
 
     @_tried_twice
     def numbers(self) -> set[int]:
@@ -101,7 +105,8 @@ class Database:
 
     def write(self, runs: Iterable[tuple[int, bytes]], obsolete: Iterable[int]) -> None:
         """Store and remove runs in one durable transaction."""
-        rows, numbers = list(runs), [(number,) for number in obsolete]
+        rows = [(number, self._sealed(number, run)) for number, run in runs]
+        numbers = [(number,) for number in obsolete]
         with suppress(DamagedError):  # it reads too; a failed write or sync is the caller's to hear of
             return self._write(rows, numbers)
         self._write(rows, numbers)
@@ -141,6 +146,22 @@ class Database:
             except BaseException:
                 self._connection.close()
                 raise
+
+    def _sealed(self, number: int, run: bytes) -> bytes:
+        if self._cipher is None:
+            return run
+        return (_SEALED if number == MANIFEST else b"") + self._cipher.box(run, number.to_bytes(8, "little"))
+
+    def _opened(self, number: int, row: bytes) -> bytes:
+        lead = _SEALED if number == MANIFEST else b""
+        if self._cipher is None:
+            if lead and row.startswith(lead):
+                raise UnsupportedError(f"index.db {KEYLESS}")
+            return row
+        run = self._cipher.unbox(row[len(lead) :], number.to_bytes(8, "little"))
+        if run is None or not row.startswith(lead):
+            raise DamagedError("a part of index.db is not authentic")
+        return run
 
     def _write(self, runs: list[tuple[int, bytes]], obsolete: list[tuple[int]]) -> None:
         with self._guarded(), self._connection as connection:

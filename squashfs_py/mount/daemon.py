@@ -9,9 +9,12 @@ from contextlib import suppress
 from sqcodecs.console import printable
 from sqcodecs.errors import CodecError
 
+from ..crypto.password import Password
 from ..errors import StoreError
+from ..host import faults
 from ..host.mount_table import mount_at
 from ..host.tuning import tune_process
+from ..store import layout
 from ..store.store import Store
 from ..store.writable import WritableStore
 from ..vfs.filesystem import Vfs
@@ -27,10 +30,18 @@ _READY = b"\0"
 
 
 def mount(
-    store: str, point: str, options: MountOptions, *, foreground: bool, warn: Callable[[str], None]
+    store: str,
+    point: str,
+    options: MountOptions,
+    *,
+    foreground: bool,
+    warn: Callable[[str], None],
+    password: Password | None = None,
 ) -> None:
     """Return once the mount answers; in the foreground, once it has ended and all is saved."""
     store, point = os.path.realpath(store), mount_point.resolve(point)
+    password = password or Password(file=options.password_file, encrypt=options.encrypt)
+    layout.try_password(store, password, may_create=not options.read_only)
     mount_point.prepare(store, point, nonempty=options.nonempty, warn=warn)
     if options.driver == "fusepy":
         from . import fusepy
@@ -52,13 +63,13 @@ def mount(
     if options.log:
         log.open().close()  # better to fail now than to lose its messages
     if foreground:
-        _serve(store, point, options, log, _tell_systemd)
+        _serve(store, point, options, password, log, _tell_systemd)
         return
     _fill_standard_descriptors()
     from_daemon, to_parent = os.pipe()
     if os.fork() == 0:
         os.close(from_daemon)
-        os._exit(_run_detached(store, point, options, log, to_parent))
+        os._exit(_run_detached(store, point, options, password, log, to_parent))
     os.close(to_parent)
     with open(from_daemon, "rb") as pipe:
         answer = pipe.read()
@@ -76,7 +87,9 @@ def _fill_standard_descriptors() -> None:
     os.close(descriptor)
 
 
-def _run_detached(store: str, point: str, options: MountOptions, log: Log, to_parent: int) -> int:
+def _run_detached(
+    store: str, point: str, options: MountOptions, password: Password, log: Log, to_parent: int
+) -> int:
     waiting = [to_parent]
 
     def answer(message: bytes) -> None:
@@ -97,26 +110,31 @@ def _run_detached(store: str, point: str, options: MountOptions, log: Log, to_pa
         # Whatever else we inherited could be a pipe that someone waits on, or keep a filesystem busy.
         os.closerange(3, to_parent)
         os.closerange(to_parent + 1, 1 << 16)
-        _serve(store, point, options, log, detach)
+        _serve(store, point, options, password, log, detach)
     except BaseException as error:
         expected = isinstance(error, StoreError | CodecError)
         message = f"{error.filename or store}: {error.strerror}" if isinstance(error, OSError) else None
         message = message or (str(error) if expected else f"{store}: {error!r}")
         if waiting:
             answer(os.fsencode(message))
-        else:
+        elif expected or isinstance(error, OSError) or not log.is_secret:
             log(message)
+        else:
+            log(faults.described(error, is_secret=True))
         return 1
     return 0
 
 
-def _serve(path: str, point: str, options: MountOptions, log: Log, on_ready: Callable[[], None]) -> None:
+def _serve(
+    path: str, point: str, options: MountOptions, password: Password, log: Log, on_ready: Callable[[], None]
+) -> None:
     if options.driver == "fusepy" or (options.driver == "auto" and sys.platform != "linux"):
         from .fusepy import serve
     else:
         serve = kernel.serve
     tune_process()
-    store = _open(path, options)
+    store = _open(path, options, password)
+    log.is_secret = store.key is not None
     try:
         vfs = Vfs(store, options.policy, list_info=options.list_info, owner=options.owner)
     except BaseException:
@@ -151,12 +169,12 @@ def _serve(path: str, point: str, options: MountOptions, log: Log, on_ready: Cal
         log("saved and unmounted")
 
 
-def _open(path: str, options: MountOptions) -> Store:
+def _open(path: str, options: MountOptions, password: Password) -> Store:
     if options.read_only:
-        return Store(path, options.cache, at=options.snapshot)
+        return Store(path, options.cache, at=options.snapshot, password=password)
     if os.path.isdir(path) and os.statvfs(path).f_flag & os.ST_RDONLY:
         raise MountError(f"{path}: is on a read-only medium; mount it with -o ro")
-    return WritableStore(path, options.cache, create=True, program="sqmount")
+    return WritableStore(path, options.cache, create=True, program="sqmount", password=password)
 
 
 def _tell_systemd() -> None:

@@ -5,6 +5,7 @@ import errno
 from sqcodecs.errors import CodecError
 
 from ..errors import StoreError
+from ..host import faults
 from .log import Log
 
 _REMEMBERED = 256
@@ -33,9 +34,7 @@ class Failures:
         if isinstance(error, OSError | MemoryError | StoreError | CodecError):
             message = f"{doing}: {getattr(error, 'strerror', None) or str(error) or 'out of memory'}"
         else:
-            import traceback
-
-            message = f"{doing} failed on a fault of ours:\n{''.join(traceback.format_exception(error))}"
+            message = f"{doing} failed on a fault of ours:\n{faults.described(error, is_secret=self._log.is_secret)}"
         self._log.note_error(message)
         if message not in self._logged:
             if len(self._logged) >= _REMEMBERED:

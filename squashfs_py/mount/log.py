@@ -23,6 +23,7 @@ class Log:
         self._path = path
         self._point = point
         self.last_error: tuple[int, str] | None = None  # when, in nanoseconds, and what
+        self.is_secret = False  # the store is encrypted, so no name or content may come here
 
     def error(self, message: str) -> None:
         self.note_error(message)

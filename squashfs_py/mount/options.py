@@ -20,6 +20,7 @@ _SWITCHES = {
     "allow_other": ("allow_other", True),
     "list_info": ("list_info", True),
     "nonempty": ("nonempty", True),
+    "encrypt": ("encrypt", True),
     "trusted": ("trusted", True),
     "nosuid": ("nosuid", True),
     "nodev": ("nodev", True),
@@ -51,13 +52,28 @@ _UNSUPPORTED = {
     "umask": _BY_MODES,
     "fmask": _BY_MODES,
     "dmask": _BY_MODES,
+    "password": "anyone could read it in the list of processes; use password_file=FILE",
     "mand": "locks are advisory",
     "blkdev": "a store is a folder",
     "setuid": "it is for mount(8) and fstab; here, run sqmount as that user",
 }
 _LABELS = ("context", "fscontext", "defcontext", "rootcontext")  # SELinux's
-_VALUED = ("profile", "codec", "cache", "log", "driver", "uid", "gid", "autosnap", "snapshot", *_LABELS)
-_WORD = re.compile(r'\s*(?:[a-z]*context|snapshot)="[^"]*"|[^,]+')  # a quoted label or name may hold commas
+_VALUED = (
+    "profile",
+    "codec",
+    "cache",
+    "log",
+    "driver",
+    "uid",
+    "gid",
+    "autosnap",
+    "snapshot",
+    "password_file",
+    *_LABELS,
+)
+_WORD = re.compile(
+    r'\s*(?:[a-z]*context|snapshot|password_file)="[^"]*"|[^,]+'
+)  # a quoted label or name may hold commas
 _SECONDS = {"s": 1, "m": 60, "min": 60, "h": 3600, "d": 86400, "w": 7 * 86400}
 _SPAN = re.compile(r"([0-9]{1,9}(?:\.[0-9]{1,9})?)(min|[smhdw]|$)")
 _MAX_ID = (1 << 32) - 2  # the next one means "nobody" to the kernel
@@ -82,6 +98,8 @@ class MountOptions(NamedTuple):
     labels: tuple[str, ...] = ()
     autosnap: float = 0  # seconds
     snapshot: str | None = None  # to show in place of the live tree
+    encrypt: bool = False
+    password_file: str | None = None
 
     def kernel_options(self, store: str) -> list[str]:
         """As fusermount3 and libfuse take them."""
@@ -138,7 +156,9 @@ def _with_value(options: MountOptions, name: str, value: str) -> MountOptions:
     if name == "log":
         return options._replace(log=value)
     if name == "snapshot":
-        return options._replace(snapshot=re.sub(r'(?s)^"(.*)"$', r"\1", value))
+        return options._replace(snapshot=_unquoted(value))
+    if name == "password_file":
+        return options._replace(password_file=_unquoted(value))
     if name == "autosnap":
         return options._replace(autosnap=_parse_interval(value))
     if name in Owner._fields:
@@ -160,6 +180,10 @@ def _with_value(options: MountOptions, name: str, value: str) -> MountOptions:
     if name == "driver":
         return options._replace(driver=value.lower())
     return options._replace(policy=options.policy._replace(profile=value.lower()))
+
+
+def _unquoted(value: str) -> str:
+    return re.sub(r'(?s)^"(.*)"$', r"\1", value)
 
 
 def _parse_interval(value: str) -> float:

@@ -2,6 +2,7 @@
 
 import errno
 import os
+from collections.abc import Callable
 from shlex import quote
 
 from ..host.locks import left_unsaved, noted_mount_point, sync_mount, wait_for_recent_writes
@@ -10,8 +11,11 @@ from . import attaching, mount_point
 from .errors import MountError
 
 
-def unmount(point: str) -> str | None:
-    """Return once all is on the disk, with the store's path if the mount could write to it."""
+def unmount(point: str, when_saved: Callable[[str], None] = lambda store: None) -> str | None:
+    """Return once all is on the disk, with the store's path if the mount could write to it.
+
+    `when_saved` gets that path while the daemon still serves.
+    """
     point = mount_point.resolve(point)
     mount = mount_at(point)
     if mount is None or mount.type != FILESYSTEM_TYPE:
@@ -25,6 +29,7 @@ def unmount(point: str) -> str | None:
     dead = is_dead(point)
     if not dead and not mount.read_only:
         _save(point)
+        when_saved(mount.source)
     is_our_store = bool(noted_mount_point(mount.source))  # not if it was renamed after it was mounted
     attaching.unmount(point, lazily=dead)
     if mount.read_only or not (is_our_store or (dead and os.path.isdir(mount.source))):

@@ -12,10 +12,12 @@ from typing import NamedTuple
 
 from sqcodecs.errors import CodecError
 
+from ..crypto.password import Password
 from ..errors import BusyError, DamagedError, MountedError, StoreError
 from ..host import channel
 from ..host.channel import Line, Message
 from ..host.locks import current_writer
+from ..store import layout
 from ..store.ingest.reencode import Advance
 from ..store.writable import WritableStore
 from .interrupt import deferred_interrupt
@@ -49,18 +51,24 @@ class Job(NamedTuple):
 JOBS = {
     "compact": Job("rewrite.compact", "compact", is_long=True),
     "recompress": Job("rewrite.recompress", "recompress", is_long=True),
+    "settle": Job("rewrite.settle", "settle_in_mount", is_long=True),
     "snapshot create": Job("snapshots.lifecycle", "create"),
     "snapshot delete": Job("snapshots.lifecycle", "delete"),
 }
 
 
-def run_job(path: str, name: str, arguments: Message, bars: Bars | None = None) -> Message:
+def run_job(
+    path: str, name: str, arguments: Message, bars: Bars | None = None, password: Password | None = None
+) -> Message:
+    password = password or Password()
+    if password.is_given:  # a daemon needs none
+        layout.try_password(path, password)
     # A daemon that has just been unmounted would drop the job. Opening the store waits for it to end.
     holder = current_writer(path)
     line = None if holder and holder.is_detached else channel.writer(path)
     if line is None:
         try:
-            store = WritableStore(path, program=f"sqstore {name}")
+            store = WritableStore(path, program=f"sqstore {name}", password=password)
         except BusyError as error:
             if (line := channel.writer(path)) is None:  # it may just have started, or still serve open files
                 if not isinstance(error, MountedError):

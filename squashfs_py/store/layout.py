@@ -5,15 +5,19 @@ import stat
 import time
 from contextlib import suppress
 
+from ..crypto.cipher import MasterKey
+from ..crypto.keyring import Keyring
+from ..crypto.password import Password
 from ..errors import DamagedError, StoreError
 from ..host.backend import pack_name
 from ..host.disk import Disk, Folder
 from ..host.mount_table import FILESYSTEM_TYPE, mount_around
 from ..host.pack_folder import PACKS, PackFolder, list_packs
-from ..index.database import FIRST_VERSION, Database
+from ..index.database import FIRST_VERSION, FORMAT_VERSION, Database
 from ..index.manifest import Position
 from ..index.rows import MAX_NUMBER, ROOT, Inode, State
 from ..index.tables import Index
+from . import key_files
 from .format.appender import Appender
 from .format.commits import image_records
 
@@ -32,7 +36,7 @@ def is_vacant(path: str) -> bool:
         return True
     except NotADirectoryError:
         return False
-    if not names <= _SCRAPS:
+    if not names <= (_SCRAPS | key_files.NAMES if PACKS in names else _SCRAPS):
         return False
     # The first pack holds an empty tree and nothing else, ever.
     return PACKS not in names or set(os.listdir(os.path.join(path, PACKS))) <= {pack_name(1)}
@@ -57,6 +61,17 @@ def require_store(path: str, *, may_create: bool = False) -> None:
     raise StoreError(f"{path}: not a store; name one made by sqpack or sqmount{for_a_new_one}")
 
 
+def try_password(path: str, password: Password, *, may_create: bool = False) -> None:
+    """Ask for it and refuse a wrong one now, ahead of a fork or a long wait. Opening then costs no second try."""
+    if not (password.wants_encryption or key_files.is_encrypted(path)):
+        return
+    if not (may_create and is_vacant(path)):
+        require_store(path, may_create=may_create)
+        key_files.KeyFiles(path).unlock(password)
+    elif password.wants_encryption:
+        password.read(path, is_new=True)
+
+
 def _require_short_enough(path: str) -> None:
     if (length := len(os.fsencode(path))) > _LONGEST_PATH:
         raise StoreError(
@@ -76,9 +91,9 @@ def size_on_disk(path: str) -> int:
     return total
 
 
-def open_index(path: str, cache_limit: int) -> Index:
+def open_index(path: str, cache_limit: int, key: MasterKey | None = None) -> Index:
     try:
-        database = Database(os.path.join(path, INDEX))
+        database = Database(os.path.join(path, INDEX), key)
     except FileNotFoundError:
         raise DamagedError("index.db is missing") from None
     try:
@@ -94,7 +109,9 @@ def make_folder(path: str) -> None:
         os.chmod(path, 0o700)
 
 
-def create(path: str, disk: Disk, created_at: int | None = None) -> None:
+def create(
+    path: str, disk: Disk, created_at: int | None = None, keys: tuple[MasterKey, Keyring] | None = None
+) -> None:
     """Make an empty store in a vacant folder, under the writer's lock. It exists once its index has its name."""
     packs = PackFolder(Folder(path), disk)
     os.makedirs(packs.folder, 0o700, exist_ok=True)
@@ -103,8 +120,14 @@ def create(path: str, disk: Disk, created_at: int | None = None) -> None:
         os.chown(packs.folder, owner.st_uid, owner.st_gid)
     if packs.numbers():
         packs.remove(1)
-    index = new_index(path, disk)
-    appender = Appender(packs, next_pack=1, pack_limit=1 << 20)
+    key_files.KeyFiles(path, disk).remove()
+    key = None
+    if keys:
+        key, ring = keys
+        disk.sync_folder(path)  # key files without `packs` would pass for someone's own
+        key_files.KeyFiles(path, disk).write(ring)
+    index = new_index(path, disk, key=key)
+    appender = Appender(packs, next_pack=1, pack_limit=1 << 20, key=key)
     try:
         now = time.time_ns() if created_at is None else created_at
         root = Inode(stat.S_IFDIR | 0o755, os.geteuid(), os.getegid(), 2, 0, now, now, now, parent=ROOT)
@@ -124,12 +147,19 @@ def sync_name(path: str, disk: Disk) -> None:
             disk.sync_folder(path)
 
 
-def new_index(path: str, disk: Disk, cache_limit: int = 1 << 20, version: int = FIRST_VERSION) -> Index:
+def new_index(
+    path: str,
+    disk: Disk,
+    cache_limit: int = 1 << 20,
+    version: int = FIRST_VERSION,
+    key: MasterKey | None = None,
+) -> Index:
     """An empty index beside the store's own, for `publish_index` to put in its place."""
     for name in _NEW_INDEX, f"{_NEW_INDEX}-journal":
         if os.path.lexists(os.path.join(path, name)):
             disk.remove(os.path.join(path, name))
-    return Index(Database.create(os.path.join(path, _NEW_INDEX), version), cache_limit, empty=True)
+    database = Database.create(os.path.join(path, _NEW_INDEX), FORMAT_VERSION if key else version, key)
+    return Index(database, cache_limit, empty=True)
 
 
 def publish_index(path: str, disk: Disk, index: Index, appender: Appender, state: State) -> None:

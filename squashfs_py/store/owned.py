@@ -4,6 +4,8 @@ import os
 from contextlib import suppress
 from functools import partial
 
+from ..crypto.keyring import new_keyring
+from ..crypto.password import Password
 from ..errors import DamagedError, StoreError
 from ..host.disk import Disk
 from ..host.locks import ReaderLock, WriterLock
@@ -15,6 +17,7 @@ from ..index.rows import MAX_NUMBER
 from . import layout
 from .editor import Editor
 from .format.appender import Appender
+from .key_files import KeyFiles
 from .store import Store
 from .takeover import Crash, packs_to_keep
 from .transaction import Transaction
@@ -34,13 +37,14 @@ class OwnedStore(Store):
         program: str,
         disk: Disk | None,
         created_at: int | None,
+        password: Password | None,
     ) -> None:
         self._owes_commit = False  # even if nothing has changed
         self._durable_edits = 0
         self._create = create
         self._created_at = created_at  # the time of a new store's root, if not now
         self._program = program
-        super().__init__(path, cache_limit, disk=disk)
+        super().__init__(path, cache_limit, disk=disk, password=password)
 
     @property
     def has_checkpoint(self) -> bool:
@@ -68,17 +72,23 @@ class OwnedStore(Store):
         if not self.writer_lock.says_unsaved and self._is_unsaved():
             self.writer_lock.note(self._is_unsaved)
 
-    def _claim(self) -> int:
+    def _claim(self, password: Password) -> int:
         creating = self._create and layout.is_vacant(self.path)
+        key_files, keys = KeyFiles(self.path, self.disk), None
         if creating:
+            keys = new_keyring(password, self.path) if password.wants_encryption else None
             layout.make_folder(self.path)
         else:
             layout.require_store(self.path, may_create=self._create)
+            self.key = key_files.unlock(password)
         self.writer_lock = WriterLock(self.path, self._program)
         self._resources.callback(self.writer_lock.close)
         if creating and layout.is_vacant(self.path):
             self.writer_lock.start_anew()
-            layout.create(self.path, self.disk, self._created_at)
+            layout.create(self.path, self.disk, self._created_at, keys)
+            self.key = keys[0] if keys else None
+        elif creating:  # someone else was quicker
+            self.key = key_files.unlock(password)
         self._readers = ReaderLock(os.path.join(self.path, PACKS))
         self._resources.callback(self._readers.close)
         return self.writer_lock.synced
@@ -115,13 +125,21 @@ class OwnedStore(Store):
         self._with_reserve = partial(self.space.with_reserve, commits=True)
         self._resources.callback(self._leave)
         self.appender = Appender(
-            self.backend, next_pack, self.space.pack_limit, self.packs.forget, self.index.database.version
+            self.backend,
+            next_pack,
+            self.space.pack_limit,
+            self.packs.forget,
+            self.index.database.version,
+            self.key,
         )
         self.appending = self.appender.appending
         if self.index.features.page():  # index.db may be a copy from before the first
             self._upgrade()
         for number in packs_to_keep(self.packs, numbers, self.state, self.position, is_noted):
             self.change(Transaction.set_aside, number)
+        if self.key:
+            with suppress(OSError, StoreError):  # a full disk must not keep us from making room
+                KeyFiles(self.path, self.disk).mend(self.key)
 
     def _sync_inheritance(self) -> None:
         """The last writer may have died just before a sync, and we are about to build on what it wrote."""

@@ -10,6 +10,8 @@ from typing import Self
 from sqcodecs.encoded import method_name
 from sqcodecs.errors import UnknownCodecError
 
+from ..crypto.cipher import MasterKey
+from ..crypto.password import Password
 from ..errors import DamagedError, LostRecordError, UnsupportedError
 from ..host.backend import AroundBadSectors, is_bad_medium
 from ..host.disk import Disk, Folder
@@ -22,6 +24,7 @@ from .decoder import Decoder
 from .format.header import Header
 from .format.packs import Packs
 from .format.replay import replay
+from .key_files import KeyFiles
 from .past.catalog import Catalog, Snapshot
 from .past.versions import Past
 from .past.view import index_at
@@ -38,7 +41,7 @@ class Store:
     Threads may share it: they look at `index`, `tree` and `records` through `view`, which runs a function under
     the store's lock. Half of `cache_limit` is for decoded chunks and a quarter for the index; the rest is a writer's.
     A store that is opened for `checking` reads around bad sectors, and leaves its `flaw` to the caller.
-    `at` names a snapshot, to show in place of the live tree.
+    `at` names a snapshot, to show in place of the live tree. Without a `password`, the environment's counts.
     """
 
     def __init__(
@@ -49,19 +52,21 @@ class Store:
         disk: Disk | None = None,
         checking: bool = False,
         at: str | None = None,
+        password: Password | None = None,
     ) -> None:
         self._folder: Folder | None = None
         self._given_path = path
         self.cache_limit = cache_limit
         self.disk = disk or Disk()
+        self.key: MasterKey | None = None  # if it is encrypted
         with ExitStack() as self._resources, _naming(path):
-            synced = self._claim()
+            synced = self._claim(password or Password())
             self.folder = self._folder = Folder(path)
             self._resources.callback(self.folder.close)
             self.backend = PackFolder(self.folder, self.disk)
             self._resources.callback(self.backend.close)
-            self.packs = Packs(AroundBadSectors(self.backend) if checking else self.backend)
-            self.index = layout.open_index(path, cache_limit // 4)
+            self.packs = Packs(AroundBadSectors(self.backend) if checking else self.backend, self.key)
+            self.index = layout.open_index(path, cache_limit // 4, self.key)
             self._resources.callback(self.index.database.close)
             self.lock = self.index.lock
             self.view = self.lock.run
@@ -164,9 +169,10 @@ class Store:
         self.index = index_at(self._live, self.snapshots, snapshot.number)
         self.tree = Tree(self.index, self.records, snapshot.number)
 
-    def _claim(self) -> int:
-        """Take the locks, before anything is read. Returns the newest commit that is known to have been synced."""
+    def _claim(self, password: Password) -> int:
+        """Get the key and the locks, before all else. Returns the newest commit that is known to have been synced."""
         layout.require_store(self.path)
+        self.key = KeyFiles(self.path, self.disk).unlock(password)
         wait_for_recent_writes(self.path)
         readers = ReaderLock(os.path.join(self.path, PACKS))
         self._resources.callback(readers.close)
@@ -184,7 +190,7 @@ def _naming(path: str) -> Iterator[None]:
     except DamagedError as error:
         raise DamagedError(f"{path}: {error}; run `sqstore repair {path}`") from None
     except UnsupportedError as error:
-        raise UnsupportedError(f"{path}: {error}") from None
+        raise UnsupportedError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
     except OSError as error:
         if not is_bad_medium(error):
             raise

@@ -5,8 +5,8 @@ from typing import NamedTuple
 from ..errors import DamagedError
 from ..index.manifest import Position
 from ..index.rows import State
-from .format.header import DATA, MAX_HEADER, unpack_header
-from .format.packs import JOURNAL, PACK_HEADER_SIZE, PackFile, Packs, seed_for
+from .format.header import DATA
+from .format.packs import JOURNAL, PackFile, Packs
 
 
 class Crash(NamedTuple):
@@ -36,7 +36,7 @@ def _has_dropped_tail(pack: PackFile, offset: int, is_noted: bool) -> bool:
     """Whether anything but drafts follows: a commit that was taken for torn, or bytes that may have been one."""
     if not pack.may_hold_commits or (pack.lane == JOURNAL and not pack.salt):  # the latter is an image
         return False
-    end = max(offset, PACK_HEADER_SIZE)
+    end = max(offset, pack.start)
     for found in pack.scan(end):
         if found.offset != end or found.header.kind != DATA:
             return True
@@ -54,18 +54,7 @@ def _are_leftovers(packs: Packs, newer: list[int], first: int) -> bool:
     """Whether packs newer than the last commit are just what a crash leaves: ours, and none of them missing."""
     try:
         return newer == list(range(first, first + len(newer))) and all(
-            _is_ours(packs[number]) for number in newer
+            packs[number].looks_like_ours() for number in newer
         )
     except DamagedError:
         return False
-
-
-def _is_ours(pack: PackFile) -> bool:
-    """A power cut can tear any record, but not the header before them, nor give one another pack's checksum."""
-    if not pack.lane:
-        return pack.size <= PACK_HEADER_SIZE
-    start = pack.read(PACK_HEADER_SIZE, MAX_HEADER)
-    try:
-        return unpack_header(start)[2] == seed_for(pack.number, PACK_HEADER_SIZE, pack.salt)
-    except DamagedError:
-        return True

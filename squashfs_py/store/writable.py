@@ -20,6 +20,7 @@ from functools import partial
 from itertools import repeat
 from typing import NamedTuple
 
+from ..crypto.password import Password
 from ..errors import StoreError
 from ..host.disk import Disk
 from ..host.space import is_full
@@ -70,6 +71,7 @@ class WritableStore(OwnedStore):
         program: str = "python",
         disk: Disk | None = None,
         created_at: int | None = None,
+        password: Password | None = None,
     ) -> None:
         self.reclaiming = threading.RLock()
         self.checkpointing = threading.RLock()
@@ -81,7 +83,15 @@ class WritableStore(OwnedStore):
         self.written = 0  # bytes, which whoever buffers writes counts here, under the lock
         self._cuts = self._durable_cuts = self._durable_written = 0
         self._failing_since: float | None = None
-        super().__init__(path, cache_limit, create=create, program=program, disk=disk, created_at=created_at)
+        super().__init__(
+            path,
+            cache_limit,
+            create=create,
+            program=program,
+            disk=disk,
+            created_at=created_at,
+            password=password,
+        )
 
     @property
     def failed(self) -> bool:

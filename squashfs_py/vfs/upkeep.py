@@ -10,6 +10,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from sqcodecs.errors import CodecError
 
 from ..errors import StoreError
+from ..host import faults
 from ..host.threads import thread_pool
 from ..host.tuning import frugal_heap
 from ..store.ingest.ingest import BATCH_BYTES
@@ -328,9 +329,8 @@ class Upkeep:
                 full = isinstance(error, OSError) and error.errno == errno.ENOSPC
                 message = f"{doing} failed, and will be tried again: {'the disk is full' if full else error}"
             else:
-                import traceback
-
-                message = f"{doing} failed on a fault of ours:\n{traceback.format_exc()}"
+                fault = faults.described(error, is_secret=self._store.key is not None)
+                message = f"{doing} failed on a fault of ours:\n{fault}"
             if message != self._last_message:
                 self._last_message = message
                 self.log(message)

@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     tune_process()
-    report = run_job(args.store, "snapshot create", {"name": args.name})
+    report = run_job(args.store, "snapshot create", {"name": args.name}, password=args.password)
     if args.json:
         console.print_json(report)
     else:

@@ -18,7 +18,5 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     tune_process()
-    print_deletion(
-        run_with_progress(args.store, "snapshot delete", {"names": args.names}), args.store, args.json
-    )
+    print_deletion(run_with_progress(args, "snapshot delete", {"names": args.names}), args.store, args.json)
     return 0

@@ -22,7 +22,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     tune_process()
-    with Store(args.store) as store:
+    with Store(args.store, password=args.password) as store:
         freed = freed_by_deleting(store)
         found = [described(each) | {"frees": freed[each.number]} for each in store.snapshots.all()]
     if args.json:

@@ -34,7 +34,9 @@ def run(args: argparse.Namespace) -> int:
             "this would keep no snapshot; give a rule, such as --keep-last 1, or use `snapshot delete`"
         )
     tune_process()
-    with Store(args.store) as store:  # judged here, since a daemon may have another time zone
+    with Store(
+        args.store, password=args.password
+    ) as store:  # judged here, since a daemon may have another time zone
         verdicts = judged(store, policy)
     going = [each["name"] for each in verdicts if not each["keep"]]
     report = {"dry_run": args.dry_run, "snapshots": verdicts}
@@ -47,7 +49,7 @@ def run(args: argparse.Namespace) -> int:
         print(console.table(rows, ["", "name", "time", "kept as"]))
     if not args.dry_run:
         print_deletion(
-            report | run_with_progress(args.store, "snapshot delete", {"names": going}), args.store, args.json
+            report | run_with_progress(args, "snapshot delete", {"names": going}), args.store, args.json
         )
     elif args.json:
         console.print_json(report)

@@ -5,6 +5,7 @@ import os
 
 from sqcodecs import console
 
+from ...crypto.password import Password
 from ...errors import MountedError
 from ...host.locks import noted_mount_point
 from ...host.space import is_full
@@ -37,7 +38,7 @@ def run(args: argparse.Namespace) -> int:
 
     tune_process()
     with (
-        _open(args.store, args.name) as store,
+        _open(args.store, args.name, args.password) as store,
         console.progress("restoring", None, " items") as show,
         interruptible(show) as advance,
     ):
@@ -60,9 +61,9 @@ def run(args: argparse.Namespace) -> int:
     return INCOMPLETE if damaged else 0
 
 
-def _open(path: str, name: str) -> WritableStore:
+def _open(path: str, name: str, password: Password) -> WritableStore:
     try:
-        return WritableStore(path, program="sqstore snapshot restore")
+        return WritableStore(path, program="sqstore snapshot restore", password=password)
     except MountedError:
         folder = os.path.join(noted_mount_point(path), FOLDER_NAME, name)
         way = f"copy files back from {folder}/ with `cp -a`, or unmount it first"

@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from contextlib import AbstractContextManager, nullcontext
 
+from ...crypto.password import Password
 from ...errors import DamagedError, UnsupportedError
 from ...host.backend import pack_name
 from ...host.disk import Disk
 from ...host.threads import thread_pool
 from ...index.rows import STRAY
+from ...store.key_files import KeyFiles
 from ...store.store import Store
 from .history import check_history
 from .records import RecordCheck
@@ -31,12 +33,15 @@ def check(
     jobs: int | None = None,
     known_faults: dict[int, Fault] | None = None,
     disk: Disk | None = None,
+    password: Password | None = None,
 ) -> CheckReport:
     """Raises StoreError if the store does not open. `known_faults` stands in for decoding the records."""
     report = CheckReport()
-    with Store(path, _CACHE, disk=disk, checking=True) as store:
+    with Store(path, _CACHE, disk=disk, checking=True, password=password) as store:
         if store.flaw:
             report.problem(store.flaw)
+        if store.key:
+            _check_key_files(store, report)
         index_reads = _check_index(store, report)
         try:
             check_history(store, report, compare=index_reads)
@@ -59,6 +64,16 @@ def check(
         check_snapshots(store, records, report)
         records.check_accounts()
     return report
+
+
+def _check_key_files(store: Store, report: CheckReport) -> None:
+    for name, is_only_older in KeyFiles(store.path, store.disk).flaws().items():
+        if is_only_older:
+            report.notes.append(
+                f"a change of passwords was cut off, and {name} still has the old ones; the next writer renews it"
+            )
+        else:
+            report.problem(f"{name}, one of the two key files, is damaged or missing")
 
 
 def _check_index(store: Store, report: CheckReport) -> bool:

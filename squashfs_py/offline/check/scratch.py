@@ -1,12 +1,10 @@
 """An index to work in, which keeps its rows compressed: in memory, or past a limit in a temporary file."""
 
-import os
-import tempfile
 import weakref
 from collections.abc import Iterable
 from contextlib import suppress
-from typing import IO
 
+from ...crypto.scratch import ScratchFile
 from ...index.database import Database
 from ...index.manifest import Position
 from ...index.rows import State
@@ -22,15 +20,15 @@ class _Scratch(Database):
     """Runs stay in memory up to a limit. The rest go to a temporary file, if there is room for one."""
 
     def __init__(self) -> None:
-        self._runs: dict[int, bytes | tuple[int, int]] = {}  # each itself, or its length and offset
+        self._runs: dict[int, bytes | tuple[int, int]] = {}  # each itself, or its place and length
         self._held = 0
-        self._file: IO[bytes] | None = None
+        self._file: ScratchFile | None = None
 
     def read(self, number: int) -> bytes:
         if isinstance(run := self._runs[number], bytes):
             return run
         assert self._file
-        return os.pread(self._file.fileno(), *run)
+        return self._file.get(*run)
 
     def numbers(self) -> set[int]:
         return set(self._runs)
@@ -51,11 +49,9 @@ class _Scratch(Database):
     def _put_aside(self, run: bytes) -> tuple[int, int] | None:
         with suppress(OSError):
             if not self._file:
-                self._file = tempfile.TemporaryFile(buffering=0)
+                self._file = ScratchFile()
                 weakref.finalize(self, self._file.close)
-            offset = self._file.tell()
-            if self._file.write(run) == len(run):
-                return len(run), offset
+            return self._file.add(run), len(run)
         return None
 
 

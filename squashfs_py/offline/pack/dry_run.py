@@ -27,6 +27,7 @@ from .source import Source
 _EMPTY_STORE = 2500
 _PER_ENTRY = 16  # its rows in the index and in the image
 _PER_RECORD = 50  # its header and its rows
+_SEALED_STORE, _SEALED_RECORD = 8700, 31  # what encryption adds to the first and the last
 
 
 def dry_run(
@@ -39,7 +40,12 @@ def dry_run(
     """Reads what `pack` would read. Counts and deletions are exact; sizes out are estimates."""
     report = PackReport(warn, dry_run=True)
     with ExitStack() as stack:
-        store = None if layout.is_vacant(path) else stack.enter_context(Store(path))
+        store = (
+            None if layout.is_vacant(path) else stack.enter_context(Store(path, password=options.password))
+        )
+        report.encrypted = bool(
+            store.key if store else options.password and options.password.wants_encryption
+        )
         if store and options.snapshot is not None:
             store.snapshots.require_free(options.snapshot)
         rehearsal = Rehearsal(store, plain_directory(0))
@@ -60,6 +66,8 @@ def dry_run(
     report.bytes_out = (
         size + _PER_ENTRY * (names.tree.next_inode - names.first_own) + _PER_RECORD * names.new_chunks
     )
+    if report.encrypted:
+        report.bytes_out += _SEALED_RECORD * names.new_chunks + (0 if store else _SEALED_STORE)
     return report
 
 

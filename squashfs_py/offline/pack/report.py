@@ -6,6 +6,7 @@ from collections.abc import Callable
 class PackReport:
     def __init__(self, warn: Callable[[str], None], *, dry_run: bool = False) -> None:
         self.dry_run = dry_run  # then the sizes out are estimates
+        self.encrypted = False
         self.files = 0  # everything but directories, changed or not
         self.directories = 0  # below the top
         self.unchanged = 0

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from sqcodecs.policy import Policy
 
+from ...crypto.password import Password
 from ...errors import StoreError
 from ...host.disk import Disk
 from ...host.threads import thread_pool
@@ -39,6 +40,7 @@ class PackOptions(NamedTuple):
     jobs: int | None = None
     epoch: int | None = None  # no time in the store is later, and its bytes depend on the tree alone
     snapshot: str | None = None  # the name of one to take at the end
+    password: Password | None = None
 
     def job(self, names: Names, report: PackReport, advance: Callable[[int], None]) -> Job:
         reread = self.reread or self.epoch is not None  # such a store's times say nothing of changes
@@ -89,10 +91,18 @@ def pack(
     """After Ctrl-C or a full disk the store keeps the files that were done, and a second run does the rest."""
     report = PackReport(warn)
     with (
-        WritableStore(path, create=True, program="sqpack", disk=disk, created_at=options.epoch) as store,
+        WritableStore(
+            path,
+            create=True,
+            program="sqpack",
+            disk=disk,
+            created_at=options.epoch,
+            password=options.password,
+        ) as store,
         thread_pool("pack", options.jobs) as pool,
         interruptible(on_progress) as advance,
     ):
+        report.encrypted = store.key is not None
         if options.snapshot is not None:
             store.snapshots.require_free(options.snapshot)
         builder = Builder(
@@ -115,7 +125,9 @@ def pack(
                 advance(0)
                 report.snapshot = snapshots.take(store, options.snapshot, options.epoch).name
         compaction.finish(store, CLOSING if options.epoch is None else WITHOUT_COMMITS)
-        if options.epoch is not None and has_salt(store):
+        if options.epoch is not None and store.key:
+            warn(f"{path}: is sound, but not reproducible, since its keys are random")
+        elif options.epoch is not None and has_salt(store):
             warn(f"{path}: is sound, but not reproducible; pack into a new store that nothing else has open")
     report.bytes_out = layout.size_on_disk(path)
     for ingest in builder.ingests.values():

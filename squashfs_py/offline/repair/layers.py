@@ -12,7 +12,7 @@ from ...index.rows import MAX_NUMBER, State
 from ...index.schemas import IMAGE_TABLES
 from ...index.tables import Piece
 from ...store.format.commits import find_entries, is_whole, read_content, split_pieces
-from ...store.format.packs import JOURNAL, PACK_HEADER_SIZE, Packs
+from ...store.format.packs import JOURNAL, Packs
 from .ranges import END, START, Bound, Segment, after
 from .survey import Layer
 
@@ -41,7 +41,7 @@ class Remains:
 
     def _found(self) -> Iterator[Piece | None]:
         layer = self._layer
-        end = PACK_HEADER_SIZE if layer.is_image else 0
+        end = self._packs.start if layer.is_image else 0
         for part in layer.parts:
             if end and part.offset != end:
                 yield None

@@ -9,6 +9,7 @@ from contextlib import suppress
 from itertools import count
 from typing import Any
 
+from ...crypto.cipher import MasterKey
 from ...errors import DamagedError, UnsupportedError
 from ...host.disk import Disk
 from ...index import manifest
@@ -33,10 +34,10 @@ class OldIndex:
         self._runs = manifest.unpack(index.database.read(MANIFEST), SCHEMAS).tables
 
     @classmethod
-    def open(cls, path: str) -> "OldIndex | None":
+    def open(cls, path: str, key: MasterKey | None) -> "OldIndex | None":
         """None if it cannot be read at all. One from a later release is refused."""
         try:
-            return cls(layout.open_index(path, _CACHE))
+            return cls(layout.open_index(path, _CACHE, key))
         except DamagedError:
             return None
         except UnsupportedError as error:

@@ -3,7 +3,9 @@
 import os
 from contextlib import ExitStack, closing, suppress
 
-from ...errors import DamagedError, UnsupportedError
+from ...crypto.cipher import MasterKey
+from ...crypto.password import Password
+from ...errors import DamagedError, PasswordError, UnsupportedError
 from ...host.backend import AroundBadSectors, pack_name
 from ...host.disk import Disk, Folder
 from ...host.locks import WriterLock
@@ -13,7 +15,8 @@ from ...host.threads import thread_pool
 from ...index.database import FORMAT_VERSION
 from ...store import layout
 from ...store.format.appender import Appender
-from ...store.format.packs import Packs
+from ...store.format.packs import Packs, SealedPackFile
+from ...store.key_files import KeyFiles
 from ..check.report import Fault
 from ..check.run import Progress, check, no_progress
 from ..check.scratch import RUN_CACHE
@@ -32,42 +35,56 @@ from .survey import Survey
 
 
 def repair(
-    path: str, progress: Progress = no_progress, jobs: int | None = None, disk: Disk | None = None
+    path: str,
+    progress: Progress = no_progress,
+    jobs: int | None = None,
+    disk: Disk | None = None,
+    password: Password | None = None,
 ) -> RepairReport:
     """Only adds packs, and then renames the new index into place, so it may be stopped at any point."""
     layout.require_store(path)
+    password = password or Password()
+    key = KeyFiles(path, disk).unlock(password)
     report = RepairReport()
     try:
         with ExitStack() as resources:
             disk = disk or Disk()
             backend = resources.enter_context(closing(PackFolder(Folder(path), disk)))
-            _refuse_the_future(path, backend)
+            _refuse_what_is_not_ours(path, backend, key)
             lock = resources.enter_context(closing(WriterLock(path, "sqstore repair")))
-            faults = _rebuild(path, backend, lock.synced, disk, progress, jobs, report)
+            if key:
+                KeyFiles(path, disk).mend(key)
+            faults = _rebuild(path, backend, key, lock.synced, disk, progress, jobs, report)
             lock.clear()
             Space(Folder(path), lock).close()  # leaves the lock file as any writer does, with its last resort
-            report.after = check(path, known_faults=faults, disk=disk)
+            report.after = check(path, known_faults=faults, disk=disk, password=password)
     except (DamagedError, UnsupportedError) as error:
         raise type(error)(f"{path}: {error}") from None
     return report
 
 
-def _refuse_the_future(path: str, backend: PackFolder) -> None:
-    """Before the lock, which is a write too."""
-    packs = Packs(AroundBadSectors(backend))
+def _refuse_what_is_not_ours(path: str, backend: PackFolder, key: MasterKey | None) -> None:
+    """A later release's store, or one under another key. Before the lock, which is a write too."""
+    packs = Packs(AroundBadSectors(backend), key)
+    fits_key = False
     if os.path.islink(backend.folder):
         raise DamagedError("packs is a symbolic link; put the folder itself there")
     for number in packs.numbers():
         with suppress(DamagedError):
-            packs[number]
+            fits_key |= isinstance(pack := packs[number], SealedPackFile) and pack.fits_key
     backend.close()
-    if old := OldIndex.open(path):
+    if old := OldIndex.open(path, key):
         old.close()
+    elif key and not fits_key:
+        raise PasswordError(
+            f"{path}: nothing in it is sealed under the key in sq.key; put back its own key files, or its own packs"
+        )
 
 
 def _rebuild(
     path: str,
     backend: PackFolder,
+    key: MasterKey | None,
     synced: int,
     disk: Disk,
     progress: Progress,
@@ -75,9 +92,9 @@ def _rebuild(
     report: RepairReport,
 ) -> dict[int, Fault]:
     with ExitStack() as resources:
-        packs = Packs(AroundBadSectors(backend))
+        packs = Packs(AroundBadSectors(backend), key)
         survey = Survey(packs)
-        if old := OldIndex.open(path):
+        if old := OldIndex.open(path, key):
             resources.callback(old.close)
             old = None if old.is_foreign(packs, survey) else old
         history = History(packs, survey, old, synced)
@@ -99,14 +116,14 @@ def _rebuild(
         salvage.torn_files()
 
         version = FORMAT_VERSION if history.index.features.page() else survey.version
-        appender = Appender(backend, counters.next_pack, MAX_PACK_SIZE, packs.forget, version)
+        appender = Appender(backend, counters.next_pack, MAX_PACK_SIZE, packs.forget, version, key)
         records.restore(records.references(), appender)
         salvage.loose_records(files.adrift)
         if names.found:  # they may be the only users of a dictionary
             records.restore(records.references(), appender)
         report.gone[:0] = names.count_links(stripped)
 
-        index = layout.new_index(path, disk, RUN_CACHE, version)
+        index = layout.new_index(path, disk, RUN_CACHE, version, key)
         resources.callback(index.database.close)
         fill(index, history.index, survey, records, appender)
         appender.sync(appender.unsynced())  # the image must not reach the disk before its records

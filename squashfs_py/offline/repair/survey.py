@@ -4,7 +4,7 @@ from ...errors import DamagedError
 from ...index.database import FIRST_VERSION
 from ...index.rows import Record
 from ...store.format.header import COMMIT, DATA, DICTIONARY, IMAGE, TWIN
-from ...store.format.packs import PACK_HEADER_SIZE, Found, PackFile, Packs
+from ...store.format.packs import Found, PackFile, Packs
 from ..check.scratch import scratch_index, spill
 
 
@@ -38,7 +38,7 @@ class Survey:
 
     def _scan(self, pack: PackFile) -> None:
         self.version = max(self.version, pack.version)
-        end = PACK_HEADER_SIZE
+        end = pack.start
         layer = None
         unbroken = True
         for found in pack.scan():
@@ -58,7 +58,7 @@ class Survey:
                 layer, unbroken = None, True
             else:
                 layer.parts.append(found)
-        if pack.size > PACK_HEADER_SIZE and (pack.size != end or not pack.lane):
+        if pack.size > pack.start and (pack.size != end or not pack.lane):
             self.unreadable.add(pack.number)
 
     def _note_record(self, found: Found) -> None:

@@ -12,6 +12,7 @@ from ...index.features import GROUPS
 from ...index.rows import Inode, Record
 from ...store.format.header import MAX_HEADER
 from ...store.format.policy_ids import DRAFT, policy_of
+from ...store.format.sealing import MAX_OVERHEAD
 from ...store.store import Store
 from ..site import Site
 from .rewrite import Rewrite, stale_records
@@ -25,7 +26,7 @@ def group_use(store: Store, counts: Callable[[int], bool], check: Callable[[], N
     if store.view(store.index.features.get, GROUPS) is not None:
         for record_id, record in store.index.records.items():
             check()
-            if record.length <= MAX_HEADER and counts(record_id):
+            if record.length <= MAX_HEADER + MAX_OVERHEAD and counts(record_id):
                 with suppress(StoreError, OSError):  # its group then has a gap
                     header = store.records.header(record_id)
                     if header.codec == SLICE and header.bases:

@@ -11,7 +11,7 @@ from sqcodecs.policy import Policy
 
 from ...host.pack_folder import PACKS
 from ...index.rows import STRAY, Inode, Record
-from ...store import layout
+from ...store import key_files, layout
 from ...store.format.policy_ids import DRAFT, policy_of
 from ...store.past.versions import versions
 from ...store.reclaim import compaction
@@ -29,7 +29,15 @@ from .rewrite import Rewrite, stale_records
 
 OLD_INDEX = re.compile(r"index\.(old\d*|new)(-journal)?")  # what a repair leaves
 # A mount may be saving its index just as we look.
-_OWN_FILES = {layout.INDEX, f"{layout.INDEX}-journal", PACKS, "lock", "lost+found", BOOKMARK}
+_OWN_FILES = {
+    layout.INDEX,
+    f"{layout.INDEX}-journal",
+    PACKS,
+    "lock",
+    "lost+found",
+    BOOKMARK,
+    *key_files.NAMES,
+}
 _PASSES = 3  # a mount's writers can build on old data while a pass is under way
 _MOST_NAMES = 20
 

@@ -67,10 +67,13 @@ def _bookmark(store: WritableStore, policy: Policy, paths: Sequence[str]) -> int
     with suppress(OSError, ValueError):
         with open(os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK), "rb") as file:
             note = file.read(256)
+        if store.key:
+            note = store.key.for_notes.unbox(note, BOOKMARK.encode()) or b""
         if note.startswith(prefix) and note.endswith(b"\n"):
             return min(int(note[len(prefix) :]), store.records.next_id)
     with suppress(FileNotFoundError):
         os.remove(path)
+    note = b"%s%d\n" % (prefix, store.records.next_id)
     with suppress(OSError), open(path, "xb") as new:
-        new.write(b"%s%d\n" % (prefix, store.records.next_id))
+        new.write(store.key.for_notes.box(note, BOOKMARK.encode()) if store.key else note)
     return store.records.next_id

@@ -1,6 +1,7 @@
 """Finishing what a mount left: drafts get their final records."""
 
 from collections.abc import Callable, Container
+from typing import Any
 
 from ...store.ingest import settling
 from ...store.ingest.reencode import Advance
@@ -21,6 +22,13 @@ def settle(store: WritableStore, on_progress: Callable[[int], None] = lambda siz
             site.finish()
             raise
         site.finish(CLOSING)
+
+
+def settle_in_mount(store: WritableStore, arguments: dict[str, Any], site: Site) -> dict[str, Any]:
+    """The job `settle`, for just before an unmount. Afterwards nobody may have the key of an encrypted store."""
+    with site.progress("compressing", lambda: settling.unsettled_bytes(store)) as advance:
+        settle_files(site, advance)
+    return {}
 
 
 def settle_files(

@@ -4,12 +4,13 @@ import os
 from contextlib import suppress
 from typing import Any
 
+from ...crypto.password import Password
 from ...errors import DamagedError
 from ...host import channel
 from ...host.channel import Message
 from ...host.locks import Holder, current_writer, left_unsaved
 from ...host.mount_table import FILESYSTEM_TYPE, Mount, is_dead, mounts
-from ...store import layout
+from ...store import key_files, layout
 from ...store.store import Store
 from ..jobs import ask
 from .backlog import FIGURES, backlog
@@ -17,11 +18,15 @@ from .backlog import FIGURES, backlog
 _PATIENCE_SECONDS = 5.0  # for what a daemon knows by heart
 
 
-def gather_status(path: str) -> dict[str, Any]:
+def gather_status(path: str, password: Password | None = None) -> dict[str, Any]:
     """A figure that cannot be had is None."""
     layout.require_store(path)
+    password = password or Password()
+    if password.is_given:  # a daemon answers without one
+        layout.try_password(path, password)
     status: dict[str, Any] = {"store": os.path.realpath(path), "mounts": [], "writer": None, "unsaved": False}
     status |= {"unsaved_bytes": 0, **dict.fromkeys(FIGURES), "work": [], "last_error": None, "damaged": False}
+    status["encrypted"] = key_files.is_encrypted(path)
     daemons = _ask_daemons(path)
     status["mounts"] = _mounts(status["store"], daemons)
     errors = [each["last_error"] for each in daemons.values() if each.get("last_error")]
@@ -39,7 +44,7 @@ def gather_status(path: str) -> dict[str, Any]:
                 with line:
                     status |= ask(line, path, {"job": "backlog"})
         elif not own and _may_read_beside(writer):
-            with Store(path) as store:
+            with Store(path, password=password) as store:
                 status |= backlog(store)
     except DamagedError as error:
         status["damaged"] = True

@@ -7,22 +7,38 @@ from collections.abc import Callable, Iterable, Sequence
 from contextlib import suppress
 from typing import NamedTuple
 
+from ...crypto.cipher import MasterKey
 from ...errors import DamagedError
 from ...host.backend import Backend
 from ...index.database import FIRST_VERSION, FORMAT_VERSION
 from .header import Header, pack_header
-from .packs import JOURNAL, PACK_HEADER_SIZE, Found, pack_file_header, seed_for
+from .packs import JOURNAL, SEALED_MAGIC, Found, pack_file_header, seed_for
+from .sealing import Sealer
 
 _JOIN_BELOW = 1 << 17  # larger payloads are written by themselves rather than copied
 _MAX_FULL = 4  # each holds a descriptor
 
 
 class OpenPack:
-    def __init__(self, number: int, salt: int) -> None:
+    def __init__(self, number: int, lane: int, salt: int, version: int, key: MasterKey | None) -> None:
         self.number = number
         self.salt = salt
-        self.size = PACK_HEADER_SIZE
-        self.synced = PACK_HEADER_SIZE
+        self._sealer = Sealer(key, number, salt) if key else None
+        if self._sealer:
+            self.header = self._sealer.pack_header(pack_file_header(lane, salt, FORMAT_VERSION, SEALED_MAGIC))
+        else:
+            self.header = pack_file_header(lane, salt, version)
+        self.size = self.synced = len(self.header)
+
+    @property
+    def is_spent(self) -> bool:
+        """Whether an interrupt has left records sealed for the place where the next would go."""
+        return self._sealer is not None and self._sealer.end > self.size
+
+    def record(self, header: Header, payload: bytes, offset: int) -> tuple[bytes, bytes]:
+        if self._sealer:
+            return self._sealer.record(header, payload, offset)
+        return pack_header(header, seed_for(self.number, offset, self.salt)), payload
 
 
 class Unsynced(NamedTuple):
@@ -40,6 +56,7 @@ class Appender:
         pack_limit: int,
         forget: Callable[[int], None] = lambda number: None,
         version: int = FIRST_VERSION,
+        key: MasterKey | None = None,
     ) -> None:
         """`forget` hears of each pack that is removed."""
         self.next_pack = next_pack
@@ -49,6 +66,7 @@ class Appender:
         self.failed = False  # a sync failed: nothing is written, or acknowledged, until the store is reopened
         self._backend = backend
         self._forget = forget
+        self._key = key
         self._syncing = threading.Lock()
         self._lanes: dict[int, OpenPack] = {}
         self._full: list[OpenPack] = []  # closed to appends, but not yet synced
@@ -78,7 +96,7 @@ class Appender:
     def current(self, lane: int) -> OpenPack:
         """The pack that the lane's next records go to."""
         self.require_healthy()
-        if lane in self._lanes and self._lanes[lane].size >= self.pack_limit:
+        if (pack := self._lanes.get(lane)) and (pack.size >= self.pack_limit or pack.is_spent):
             self.end_lane(lane)
         if lane not in self._lanes:
             if len(self._full) >= _MAX_FULL:
@@ -160,10 +178,10 @@ class Appender:
 
     def _create(self, lane: int, salt: int) -> OpenPack:
         """Name and header are durable before any record, so a power cut never leaves what looks like damage."""
-        pack = OpenPack(self.next_pack, salt)
+        pack = OpenPack(self.next_pack, lane, salt, self.version, self._key)
         self.next_pack += 1
         try:
-            self._backend.create(pack.number, pack_file_header(lane, salt, self.version))
+            self._backend.create(pack.number, pack.header)
         except OSError:
             self._take_back_number()
             raise
@@ -173,7 +191,7 @@ class Appender:
         """Never write where a write failed: after a power cut, old and new bytes could show side by side."""
         pack = self._lanes[lane]
         self.end_lane(lane)
-        if pack.size == PACK_HEADER_SIZE and pack.number == self.next_pack - 1:
+        if pack.size == len(pack.header) and pack.number == self.next_pack - 1:
             with suppress(OSError):
                 self._backend.remove(pack.number)  # or each try on a full disk would cost a block
             self._take_back_number()
@@ -194,8 +212,8 @@ def _lay_out(pack: OpenPack, records: Iterable[tuple[Header, bytes]]) -> tuple[l
     found = []
     writes: list[list[bytes]] = [[]]
     offset = pack.size
-    for header, payload in records:
-        head = pack_header(header, seed_for(pack.number, offset, pack.salt))
+    for header, plain in records:
+        head, payload = pack.record(header, plain, offset)
         found.append(Found(pack.number, offset, len(head) + len(payload), header))
         offset += len(head) + len(payload)
         if len(payload) < _JOIN_BELOW:

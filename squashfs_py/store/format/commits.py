@@ -14,7 +14,7 @@ from ...index.rows import MAX_NUMBER, State
 from ...index.tables import Checkpoint, Index, Piece
 from .content import decode_record
 from .header import COMMIT, IMAGE, PART, Header, digest_of
-from .packs import JOURNAL, PACK_HEADER_SIZE, Found, PackFile, Packs
+from .packs import JOURNAL, Found, PackFile, Packs
 from .patch import unpack_patch
 from .policy_ids import PATCH
 
@@ -65,7 +65,7 @@ def image_records(state: State, index: Index, checkpoint: Checkpoint) -> Iterato
 
 
 def find_entries(pack: PackFile, offset: int = 0) -> Iterator[Entry]:
-    expected = max(offset, PACK_HEADER_SIZE)
+    expected = max(offset, pack.start)
     parts: list[Found] = []
     drafts: list[Found] = []
     unbroken = pack.lane == JOURNAL

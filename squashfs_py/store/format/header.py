@@ -79,7 +79,7 @@ def has_long_list(data: bytes, start: int = 0) -> bool:
 def with_long_list(header: Header, data: bytes) -> Header:
     """Complete what `unpack_header` made of `data`, which has the whole length that it gave."""
     try:
-        listed = data[-_long_list_size(data) :]
+        listed = data[-long_list_size(data) :]
         if zlib.crc32(header.digest + listed[:-4]) != int.from_bytes(listed[-4:], "little"):
             raise DamagedError("a list of bases fails its checksum")
         (count,), offset = varint.unpack(listed, 0, 1)
@@ -92,8 +92,8 @@ def with_long_list(header: Header, data: bytes) -> Header:
     return header._replace(bases=bases)
 
 
-def _long_list_size(data: bytes) -> int:
-    return varint.unpack(data, 5, 4)[0][3]
+def long_list_size(data: bytes) -> int:
+    return varint.unpack(data, 5, 4)[0][3] if has_long_list(data) else 0
 
 
 def shows_digest(start: bytes, record_id: int, record: Record, digest: bytes) -> bool:
@@ -105,7 +105,7 @@ def shows_digest(start: bytes, record_id: int, record: Record, digest: bytes) ->
     stored = record.length - at - DIGEST_SIZE - 4
     if at > 5 and has_long_list(start) and start[3] == RECIPE:
         with suppress(CorruptDataError):
-            stored -= _long_list_size(start)
+            stored -= long_list_size(start)
     return (
         at > 0
         and stored >= 0

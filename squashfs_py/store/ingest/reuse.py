@@ -18,7 +18,6 @@ from ...host.backend import is_bad_medium
 from ...index.rows import Record
 from ..cache import ChunkCache
 from ..decoder import Decoder, Gathered, effort_to_finish
-from ..format.header import MAX_HEADER, shows_digest
 from ..format.policy_ids import PROFILE_NAMES, policy_id_of, reads_as_quickly
 from ..writable import WritableStore
 from .candidates import Candidates
@@ -143,10 +142,9 @@ class Reuse:
 
     def _has_digest(self, record_id: int, record: Record, digest: bytes) -> bool:
         try:
-            start = self._store.packs[record.pack].read(record.offset, min(record.length, MAX_HEADER))
+            return self._store.packs[record.pack].has_digest(record_id, record, digest)
         except _UNUSABLE:
             return False
-        return shows_digest(start, record_id, record, digest)
 
     def _may_lean_on(self, record_id: int, avoid: Collection[int]) -> bool:
         record = self._record(record_id)

@@ -4,7 +4,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import suppress
 
-from ...errors import StoreError
+from ...errors import DamagedError, StoreError
 from ...host.backend import is_bad_medium
 from ...host.space import is_full
 from ..format.header import DATA, DICTIONARY, TWIN
@@ -87,7 +87,7 @@ def _carry_out(store: WritableStore, planned: Plan, advance: Callable[[int], Non
             remove_dead_packs(store, advance)
         emptied.clear()
 
-    for number, _, live in planned.packs:
+    for number, _, live, _ in planned.packs:
         if live and emptied and (moved >= store.space.pack_limit * 4 or store.space.room() < live):
             reclaim()
             moved = 0
@@ -122,8 +122,9 @@ def _live_records(store: WritableStore, number: int) -> Iterator[list[tuple[Foun
             pack = store.packs[number]
             for found in pack.scan():
                 if store.view(_is_current, store, found):
-                    group.append((found, pack.record(found.offset, found.length)[1]))
-                    group_bytes += found.length
+                    with suppress(DamagedError):  # a sealed payload cannot be moved without opening it
+                        group.append((found, pack.record(found.offset, found.length)[1]))
+                        group_bytes += found.length
                 if group_bytes >= _GROUP_BYTES:
                     yield group
                     group, group_bytes = [], 0

@@ -32,7 +32,7 @@ def _holds_a_last_copy(
     store: WritableStore, number: int, decoder: Decoder, advance: Callable[[int], None]
 ) -> bool:
     with suppress(DamagedError):
-        for found in Packs(AroundBadSectors(store.backend))[number].scan():
+        for found in Packs(AroundBadSectors(store.backend), store.key)[number].scan():
             for record_id in store.hints.equals(found.header.digest) if found.header.kind == DATA else ():
                 if record_id < store.crash.next_record and _is_damaged(store, record_id, decoder):
                     return True

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 from ...errors import DamagedError
 from ...index.rows import STRAY
-from ..format.packs import PACK_HEADER_SIZE
 from ..store import Store
 from ..writable import WritableStore
 
@@ -34,10 +33,11 @@ class PackUse(NamedTuple):
     number: int
     size: int
     live: int  # STRAY for a pack that no commit accounts for
+    start: int  # of its first record
 
     @property
     def dead(self) -> int:
-        return 0 if self.live == STRAY else max(0, self.size - PACK_HEADER_SIZE - self.live)
+        return 0 if self.live == STRAY else max(0, self.size - self.start - self.live)
 
     @property
     def reclaimable(self) -> int:
@@ -62,7 +62,9 @@ def pack_use(store: Store) -> list[PackUse]:
     for number in store.packs.numbers():
         if number != store.index.saved_state.image_pack:
             with suppress(DamagedError):
-                found.append(PackUse(number, store.backend.size(number), live.get(number, 0)))
+                found.append(
+                    PackUse(number, store.backend.size(number), live.get(number, 0), store.packs.start)
+                )
     return found
 
 

@@ -1,14 +1,16 @@
 """Tells an archive's format from its bytes. Its name does not matter."""
 
+import io
 import os
 import re
 import shutil
 import tempfile
 from collections import deque
 from collections.abc import Iterator
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, closing, suppress
 from typing import BinaryIO
 
+from ....crypto.scratch import ScratchFile, Spool
 from . import seekable, tar
 from .member import ArchiveError, DoubtfulEnd, Member, TruncatedError
 from .sequential import SequentialReader
@@ -60,15 +62,16 @@ def _unknown(start: bytes, *, is_compressed: bool) -> ArchiveError:
 
 def _spooled(source: Stream, stack: ExitStack) -> BinaryIO:
     """A copy without a name, still compressed, for a format that has its list of files last."""
+    return io.BufferedReader(Spool(stack.enter_context(closing(ScratchFile())), _while_there_is_room(source)))
+
+
+def _while_there_is_room(source: Stream) -> Iterator[bytes]:
     folder = tempfile.gettempdir()
     room = shutil.disk_usage(folder).free // 2
-    copy = stack.enter_context(tempfile.TemporaryFile())
     while piece := source.some():
         if (room := room - len(piece)) < 0:
             raise ArchiveError(
                 f"its format needs a copy in {folder}, which would take over half the room there; "
                 "set TMPDIR, or save it as a plain file and pack that"
             )
-        copy.write(piece)
-    copy.flush()
-    return copy
+        yield piece

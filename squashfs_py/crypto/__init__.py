@@ -1,0 +1,1 @@
+"""Keys, passwords and sealing, from bytes to bytes. `cryptography` is loaded only once something is encrypted."""

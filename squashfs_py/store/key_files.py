@@ -1,0 +1,187 @@
+"""The two key files in the folder of an encrypted store."""
+
+import errno
+import fcntl
+import os
+import stat
+import time
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager, suppress
+
+from ..crypto.cipher import MasterKey
+from ..crypto.keyring import MAX_FILE_SIZE, SECTOR, Keyring, newest
+from ..crypto.password import Password
+from ..errors import BusyError, DamagedError, PasswordError, UnsupportedError
+from ..host.backend import is_bad_medium, pack_name
+from ..host.disk import Disk
+from ..host.locks import try_lock
+from ..host.pack_folder import PACKS, list_packs
+from .format.packs import SEALED_MAGIC
+
+COPIES = "sq.key", "sq.key.spare"
+_NEW = "sq.key.new"
+NAMES = frozenset({*COPIES, _NEW})
+_PATIENCE_SECONDS = 10
+
+
+def is_encrypted(path: str) -> bool:
+    """By its key files alone, so only ask where a wrong "no" gives nothing away."""
+    return any(os.path.lexists(os.path.join(path, name)) for name in COPIES)
+
+
+class KeyFiles:
+    def __init__(self, path: str, disk: Disk | None = None) -> None:
+        self._path = path
+        self._disk = disk or Disk()
+
+    def unlock(self, password: Password) -> MasterKey | None:
+        """None for a plain store, which is refused to whoever expects an encrypted one. Writes nothing."""
+        if is_encrypted(self._path):
+            return self.read().unlock(password, self._path)[0]
+        if password.wants_encryption:
+            raise self._refusal(password)
+        return None
+
+    def read(self) -> Keyring:
+        """Its errors name the store, and are not DamagedError: a repair could do nothing about them."""
+        if not is_encrypted(self._path):
+            raise self._refusal(None)
+        try:
+            with suppress(DamagedError):  # both may have been replaced, and wiped, under our eyes
+                return newest([self._content(name) for name in COPIES])
+            return newest([self._content(name) for name in COPIES])
+        except DamagedError as error:
+            raise PasswordError(f"{self._path}: {error}") from None
+        except UnsupportedError as error:
+            raise UnsupportedError(f"{self._path}: {error}") from None
+
+    def flaws(self) -> dict[str, bool]:
+        """The files that are not as they should be, each with whether it is only older than the other."""
+        if not self._flaws(self.read()):
+            return {}
+        with self.locked():  # a change may be under way
+            return self._flaws(self.read())
+
+    def mend(self, key: MasterKey) -> None:
+        """Renew a damaged copy, and end a change that was cut off. Call once `key` has opened some of the store."""
+        if self._flaws(self.read()) or os.path.lexists(self._file(_NEW)):
+            with self.locked():
+                if (ring := self.read()).fingerprint == key.fingerprint:
+                    self.write(ring)
+
+    def write(self, ring: Keyring) -> None:
+        """One file after the other, each by a rename. The first makes the change count."""
+        if os.path.lexists(self._file(_NEW)):
+            self._disk.remove(self._file(_NEW))
+        for name in self._flaws(ring):
+            self._replace(name, ring.to_file())
+
+    @contextmanager
+    def locked(self) -> Iterator[None]:
+        """Not the writer's lock, so that passwords can change while the store is mounted."""
+        descriptor = os.open(self._path, os.O_RDONLY | os.O_DIRECTORY)
+        try:
+            deadline = time.monotonic() + _PATIENCE_SECONDS
+            while not try_lock(descriptor, fcntl.LOCK_EX):
+                if time.monotonic() > deadline:
+                    raise BusyError(f"{self._path}: another process is changing its passwords; try again")
+                time.sleep(0.02)
+            yield
+        finally:
+            os.close(descriptor)
+
+    def remove(self) -> None:
+        """For what an interrupted creation left."""
+        if left := [name for name in sorted(NAMES) if os.path.lexists(self._file(name))]:
+            for name in left:
+                self._disk.remove(self._file(name))
+            self._disk.sync_folder(self._path)
+
+    def _flaws(self, ring: Keyring) -> dict[str, bool]:
+        flaws = {}
+        for name in COPIES:
+            if (content := self._content(name)) != ring.to_file():
+                flaws[name] = False
+                with suppress(DamagedError):
+                    flaws[name] = newest([content]).to_file() == content
+        return flaws
+
+    def _replace(self, name: str, content: bytes) -> None:
+        disk, new = self._disk, self._file(_NEW)
+        with ExitStack() as files:
+            descriptor = disk.create(new)
+            files.callback(os.close, descriptor)
+            old = None
+            with suppress(OSError):
+                old = os.open(self._file(name), os.O_WRONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+                files.callback(os.close, old)
+            try:
+                disk.write(descriptor, content, 0)
+                disk.sync(descriptor)
+                disk.rename(new, self._file(name))
+            except BaseException:
+                with suppress(OSError):
+                    disk.remove(new)
+                raise
+            disk.sync_folder(self._path)
+            if old is not None:
+                _wipe(old)
+
+    def _content(self, name: str) -> bytes:
+        """Empty if it is missing, and with zeros for a sector that the disk refuses."""
+        try:
+            descriptor = self._disk.open(self._file(name))
+        except OSError as error:
+            if error.errno not in (errno.ENOENT, errno.ELOOP, errno.ENXIO) and not is_bad_medium(error):
+                raise
+            return b""
+        try:
+            if not stat.S_ISREG(os.fstat(descriptor).st_mode):
+                return b""
+            return b"".join(self._sector(descriptor, at) for at in range(0, MAX_FILE_SIZE, SECTOR))
+        finally:
+            os.close(descriptor)
+
+    def _sector(self, descriptor: int, offset: int) -> bytes:
+        for _ in range(2):
+            try:
+                return self._disk.read(descriptor, offset, SECTOR)
+            except OSError as error:
+                if not is_bad_medium(error):
+                    raise
+        return bytes(SECTOR)
+
+    def _refusal(self, password: Password | None) -> PasswordError:
+        if self._has_sealed_packs():
+            return PasswordError(
+                f"{self._path}: is encrypted, but its key files are missing; put back sq.key from a backup of it"
+            )
+        if password is None or not password.is_given:
+            return PasswordError(f"{self._path}: is not encrypted; that is chosen when a store is made")
+        return PasswordError(
+            f"{self._path}: is not encrypted, yet a password was given{password.origin}; "
+            "if it has always been plain, leave that out"
+        )
+
+    def _has_sealed_packs(self) -> bool:
+        folder = self._file(PACKS)
+        for number in list_packs(folder, self._disk)[:16]:
+            with (
+                suppress(OSError),
+                open(self._disk.open(os.path.join(folder, pack_name(number))), "rb") as pack,
+            ):
+                if pack.read(len(SEALED_MAGIC)) == SEALED_MAGIC:
+                    return True
+        return False
+
+    def _file(self, name: str) -> str:
+        return os.path.join(self._path, name)
+
+
+def _wipe(descriptor: int) -> None:
+    """Or a removed password would live on in free blocks. A file that has another name is someone's backup."""
+    with suppress(OSError):
+        status = os.fstat(descriptor)
+        if stat.S_ISREG(status.st_mode) and not status.st_nlink:
+            os.pwrite(descriptor, bytes(min(status.st_size, MAX_FILE_SIZE)), 0)
+            os.fdatasync(descriptor)
