@@ -5,8 +5,8 @@ import fcntl
 import os
 import stat
 import time
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager, suppress
 
 from ..crypto.cipher import MasterKey
 from ..crypto.keyring import MAX_FILE_SIZE, SECTOR, Keyring, newest
@@ -19,8 +19,8 @@ from ..host.pack_folder import PACKS, list_packs
 from .format.packs import SEALED_MAGIC
 
 COPIES = "sq.key", "sq.key.spare"
-_NEW = "sq.key.new"
-NAMES = frozenset({*COPIES, _NEW})
+_PASSING = _NEW, _OLD = "sq.key.new", "sq.key.old"  # during a change
+NAMES = frozenset({*COPIES, *_PASSING})
 _PATIENCE_SECONDS = 10
 
 
@@ -56,7 +56,7 @@ class KeyFiles:
             raise UnsupportedError(f"{self._path}: {error}") from None
 
     def flaws(self) -> dict[str, bool]:
-        """The files that are not as they should be, each with whether it is only older than the other."""
+        """The files that are not as they should be, each with whether a change that was cut off explains it."""
         if not self._flaws(self.read()):
             return {}
         with self.locked():  # a change may be under way
@@ -64,15 +64,14 @@ class KeyFiles:
 
     def mend(self, key: MasterKey) -> None:
         """Renew a damaged copy, and end a change that was cut off. Call once `key` has opened some of the store."""
-        if self._flaws(self.read()) or os.path.lexists(self._file(_NEW)):
+        if self._flaws(self.read()):
             with self.locked():
                 if (ring := self.read()).fingerprint == key.fingerprint:
                     self.write(ring)
 
     def write(self, ring: Keyring) -> None:
         """One file after the other, each by a rename. The first makes the change count."""
-        if os.path.lexists(self._file(_NEW)):
-            self._disk.remove(self._file(_NEW))
+        self.remove(_PASSING)
         for name in self._flaws(ring):
             self._replace(name, ring.to_file())
 
@@ -90,15 +89,15 @@ class KeyFiles:
         finally:
             os.close(descriptor)
 
-    def remove(self) -> None:
-        """For what an interrupted creation left."""
-        if left := [name for name in sorted(NAMES) if os.path.lexists(self._file(name))]:
+    def remove(self, names: Iterable[str] = NAMES) -> None:
+        """For what an interrupted creation or change left."""
+        if left := [name for name in sorted(names) if os.path.lexists(self._file(name))]:
             for name in left:
                 self._disk.remove(self._file(name))
             self._disk.sync_folder(self._path)
 
     def _flaws(self, ring: Keyring) -> dict[str, bool]:
-        flaws = {}
+        flaws = {name: True for name in _PASSING if os.path.lexists(self._file(name))}
         for name in COPIES:
             if (content := self._content(name)) != ring.to_file():
                 flaws[name] = False
@@ -107,25 +106,22 @@ class KeyFiles:
         return flaws
 
     def _replace(self, name: str, content: bytes) -> None:
-        disk, new = self._disk, self._file(_NEW)
-        with ExitStack() as files:
+        disk, new, target = self._disk, self._file(_NEW), self._file(name)
+        try:
             descriptor = disk.create(new)
-            files.callback(os.close, descriptor)
-            old = None
-            with suppress(OSError):
-                old = os.open(self._file(name), os.O_WRONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
-                files.callback(os.close, old)
             try:
                 disk.write(descriptor, content, 0)
                 disk.sync(descriptor)
-                disk.rename(new, self._file(name))
-            except BaseException:
-                with suppress(OSError):
-                    disk.remove(new)
-                raise
+            finally:
+                os.close(descriptor)
+            may_wipe = _link_if_only_name(target, self._file(_OLD))
+            disk.rename(new, target)
             disk.sync_folder(self._path)
-            if old is not None:
-                _wipe(old)
+            if may_wipe:
+                _wipe(self._file(_OLD))
+        finally:
+            with suppress(OSError):
+                self.remove(_PASSING)
 
     def _content(self, name: str) -> bytes:
         """Empty if it is missing, and with zeros for a sector that the disk refuses."""
@@ -178,10 +174,17 @@ class KeyFiles:
         return os.path.join(self._path, name)
 
 
-def _wipe(descriptor: int) -> None:
-    """Or a removed password would live on in free blocks. A file that has another name is someone's backup."""
+def _link_if_only_name(path: str, second: str) -> bool:
+    """A file that has another name already is someone's backup. Not every filesystem has hard links."""
     with suppress(OSError):
-        status = os.fstat(descriptor)
-        if stat.S_ISREG(status.st_mode) and not status.st_nlink:
-            os.pwrite(descriptor, bytes(min(status.st_size, MAX_FILE_SIZE)), 0)
-            os.fdatasync(descriptor)
+        os.link(path, second, follow_symlinks=False)
+        status = os.lstat(second)
+        return stat.S_ISREG(status.st_mode) and status.st_nlink == 2
+    return False
+
+
+def _wipe(path: str) -> None:
+    """Or a removed password would live on in free blocks."""
+    with suppress(OSError), open(os.open(path, os.O_WRONLY | os.O_NOFOLLOW), "wb", buffering=0) as file:
+        file.write(bytes(min(os.fstat(file.fileno()).st_size, MAX_FILE_SIZE)))
+        os.fdatasync(file.fileno())

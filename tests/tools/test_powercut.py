@@ -11,12 +11,13 @@ from squashfs_py.index import database
 from squashfs_py.store.format import replay
 from squashfs_py.store.format.appender import Appender
 from squashfs_py.store.writable import WritableStore
+from tools.passwords import encrypting
 from tools.powercut.events import Event, Fault
 from tools.powercut.medium import Luck, Medium, history_of
 from tools.powercut.promises import Broken, Entry, Promise
 from tools.powercut.recorder import recording
 from tools.powercut.sweep import Start, Sweep, record
-from tools.powercut.workloads import WORKLOADS, every_job, packing, resuming
+from tools.powercut.workloads import WORKLOADS, every_job, packing, rekeying, resuming
 
 
 @pytest.fixture(scope="module")
@@ -56,6 +57,16 @@ def test_the_note_of_a_store_that_was_deleted_does_not_return(recorder, cleared)
     sweep = Sweep(Random(0), draws=0)
     sweep.run("in its place", second)
     assert sweep.states.total() > 10
+
+
+def test_a_cut_leaves_an_encrypted_store_whole_and_under_the_old_password_or_the_new(recorder):
+    with encrypting():
+        recorded, _ = record(recorder, rekeying, seed=1)
+        at_keys = {at + 1 for at, event in enumerate(recorded.events) if "sq.key" in event.path}
+        sweep = Sweep(Random(1), draws=1)
+        sweep.run("rekeying", recorded, at_keys | sample(recorded, 16))
+    assert len(at_keys) >= 32 and sweep.states.total() > 40
+    assert not any(b"sqpypack" in event.data or b"replaced" in event.data for event in recorded.events)
 
 
 def test_the_sharing_workload_stores_a_dictionary(recorder):

@@ -5,24 +5,26 @@ import errno
 import itertools
 import sys
 import time
+from contextlib import nullcontext
 from random import Random
 
+from ..passwords import encrypting
 from .events import Fault
 from .promises import Broken
 from .recorder import Recorder, recording
 from .sweep import Sweep, record
-from .workloads import WORKLOADS, every_job, resuming
+from .workloads import WORKLOADS, Workload, every_job, rekeying, resuming
 
 _SLOW = ("sharing", "streaming")  # to examine, so only their first round has a cut at every point
 
 
-def run_round(recorder: Recorder, sweep: Sweep, seed: int) -> None:
+def run_round(recorder: Recorder, sweep: Sweep, seed: int, workloads: dict[str, Workload]) -> None:
     """One workload; then a new writer after a cut in it, and after a kill; then a workload on a failing disk."""
     random = Random(seed)
-    name = list(WORKLOADS)[seed % len(WORKLOADS)]
-    first, _ = record(recorder, WORKLOADS[name], seed)
+    name = list(workloads)[seed % len(workloads)]
+    first, _ = record(recorder, workloads[name], seed)
     if name in _SLOW:
-        sweep.run(name, first, None if seed < len(WORKLOADS) else set(random.sample(first.points, 30)))
+        sweep.run(name, first, None if seed < len(workloads) else set(random.sample(first.points, 30)))
     else:
         sweep.run(name, first)
         syncs = [point for point, event in enumerate(first.events) if event.kind == "sync"]
@@ -41,12 +43,16 @@ def main() -> int:
     parser = argparse.ArgumentParser(prog="python -m tools.powercut", description=__doc__)
     parser.add_argument("--states", type=int, default=10_000)
     parser.add_argument("--seed", type=int, default=0, help="of the first round")
+    parser.add_argument(
+        "--encrypt", action="store_true", help="on encrypted stores, whose passwords change too"
+    )
     args = parser.parse_args()
+    workloads = {"rekeying": rekeying, **WORKLOADS} if args.encrypt else WORKLOADS
     sweep = Sweep(Random(args.seed))
-    with recording() as recorder:
+    with recording() as recorder, encrypting() if args.encrypt else nullcontext():
         for seed in itertools.count(args.seed):
             try:
-                run_round(recorder, sweep, seed)
+                run_round(recorder, sweep, seed, workloads)
             except Broken as error:
                 print(f"seed {seed}: {error}", file=sys.stderr)
                 return 1

@@ -5,6 +5,8 @@ from pathlib import Path
 from stat import S_IFDIR, S_ISDIR, S_ISLNK
 from typing import NamedTuple
 
+from squashfs_py.crypto.password import Password
+from squashfs_py.store.key_files import KeyFiles
 from squashfs_py.store.store import Store
 
 
@@ -19,6 +21,8 @@ class Entry(NamedTuple):
 
 Tree = dict[str, Entry]  # by path, without the root
 SNAPSHOTS = ".snapshots/"  # a tree has each below this, by name
+PASSWORDS = ".passwords/"  # and below this, those of the next that open the store
+FURTHER_PASSWORDS = "second", "third"
 
 
 class Promise(NamedTuple):
@@ -40,7 +44,14 @@ class Promise(NamedTuple):
 
 
 def read_tree(store: Store) -> Tree:
-    return _read_files(store) | read_snapshots(store)
+    return _read_files(store) | read_snapshots(store) | _read_passwords(store)
+
+
+def _read_passwords(store: Store) -> Tree:
+    if not store.key:
+        return {}
+    ring = KeyFiles(store.path).read()
+    return {PASSWORDS + each: Entry(0) for each in FURTHER_PASSWORDS if ring.find(Password(each), store.path)}
 
 
 def read_snapshots(store: Store) -> Tree:
@@ -54,7 +65,7 @@ def as_snapshot(name: str, files: Tree) -> Tree:
 
 
 def live_part(tree: Tree) -> Tree:
-    return {path: entry for path, entry in tree.items() if not path.startswith(SNAPSHOTS)}
+    return {path: entry for path, entry in tree.items() if not path.startswith((SNAPSHOTS, PASSWORDS))}
 
 
 def snapshot_names(tree: Tree) -> list[str]:

@@ -7,9 +7,11 @@ from pathlib import Path
 from stat import S_IFDIR, S_IFMT, S_IFREG, S_ISDIR
 
 from sqcodecs.policy import Policy
+from squashfs_py.crypto.password import Password
 from squashfs_py.host.disk import Disk
 from squashfs_py.index.rows import ROOT
 from squashfs_py.offline.pack import run as pack
+from squashfs_py.offline.passwords import Passwords
 from squashfs_py.offline.rewrite.groups import dissolve_sparse_groups
 from squashfs_py.offline.rewrite.recompress import recompress
 from squashfs_py.offline.rewrite.settle import settle
@@ -22,6 +24,7 @@ from squashfs_py.vfs.base import Caller
 from squashfs_py.vfs.filesystem import Vfs
 
 from .promises import (
+    PASSWORDS,
     Broken,
     Entry,
     Promise,
@@ -193,6 +196,16 @@ class User:
         with self._step(), WritableStore(self.path, create=True, disk=self._disk) as store:
             arguments = {"profile": policy.profile, "codec": policy.codec and policy.codec.name, "threads": 1}
             recompress(store, arguments, Site(store))
+
+    def change_password(self, old: str | None, new: str | None) -> None:
+        """Without the one it adds, and without the other it removes. Call with no file unsaved."""
+        self._change({PASSWORDS + name: Entry(0) if name == new else None for name in (old, new) if name})
+        passwords = Passwords(self.path, Password(old), self._disk)
+        if new is None:
+            passwords.remove(None)
+        else:
+            (passwords.change if old else passwords.add)(Password(new))
+        self._acknowledge()
 
     def _try_to_mount(self) -> None:
         with self._step(), ExitStack() as on_failure:

@@ -7,7 +7,7 @@ from stat import S_ISDIR, S_ISREG
 from sqcodecs.policy import Policy
 from tools.samples import containers
 
-from .promises import Entry, Tree, live_part, snapshot_names
+from .promises import FURTHER_PASSWORDS, Entry, Tree, live_part, snapshot_names
 from .user import FILE, FOLDER, User
 
 Workload = Callable[[User, Random], None]
@@ -148,6 +148,19 @@ def logging(user: User, random: Random) -> None:
             user.truncate("log", 32000)
         user.snapshot("between") if job == "snapshot" else user.background(job)
     user.unmount()
+
+
+def rekeying(user: User, random: Random) -> None:
+    """For an encrypted store. A password is added, changed beside a writer, and removed."""
+    second, third = FURTHER_PASSWORDS
+    user.pack(source_tree(random, 2, 1000))
+    user.change_password(None, second)
+    user.mount()
+    _replace(user, random, "replaced")
+    user.fsync()
+    user.change_password(second, third)
+    user.unmount()
+    user.change_password(third, None)
 
 
 def resuming(user: User, random: Random) -> None:
