@@ -1,5 +1,6 @@
 """Where a password comes from: an option, else the environment, else the terminal."""
 
+import codecs
 import os
 from contextlib import suppress
 from typing import BinaryIO, cast
@@ -8,7 +9,6 @@ from ..errors import PasswordError
 from .cipher import Cost, stretch
 
 MAX_SIZE = 1 << 16
-_BYTE_ORDER_MARK = b"\xef\xbb\xbf"
 
 
 class Password:
@@ -146,7 +146,10 @@ def no_password() -> Password:
 
 def normalized(raw: bytes) -> bytes:
     """The same password, whichever editor saved it and whichever keyboard composed its accents."""
-    raw = raw.removeprefix(_BYTE_ORDER_MARK).rstrip(b"\r\n")
+    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):  # as PowerShell's > writes it
+        with suppress(UnicodeError):
+            raw = raw.decode("utf-16").encode()
+    raw = raw.removeprefix(codecs.BOM_UTF8).rstrip(b"\r\n")
     if not raw.isascii():
         import unicodedata
 

@@ -58,5 +58,13 @@ class Passwords:
             if self.current not in ring.slots:
                 raise PasswordError(f"{self._path}: that password has just been removed")
             ring = edit(ring)
-            self._files.write(ring)
+            try:
+                self._files.write(ring)
+            except OSError as error:
+                if self._files.read() != ring:
+                    raise
+                cause = "the change counts, but is not safely in both key files; keep both passwords, and run"
+                raise OSError(
+                    error.errno, f"{error.strerror}; {cause} `sqstore repair`", self._path
+                ) from None
             self.slots = ring.slots
