@@ -16,6 +16,12 @@ def private_state(tmp_path_factory, monkeypatch):
     monkeypatch.setenv("XDG_STATE_HOME", str(tmp_path_factory.getbasetemp() / "state"))
 
 
+@pytest.fixture
+def without_parity(monkeypatch):
+    """For stores that this process makes: to test damage that parity would heal, exact sizes, or format 1."""
+    monkeypatch.setattr("squashfs_py.store.owned.DEFAULT_PERCENT", 0)
+
+
 @pytest.fixture(params=DRIVERS)
 def driver(request):
     return request.param

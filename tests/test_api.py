@@ -159,6 +159,7 @@ def test_threads_share_a_store(store):
         assert all(pool.map(work, range(200)))
 
 
+@pytest.mark.usefixtures("without_parity")
 def test_damage_is_never_wrong_bytes(path):
     with open_store(path, "w") as store:
         store.write_bytes("file", prose(1, 9000))

@@ -96,7 +96,7 @@ def _pack(specimen: Specimen, source: Path, rng: random.Random, texts: Texts, ne
         place(name).write_bytes(files[name])
     place(name + b".link").hardlink_to(place(name))
     files[name + b".link"] = files[name]
-    sqpack(source, specimen.path, "--delete")
+    sqpack(source, specimen.path, "--delete", "--parity", "0")
     with Store(str(specimen.path)) as store:
         for name, content in files.items():
             specimen.versions[store.tree.resolve(name).number].add(content)
@@ -109,7 +109,7 @@ class _Session:
         self._specimen = specimen
         self._rng = rng
         self._texts = texts
-        self._store = WritableStore(str(specimen.path), create=True)
+        self._store = WritableStore(str(specimen.path), create=True, parity=0)
         self._vfs = Vfs(self._store)
         self._changes = self._vfs.changes
         self._caller = Caller(os.getuid(), os.getgid())

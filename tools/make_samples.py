@@ -19,7 +19,14 @@ from .samples import expected, frames, stores
 
 RELEASED = stores.methods, stores.tree, stores.crashed, stores.limits
 # At a release, these join the others, and the folder below gets a new name.
-UNRELEASED = stores.snapshots, stores.snapshots_crashed, stores.containers, stores.groups, stores.patches
+UNRELEASED = (
+    stores.snapshots,
+    stores.snapshots_crashed,
+    stores.containers,
+    stores.groups,
+    stores.patches,
+    stores.parity,
+)
 
 _TESTS = Path(__file__).parents[1] / "tests"
 _UNRELEASED_FOLDER = _TESTS / "frozen/v2"

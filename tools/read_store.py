@@ -36,7 +36,7 @@ DATA, DICTIONARY, TWIN, PART, COMMIT, IMAGE = range(1, 7)
 INODES, ENTRIES, CHUNKS, RECORDS, HINTS = range(5)
 RECIPE, PATCH, LONG_LIST = 17, 21, 15
 FEATURES, SNAPSHOTS, PAST_INODES, PAST_ENTRIES, PAST_CHUNKS = range(10, 15)
-KNOWN_FEATURES = {b"dense", b"snapshots", b"containers", b"groups", b"patches"}
+KNOWN_FEATURES = {b"dense", b"snapshots", b"containers", b"groups", b"patches", b"parity"}
 # Each table's key columns and value columns, by the first letter of their coding.
 TABLES = [
     *(("d", "pppppdddpspppspbb"), ("db", "d"), ("dd", "d"), ("d", "ddpppp"), ("d", "b")),

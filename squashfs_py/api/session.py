@@ -24,9 +24,11 @@ _held_for_fork = ExitStack()
 class Session:
     """Writable if it has a policy. A reader that nobody refers to any more closes by itself."""
 
-    def __init__(self, path: str, policy: Policy | None, at: str | None, password: Password) -> None:
+    def __init__(
+        self, path: str, policy: Policy | None, at: str | None, password: Password, parity: int | None = None
+    ) -> None:
         store = (
-            WritableStore(path, create=True, password=password)
+            WritableStore(path, create=True, password=password, parity=parity)
             if policy
             else Store(path, at=at, password=password)
         )

@@ -16,6 +16,7 @@ from sqcodecs.registry import by_name
 from sqcodecs.suggest import unknown
 
 from ..crypto.password import Password
+from ..host.parity.percent import MAX_PERCENT
 from ..index.rows import ROOT
 from ..offline.paths import children, find, locate
 from ..offline.snapshots.keep import local_time
@@ -41,25 +42,35 @@ def open_store(
     codec: str | None = None,
     at: str | None = None,
     password: str | bytes | None = None,
+    parity: int | None = None,
 ) -> "OpenStore":
     """Open the store in the folder `path`.
 
     "r" shows it as it is now, whatever a writer does later. "w" also writes: it makes the store if that is
     missing, never empties it, and raises BusyError if there is another writer. New data is encoded under
     `profile`, or with the algorithm that `codec` names. `at` names a snapshot to read in place of the live tree.
+    `parity` is the percent that a writer sets; without it a new store gets 1, and any other keeps its own.
     With a `password`, or one in the environment, a new store is encrypted and a plain one is refused.
     """
-    return open_with(path, mode, profile, codec, at, Password(password))
+    return open_with(path, mode, profile, codec, at, Password(password), parity)
 
 
 def open_with(
-    path: AnyPath, mode: str, profile: str, codec: str | None, at: str | None, password: Password
+    path: AnyPath,
+    mode: str,
+    profile: str,
+    codec: str | None,
+    at: str | None,
+    password: Password,
+    parity: int | None = None,
 ) -> "OpenStore":
     """For a caller that opens often: the same `password` is stretched only once."""
     if mode not in ("r", "w"):
         raise ValueError(f"{mode!r} is not a mode for a store; use 'r' or 'w'")
     if mode == "w" and at is not None:
         raise ValueError("a snapshot cannot be written to; open it with the mode 'r'")
+    if parity is not None and (mode != "w" or type(parity) is not int or not 0 <= parity <= MAX_PERCENT):
+        raise ValueError(f"parity takes a whole percent from 0 to {MAX_PERCENT}, and the mode 'w'")
     if profile.lower() not in PROFILES:
         raise ValueError(unknown("profile", profile, PROFILES))
     try:
@@ -68,7 +79,7 @@ def open_with(
         raise ValueError(str(error)) from None
     if mode == "w" and policy.codec:
         policy.codec.require_available()
-    return OpenStore(store_path(path), policy if mode == "w" else None, at, password)
+    return OpenStore(store_path(path), policy if mode == "w" else None, at, password, parity)
 
 
 def store_path(path: AnyPath) -> str:
@@ -85,12 +96,17 @@ class OpenStore:
     """
 
     def __init__(
-        self, path: str, policy: Policy | None, at: str | None = None, password: Password | None = None
+        self,
+        path: str,
+        policy: Policy | None,
+        at: str | None = None,
+        password: Password | None = None,
+        parity: int | None = None,
     ) -> None:
         self._path = path
         self._at = at
         self._password = password or Password()
-        self._session = Session(path, policy, at, self._password)
+        self._session = Session(path, policy, at, self._password, parity)
         self._files: weakref.WeakSet[BinaryIO] = weakref.WeakSet()
 
     def read_bytes(self, path: AnyPath) -> bytes:

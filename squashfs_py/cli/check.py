@@ -47,16 +47,23 @@ def run(args: argparse.Namespace) -> int:
 
 def as_json(report: "CheckReport") -> dict[str, object]:
     names = (
-        "sound files directories snapshots records bytes leaked_records problems more_problems notes".split()
-    )
+        "sound files directories snapshots records bytes leaked_records problems more_problems notes "
+        "parity_percent unprotected_bytes damaged_parity"
+    ).split()
     return {name: getattr(report, name) for name in names} | {
         "damaged": [{"path": path, "reason": reason} for path, reason in report.damaged],
+        "healable": sectors_as_json(report.healable),
+        "beyond_parity": sectors_as_json(report.beyond_parity),
         "unsupported": [{"path": path, "reason": reason} for path, reason in report.unsupported],
         "in_snapshots": [
             {"path": path, "first": first, "last": last, **fault._asdict()}
             for path, _, first, last, fault in report.in_snapshots
         ],
     }
+
+
+def sectors_as_json(sectors: dict[str, int]) -> list[dict[str, object]]:
+    return [{"file": name, "sectors": count} for name, count in sectors.items()]
 
 
 def print_findings(report: "CheckReport", notes: list[str]) -> None:
@@ -67,6 +74,11 @@ def print_findings(report: "CheckReport", notes: list[str]) -> None:
         which = f"snapshot {first}" if first == last else f"snapshots {first} to {last}"
         label = f"{'unsupported' if unsupported else 'damaged'} in {console.printable(which)}"
         print(f"{label}: {console.printable(path)}: {console.printable(reason)}")
+    for label, sectors in ("healable", report.healable), ("beyond parity", report.beyond_parity):
+        for name, count in sectors.items():
+            print(f"{label}: {name}: {console.counted(count, 'bad sector')}")
+    for name in report.damaged_parity:
+        print(f"healable: {name} is damaged, missing or made for other bytes")
     more = [f"and {report.more_problems:,} more"] if report.more_problems else []
     for label, lines in ("problem", report.problems + more), ("note", notes):
         for line in lines:
@@ -79,6 +91,8 @@ def _verdict(report: "CheckReport") -> str:
     is_damaged = (
         report.damaged or report.problems or any(not each.fault.unsupported for each in report.in_snapshots)
     )
+    if report.is_worn and not is_damaged:
+        return "damaged, but no file is lost"
     return "not sound" if is_damaged else "no damage found, but a decoder is missing"
 
 
@@ -90,6 +104,8 @@ def _way_out(report: "CheckReport", store: str) -> str:
         return f"the store is damaged; {repair}"
     if paths := {each.path for each in report.in_snapshots if not each.fault.unsupported}:
         return f"{console.counted(len(paths), 'damaged file')} in snapshots; {repair}; {HEALING_THE_PAST}"
+    if report.is_worn:
+        return f"all of the damage can be healed; check the disk, and {repair}"
     return what_is_lacking(report)
 
 

@@ -30,11 +30,14 @@ def run(args: argparse.Namespace) -> int:
                 "lost_history": report.lost_history,
                 "found": report.found,
                 "restored_records": report.restored_records,
+                "healed": check.sectors_as_json(report.healed),
                 "kept": report.kept,
                 "notes": report.notes,
             }
         )
     else:
+        for name, count in report.healed.items():
+            print(f"healed: {name}: {console.counted(count, 'bad sector')}")
         for line in report.lost_history:
             print(f"lost: {line}")
         for path, reason in report.gone:
@@ -51,6 +54,11 @@ def run(args: argparse.Namespace) -> int:
         print(f"repaired{outcome} {files}{restored}")
     if report.complete:
         return 0
+    if not report.has_losses and report.after.is_worn:
+        console.warn(
+            "sqstore", f"{args.store}: no file is lost, but not all is healed; check the disk and its room"
+        )
+        return check.DAMAGED
     if not report.has_losses:
         console.warn("sqstore", f"{args.store}: {check.what_is_lacking(report.after)}")
         return check.DAMAGED

@@ -13,6 +13,7 @@ from sqcodecs.policy import Policy
 
 from ..errors import StoreError
 from . import passwords
+from .percent import PARITY_HELP, percent_argument
 from .slow_path import warn_if_slow
 
 if TYPE_CHECKING:
@@ -53,6 +54,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     add(
         "--codec", type=console.codec_argument, metavar="NAME", help="use this one algorithm (see `sqz list`)"
     )
+    add("--parity", type=percent_argument, metavar="PERCENT", help=PARITY_HELP)
     add(
         "--exclude",
         action="append",
@@ -110,7 +112,16 @@ def _pack(parser: console.Parser, args: argparse.Namespace) -> int:
     into, epoch = os.fsencode(args.into), epoch_from_environment()
     password = passwords.from_arguments(args.password_file, encrypt=args.encrypt)
     options = PackOptions(
-        policy, excludes, into, args.delete, args.reread, args.jobs, epoch, args.snapshot, password
+        policy,
+        excludes,
+        into,
+        args.delete,
+        args.reread,
+        args.jobs,
+        epoch,
+        args.snapshot,
+        password,
+        args.parity,
     )
     run: Callable[..., PackReport] = pack
     if args.dry_run:

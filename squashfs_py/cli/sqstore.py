@@ -33,6 +33,7 @@ _COMMANDS = {
     "diff": "list what has changed since a snapshot, or between two",
     "check": "verify every name and every byte",
     "repair": "rebuild a damaged store from what is sound",
+    "protect": "add, change or remove the parity that heals bad sectors",
     "compact": "return the space of deleted data",
     "recompress": "encode everything again, under another profile",
     "key": "list, add, remove and change the passwords of an encrypted store",

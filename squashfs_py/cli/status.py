@@ -55,11 +55,21 @@ def _rows(status: dict[str, Any]) -> Iterator[tuple[str, str]]:
         yield "doing", text
     gains = f"{_size(status['reclaimable_bytes'])} by compact, about {_size(status['purgeable_bytes'])} with --purge"
     yield "reclaimable", "unknown" if status["reclaimable_bytes"] is None else gains
+    yield "parity", _parity(status["parity_percent"], status["unprotected_bytes"])
+    for each in status["healed"]:
+        sectors = console.counted(each["sectors"], "bad sector")
+        yield "healed", f"{sectors} of {each['file']}, in memory only; run `sqstore repair`"
     yield "last error", _error(status["last_error"]) if status["last_error"] else "none"
 
 
 def _size(size: int | None) -> str:
     return "unknown" if size is None else console.format_size(size)
+
+
+def _parity(percent: int | None, unprotected: int | None) -> str:
+    if not percent:
+        return "unknown" if percent is None else "none"
+    return f"{percent}%" + (f", not yet on {_size(unprotected)}" if unprotected else "")
 
 
 def _mount(mount: dict[str, Any]) -> str:

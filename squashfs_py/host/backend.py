@@ -35,6 +35,9 @@ class Source(Protocol):
     def skip_hole(self, number: int, offset: int) -> int:
         """Where there may be something other than zeros, from `offset` on."""
 
+    def heal(self, number: int, offset: int = 0, length: int | None = None) -> bool:
+        """Check those bytes against their parity, if any. Returns whether reads now give some of them healed."""
+
 
 class Backend(Source, Protocol):
     def create(self, number: int, header: bytes) -> None:
@@ -58,6 +61,7 @@ class AroundBadSectors:
         self.numbers = source.numbers
         self.size = source.size
         self.skip_hole = source.skip_hole
+        self.heal = source.heal
         self._read = source.read
 
     def read(self, number: int, offset: int, length: int) -> bytes:

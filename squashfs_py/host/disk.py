@@ -19,6 +19,10 @@ class Disk:
         """For reading. Neither follows a link nor waits on a FIFO."""
         return os.open(path, os.O_RDONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
 
+    def open_to_mend(self, path: str) -> int:
+        """For writing over what is damaged."""
+        return os.open(path, os.O_WRONLY | os.O_NOFOLLOW | os.O_NONBLOCK)
+
     def names(self, folder: str) -> list[str]:
         return os.listdir(folder)
 

@@ -83,6 +83,9 @@ class PackFolder:
         finally:
             self._put_down(number, file)
 
+    def heal(self, number: int, offset: int = 0, length: int | None = None) -> bool:
+        return False
+
     def create(self, number: int, header: bytes) -> None:
         self._forget(number)
         file = self._writing[number] = self._use(number, lambda number: self._disk.create(self.path(number)))

@@ -9,13 +9,14 @@ import sqlite3
 import stat
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import closing, contextmanager, suppress
+from contextlib import closing, contextmanager, nullcontext, suppress
 from functools import wraps
 from typing import ParamSpec, TypeVar
 
 from ..crypto.cipher import MasterKey
 from ..errors import BusyError, DamagedError, StoreError, UnsupportedError
 from ..host.disk import Folder, hand_to_owner
+from .protected import IndexParity
 
 T = TypeVar("T")
 Parameters = ParamSpec("Parameters")
@@ -54,15 +55,28 @@ class Database:
     """Safe to call from several threads."""
 
     version = FIRST_VERSION
+    _parity: IndexParity | None = None
+    _connection: sqlite3.Connection
 
-    def __init__(self, path: str, key: MasterKey | None = None) -> None:
+    def __init__(
+        self,
+        path: str,
+        key: MasterKey | None = None,
+        parity: IndexParity | None = None,
+        healed: bytes | None = None,
+    ) -> None:
+        """`healed` stands in for the file's bytes, until `heal_on_disk`."""
+        self._parity = parity
+        self._healed = healed
+        self._spare: sqlite3.Connection | None = None  # to bytes that were healed once it was open
+        self._manifest: object = None  # its row, as it was last read or written
         self._cipher = key.for_index if key else None
         self._path = path
         self._folder = Folder(os.path.dirname(path))
         self._opened_in = self._folder.path
         self._in_memory = False
         self.mutex = threading.Lock()
-        if not stat.S_ISREG(os.lstat(path).st_mode):
+        if (healed is None or os.path.lexists(path)) and not stat.S_ISREG(os.lstat(path).st_mode):
             raise DamagedError("index.db is not a regular file")
         _refuse_strange_companions(path)
         try:
@@ -92,11 +106,45 @@ class Database:
 
     @_tried_twice
     def read(self, number: int) -> bytes:
+        return self._read(number, healed=False)
+
+    def read_healed(self, number: int) -> bytes:
+        """From what `heal` has made."""
+        return self._read(number, healed=True)
+
+    def _read(self, number: int, *, healed: bool) -> bytes:
         with self._guarded():
-            row = self._connection.execute("SELECT data FROM runs WHERE number = ?", (number,)).fetchone()
-        if row is None or not isinstance(row[0], bytes):
+            row = _select(self._spare if healed and self._spare else self._connection, number)
+        if not isinstance(row, bytes):
             raise DamagedError("a part of index.db is missing")
-        return self._opened(number, row[0])
+        return self._opened(number, row)
+
+    def heal(self, *, afresh: bool) -> bool:
+        """In memory. Returns whether there is something for `read_healed` to try."""
+        if not self._parity or not afresh:
+            return bool(self._parity and self._spare)
+        if image := self._parity.healed():
+            with self._guarded():
+                stale, self._spare = self._spare, _load(image)
+                if stale:
+                    stale.close()
+        return bool(image)
+
+    def heal_on_disk(self) -> None:
+        """Before a write, after which there would be nothing to heal it from."""
+
+        def is_ours(image: bytes) -> bool:  # someone may have put back a copy of the file from another day
+            with suppress(DamagedError), _translated(self._path), closing(_load(image)) as connection:
+                return _select(connection, MANIFEST) == self._manifest
+            return False
+
+        if self._parity and (self._parity.heal_on_disk(is_ours) or self._healed):
+            with self._guarded():
+                self._path = os.path.join(self._folder.path, os.path.basename(self._path))
+                stale, self._connection = self._connection, _connect(self._path, self._folder)
+                self._healed, self._in_memory = None, False
+                stale.close()
+                self._check_format()
 
     @_tried_twice
     def numbers(self) -> set[int]:
@@ -113,29 +161,43 @@ class Database:
 
     def upgrade(self) -> None:
         """Durable on return. From then on, a release that knows only the first version refuses the store."""
-        with self._guarded():
+        self.heal_on_disk()
+        with self._writing():
             self._connection.execute(f"PRAGMA user_version = {FORMAT_VERSION}")
             self.version = FORMAT_VERSION
 
     @_tried_twice
     def verify(self) -> None:
-        """Raise DamagedError unless SQLite finds its own structures sound."""
+        """Raise DamagedError unless SQLite finds its own structures sound, once they are healed."""
+        try:
+            self._verify(healed=False)
+        except DamagedError:
+            if not self.heal(afresh=True):
+                raise
+            self._verify(healed=True)
+
+    def _verify(self, *, healed: bool) -> None:
         with self._guarded():
-            (verdict,) = self._connection.execute("PRAGMA integrity_check(1)").fetchone()
+            connection = self._spare if healed and self._spare else self._connection
+            (verdict,) = connection.execute("PRAGMA integrity_check(1)").fetchone()
         if verdict != "ok":
             raise DamagedError(f"index.db is damaged ({' '.join(verdict.split())})")
 
     def close(self) -> None:
         with self.mutex:
             self._connection.close()
+            if self._spare:
+                self._spare.close()
             self._folder.close()
 
     @_tried_twice
     def _open(self, path: str) -> None:
         with self._guarded():
-            self._connection = _connect(path, self._folder)
+            self._connection = _load(self._healed) if self._healed else _connect(path, self._folder)
+            self._in_memory = bool(self._healed)
             try:
                 self._check_format()
+                self._note_manifest()
             except sqlite3.Error:
                 self._connection.close()
                 if not os.path.exists(path + "-journal") or os.access(path, os.W_OK):
@@ -164,10 +226,24 @@ class Database:
         return run
 
     def _write(self, runs: list[tuple[int, bytes]], obsolete: list[tuple[int]]) -> None:
-        with self._guarded(), self._connection as connection:
-            connection.execute("BEGIN IMMEDIATE")
-            connection.executemany("DELETE FROM runs WHERE number = ?", obsolete)
-            connection.executemany("INSERT OR REPLACE INTO runs VALUES (?, ?)", runs)
+        with self._writing():
+            with self._connection as connection:
+                connection.execute("BEGIN IMMEDIATE")
+                connection.executemany("DELETE FROM runs WHERE number = ?", obsolete)
+                connection.executemany("INSERT OR REPLACE INTO runs VALUES (?, ?)", runs)
+            self._manifest = dict(runs).get(MANIFEST, self._manifest)
+
+    def _note_manifest(self) -> None:
+        if self._parity:
+            self._manifest = _select(self._connection, MANIFEST)
+
+    @contextmanager
+    def _writing(self) -> Iterator[None]:
+        with self._parity.alone() if self._parity else nullcontext():
+            if self._parity:
+                self._parity.discard()  # SQLite syncs the folder before it touches the file
+            with self._guarded():
+                yield
 
     def _check_format(self) -> None:
         execute = self._connection.execute
@@ -176,9 +252,9 @@ class Database:
         (version,) = execute("PRAGMA user_version").fetchone()
         if version > FORMAT_VERSION:
             raise UnsupportedError(f"format version {version} is from a later release; upgrade squashfs-py")
-        # A stranger's views and triggers would run with our queries.
-        if version < 1 or execute("SELECT sql FROM sqlite_master LIMIT 2").fetchall() != [(_TABLE,)]:
+        if version < 1:
             raise DamagedError("index.db does not have the tables of a store")
+        _require_our_tables(self._connection)
         self.version = version
         execute(f"PRAGMA synchronous = {SYNCHRONOUS}")
         execute("PRAGMA secure_delete = ON")
@@ -251,6 +327,29 @@ def _connect(path: str, folder: Folder) -> sqlite3.Connection:
     )
     connection.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, _MAX_RUN_BYTES)
     return connection
+
+
+def _select(connection: sqlite3.Connection, number: int) -> object:
+    row = connection.execute("SELECT data FROM runs WHERE number = ?", (number,)).fetchone()
+    return row and row[0]
+
+
+def _load(image: bytes) -> sqlite3.Connection:
+    connection = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
+    connection.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, _MAX_RUN_BYTES)
+    try:
+        connection.deserialize(image)
+        _require_our_tables(connection)
+    except BaseException:
+        connection.close()
+        raise
+    return connection
+
+
+def _require_our_tables(connection: sqlite3.Connection) -> None:
+    """A stranger's views and triggers would run with our queries."""
+    if connection.execute("SELECT sql FROM sqlite_master LIMIT 2").fetchall() != [(_TABLE,)]:
+        raise DamagedError("index.db does not have the tables of a store")
 
 
 def _recover_in_memory(path: str) -> sqlite3.Connection:

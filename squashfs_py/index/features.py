@@ -9,7 +9,8 @@ SNAPSHOTS = b"snapshots"
 CONTAINERS = b"containers"
 GROUPS = b"groups"
 PATCHES = b"patches"
-KNOWN = frozenset({DENSE, SNAPSHOTS, CONTAINERS, GROUPS, PATCHES})
+PARITY = b"parity"  # its row holds the percent
+KNOWN = frozenset({DENSE, SNAPSHOTS, CONTAINERS, GROUPS, PATCHES, PARITY})
 
 
 def require_known(names: Iterable[bytes]) -> None:

@@ -2,10 +2,12 @@
 
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from operator import attrgetter
 from typing import Any, NamedTuple
 
 from ..errors import DamagedError
+from ..host.backend import is_bad_medium
 from . import features, manifest, schemas
 from .database import MANIFEST, Database
 from .lock import StoreLock
@@ -165,6 +167,7 @@ class Index:
             for runs, places in zip(checkpoint.frozen, checkpoint.saved, strict=True)
         ]
         summary = manifest.pack(Manifest(state, resume, self._next_run, tables), SCHEMAS)
+        self.database.heal_on_disk()
         present = self.database.numbers() if self._in_database is None else self._in_database
         needed = {MANIFEST, *(place.number for places in checkpoint.saved for place in places)}
         obsolete = set() if has_readers else present - needed
@@ -183,10 +186,20 @@ class Index:
         return self.database.numbers() != {MANIFEST, *(saved.number for runs in tables for _, saved in runs)}
 
     def read_run(self, place: Saved) -> bytes:
-        blob = self.database.read(place.number)
-        if zlib.crc32(blob) != place.checksum:
-            raise DamagedError("a part of index.db fails its checksum")
-        return blob
+        try:
+            return _checked(self.database.read(place.number), place)
+        except (DamagedError, OSError) as error:
+            for afresh in (False, True) if isinstance(error, DamagedError) or is_bad_medium(error) else ():
+                with suppress(DamagedError):
+                    if self.database.heal(afresh=afresh):
+                        return _checked(self.database.read_healed(place.number), place)
+            raise
+
+
+def _checked(blob: bytes, place: Saved) -> bytes:
+    if zlib.crc32(blob) != place.checksum:
+        raise DamagedError("a part of index.db fails its checksum")
+    return blob
 
 
 def changes_as_pieces(taken: Changes) -> Iterator[Piece]:

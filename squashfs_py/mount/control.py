@@ -223,7 +223,8 @@ class Control:
             # One whose client has gone will end at its next step.
             if any(each.is_long and each.is_wanted for each in self._requests.copy()):
                 raise OSError(
-                    errno.EBUSY, "its daemon is compacting or recompressing; wait for that to finish"
+                    errno.EBUSY,
+                    "its daemon is compacting, recompressing or protecting; wait for that to finish",
                 )
         try:
             with self._vfs.changes.upkeep.standing_back():
@@ -234,6 +235,7 @@ class Control:
     def _status(self) -> Message:
         """What takes no lock and no time."""
         status: Message = {"point": self._point, "autosnap_seconds": self._interval or None}
+        status["healed"] = dict(self._vfs.store.parity.findings.healed)
         if last_error := self._log.last_error:
             status["last_error"] = dict(zip(("time_ns", "message"), last_error, strict=True))
         if self._vfs.writable:

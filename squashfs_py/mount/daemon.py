@@ -133,6 +133,7 @@ def _serve(
     else:
         serve = kernel.serve
     tune_process()
+    log.take_warnings()
     store = _open(path, options, password)
     log.is_secret = store.key is not None
     try:
@@ -174,7 +175,9 @@ def _open(path: str, options: MountOptions, password: Password) -> Store:
         return Store(path, options.cache, at=options.snapshot, password=password)
     if os.path.isdir(path) and os.statvfs(path).f_flag & os.ST_RDONLY:
         raise MountError(f"{path}: is on a read-only medium; mount it with -o ro")
-    return WritableStore(path, options.cache, create=True, program="sqmount", password=password)
+    return WritableStore(
+        path, options.cache, create=True, program="sqmount", password=password, parity=options.parity
+    )
 
 
 def _tell_systemd() -> None:

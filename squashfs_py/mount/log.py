@@ -1,5 +1,6 @@
 """Where the daemon reports what no caller can be told in words."""
 
+import logging
 import os
 import sys
 import time
@@ -16,6 +17,15 @@ def default_log_path() -> str:
     return os.path.join(state, "sqmount", "sqmount.log")
 
 
+class _Forward(logging.Handler):
+    def __init__(self, log: "Log") -> None:
+        super().__init__()
+        self._log = log
+
+    def emit(self, record: logging.LogRecord) -> None:
+        self._log.error(record.getMessage())
+
+
 class Log:
     """Writes to a file, opened only for each message, or to stderr if `path` is empty."""
 
@@ -28,6 +38,10 @@ class Log:
     def error(self, message: str) -> None:
         self.note_error(message)
         self(message)
+
+    def take_warnings(self) -> None:
+        """Those that the store gives through Python's logging, as when it has healed a read."""
+        logging.getLogger("squashfs_py").addHandler(_Forward(self))
 
     def note_error(self, message: str) -> None:
         """For `sqstore status`. Of a traceback, it keeps the two ends."""

@@ -8,6 +8,7 @@ from sqcodecs.errors import CodecError
 from sqcodecs.policy import PROFILES, Policy
 from sqcodecs.registry import by_name
 
+from ..host.parity.percent import parse_percent
 from ..store.store import DEFAULT_CACHE
 from ..vfs.owner import AS_STORED, Owner
 
@@ -69,6 +70,7 @@ _VALUED = (
     "autosnap",
     "snapshot",
     "password_file",
+    "parity",
     *_LABELS,
 )
 _WORD = re.compile(
@@ -98,6 +100,7 @@ class MountOptions(NamedTuple):
     labels: tuple[str, ...] = ()
     autosnap: float = 0  # seconds
     snapshot: str | None = None  # to show in place of the live tree
+    parity: int | None = None  # percent
     encrypt: bool = False
     password_file: str | None = None
 
@@ -159,6 +162,8 @@ def _with_value(options: MountOptions, name: str, value: str) -> MountOptions:
         return options._replace(snapshot=_unquoted(value))
     if name == "password_file":
         return options._replace(password_file=_unquoted(value))
+    if name == "parity":
+        return options._replace(parity=parse_percent(value))
     if name == "autosnap":
         return options._replace(autosnap=_parse_interval(value))
     if name in Owner._fields:

@@ -50,6 +50,7 @@ class Job(NamedTuple):
 
 JOBS = {
     "compact": Job("rewrite.compact", "compact", is_long=True),
+    "protect": Job("rewrite.protect", "protect", is_long=True),
     "recompress": Job("rewrite.recompress", "recompress", is_long=True),
     "settle": Job("rewrite.settle", "settle_in_mount", is_long=True),
     "snapshot create": Job("snapshots.lifecycle", "create"),

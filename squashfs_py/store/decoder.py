@@ -1,7 +1,8 @@
 """From a record's id to its checked content, in two steps: reading, which shows the effort, and decoding."""
 
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from functools import partial
 from weakref import WeakValueDictionary
 
 from sqcodecs.context import NO_CONTEXT, Context, Dictionary
@@ -11,7 +12,7 @@ from sqcodecs.registry import by_name
 from ..errors import DamagedError, DamagedIndexError, LostRecordError
 from ..index.rows import MAX_CHUNK_SHIFT
 from .cache import ChunkCache
-from .format.content import decode_record
+from .format.content import ReadRecord, decode_record, with_healing
 from .format.header import DATA, DICTIONARY, TWIN, Header
 from .format.patch import Patch, apply_patches, descend
 from .format.policy_ids import CONTAINER_CODECS, PATCH, QUICK_CODECS
@@ -87,10 +88,13 @@ def effort_to_finish(source: object) -> int:
 class Decoder:
     """Safe to call from several threads. Never call it under the store's lock."""
 
-    def __init__(self, read_record: Callable[[int], tuple[Header, bytes]], cache: ChunkCache) -> None:
+    def __init__(
+        self, read_record: ReadRecord, cache: ChunkCache, read_healed: ReadRecord | None = None
+    ) -> None:
         self.cache = cache
         self.decoded_chunks = 0
         self._read_record = read_record
+        self._read_healed = read_healed
         self._dictionaries: dict[int, Dictionary] = {}
         self._mutex = threading.Lock()
         self._decoding: dict[int, threading.Lock] = {}
@@ -163,7 +167,8 @@ class Decoder:
             return dictionary
         for copy in source:
             try:
-                return self.keep_dictionary(record_id, Dictionary(decode_record(copy.header, copy.payload)))
+                content = with_healing(self._read_healed, decode_record, copy.header, copy.payload)
+                return self.keep_dictionary(record_id, Dictionary(content))
             except DamagedError:
                 continue
         raise DamagedError(f"both copies of dictionary {record_id} are damaged")
@@ -220,7 +225,9 @@ class Decoder:
         if depth:
             raise DamagedError(f"record {gathered.header.id} is a patch, on which only patches may lean")
         gathered.patches = patches = list[Patch]()
-        for patch, header, payload in descend(gathered.header, gathered.payload, self._read_record):
+        for patch, header, payload in descend(
+            gathered.header, gathered.payload, self._read_record, self._read_healed
+        ):
             patches.append(patch)
             if (content := self.cache.get(header.id)) is not None:
                 gathered.bases = [content]
@@ -241,7 +248,8 @@ class Decoder:
             content = apply_patches(context.bases[0], gathered.patches)
             self.cache.discard(gathered.patches[-1].base)  # or each write would leave a chunk behind there
         else:
-            content = decode_record(header, gathered.payload, context)
+            decode = partial(decode_record, context=context)
+            content = with_healing(self._read_healed, decode, header, gathered.payload)
         self.decoded_chunks += 1
         self.cache.put(header.id, content)
         return content

@@ -3,25 +3,29 @@
 import os
 import stat
 import time
+from collections.abc import Callable
 from contextlib import suppress
 
 from ..crypto.cipher import MasterKey
 from ..crypto.keyring import Keyring
 from ..crypto.password import Password
-from ..errors import DamagedError, StoreError
-from ..host.backend import pack_name
+from ..errors import DamagedError, StoreError, UnsupportedError
+from ..host.backend import is_bad_medium, pack_name
 from ..host.disk import Disk, Folder
 from ..host.mount_table import FILESYSTEM_TYPE, mount_around
 from ..host.pack_folder import PACKS, PackFolder, list_packs
+from ..host.parity.files import SUFFIX
 from ..index.database import FIRST_VERSION, FORMAT_VERSION, Database
+from ..index.features import DENSE, PARITY
 from ..index.manifest import Position
+from ..index.protected import INDEX as INDEX
+from ..index.protected import IndexParity
 from ..index.rows import MAX_NUMBER, ROOT, Inode, State
 from ..index.tables import Index
 from . import key_files
 from .format.appender import Appender
 from .format.commits import image_records
 
-INDEX = "index.db"
 _NEW_INDEX = "index.new"
 _SCRAPS = {"lock", PACKS, _NEW_INDEX, f"{_NEW_INDEX}-journal", "lost+found"}  # the last is ext4's own
 _LONGEST_PATH = 4095 - len(f"/{PACKS}/{pack_name(MAX_NUMBER)}")  # Linux's limit, less room for our own names
@@ -91,9 +95,23 @@ def size_on_disk(path: str) -> int:
     return total
 
 
-def open_index(path: str, cache_limit: int, key: MasterKey | None = None) -> Index:
+def open_index(
+    path: str, cache_limit: int, key: MasterKey | None = None, parity: IndexParity | None = None
+) -> Index:
     try:
-        database = Database(os.path.join(path, INDEX), key)
+        return _open_index(path, cache_limit, key, parity, None)
+    except (DamagedError, UnsupportedError, OSError) as error:  # a damaged version looks like a later one
+        may_be_damage = not isinstance(error, OSError) or is_bad_medium(error)
+        if not (healed := parity.healed() if parity and may_be_damage else None):
+            raise
+    return _open_index(path, cache_limit, key, parity, healed)
+
+
+def _open_index(
+    path: str, cache_limit: int, key: MasterKey | None, parity: IndexParity | None, healed: bytes | None
+) -> Index:
+    try:
+        database = Database(os.path.join(path, INDEX), key, parity, healed)
     except FileNotFoundError:
         raise DamagedError("index.db is missing") from None
     try:
@@ -110,7 +128,11 @@ def make_folder(path: str) -> None:
 
 
 def create(
-    path: str, disk: Disk, created_at: int | None = None, keys: tuple[MasterKey, Keyring] | None = None
+    path: str,
+    disk: Disk,
+    created_at: int | None = None,
+    keys: tuple[MasterKey, Keyring] | None = None,
+    percent: int = 0,
 ) -> None:
     """Make an empty store in a vacant folder, under the writer's lock. It exists once its index has its name."""
     packs = PackFolder(Folder(path), disk)
@@ -126,12 +148,16 @@ def create(
         key, ring = keys
         disk.sync_folder(path)  # key files without `packs` would pass for someone's own
         key_files.KeyFiles(path, disk).write(ring)
-    index = new_index(path, disk, key=key)
-    appender = Appender(packs, next_pack=1, pack_limit=1 << 20, key=key)
+    version = FORMAT_VERSION if percent else FIRST_VERSION
+    index = new_index(path, disk, version=version, key=key)
+    appender = Appender(packs, next_pack=1, pack_limit=1 << 20, version=version, key=key)
     try:
         now = time.time_ns() if created_at is None else created_at
         root = Inode(stat.S_IFDIR | 0o755, os.geteuid(), os.getegid(), 2, 0, now, now, now, parent=ROOT)
         index.inodes.put(ROOT, root)
+        if percent:
+            index.features.put(DENSE, 0)
+            index.features.put(PARITY, percent)
         publish_index(path, disk, index, appender, State(closed=1))
     finally:
         packs.close()
@@ -162,15 +188,24 @@ def new_index(
     return Index(database, cache_limit, empty=True)
 
 
-def publish_index(path: str, disk: Disk, index: Index, appender: Appender, state: State) -> None:
+def publish_index(
+    path: str,
+    disk: Disk,
+    index: Index,
+    appender: Appender,
+    state: State,
+    before_naming: Callable[[State], None] = lambda state: None,
+) -> None:
     """Write an image of a `new_index` into the packs, save it, and make it the store's index."""
     checkpoint = index.prepare(index.freeze())
     pack = appender.start_image()
     state = state._replace(next_pack=pack.number + 1, image_pack=pack.number)
     appender.write_image(pack, image_records(state, index, checkpoint))
     index.save(checkpoint, state, Position(pack.number + 1, 0), has_readers=False)
-    if os.path.lexists(stale := os.path.join(path, f"{INDEX}-journal")):
-        disk.remove(stale)  # SQLite would roll it back into the new index
-        disk.sync_folder(path)
+    before_naming(state)
+    for ending in "-journal", SUFFIX:
+        if os.path.lexists(stale := os.path.join(path, INDEX + ending)):
+            disk.remove(stale)  # or the new index would be rolled back, or healed, into the old one
+            disk.sync_folder(path)
     disk.rename(os.path.join(path, _NEW_INDEX), os.path.join(path, INDEX))
     disk.sync_folder(path)

@@ -10,14 +10,16 @@ from ..errors import DamagedError, StoreError
 from ..host.disk import Disk
 from ..host.locks import ReaderLock, WriterLock
 from ..host.pack_folder import PACKS
+from ..host.parity.percent import DEFAULT_PERCENT
 from ..host.space import LEAST_AT_REST, Space
 from ..index.database import FORMAT_VERSION
-from ..index.features import DENSE
+from ..index.features import DENSE, PARITY
 from ..index.rows import MAX_NUMBER
 from . import layout
 from .editor import Editor
 from .format.appender import Appender
 from .key_files import KeyFiles
+from .protection import Protection
 from .store import Store
 from .takeover import Crash, packs_to_keep
 from .transaction import Transaction
@@ -37,6 +39,7 @@ class OwnedStore(Store):
         program: str,
         disk: Disk | None,
         created_at: int | None,
+        parity: int | None,
         password: Password | None,
     ) -> None:
         self._owes_commit = False  # even if nothing has changed
@@ -44,6 +47,7 @@ class OwnedStore(Store):
         self._create = create
         self._created_at = created_at  # the time of a new store's root, if not now
         self._program = program
+        self._wanted_parity = parity
         super().__init__(path, cache_limit, disk=disk, password=password)
 
     @property
@@ -57,6 +61,12 @@ class OwnedStore(Store):
             self._upgrade()
             for each in feature, DENSE:
                 self.change(Transaction.list_feature, each)
+
+    def set_parity(self, percent: int) -> None:
+        """Later rounds of `protection` act on it."""
+        if percent != (self.parity_percent or 0):
+            self.use_feature(PARITY)
+            self.change(Transaction.list_feature, PARITY, percent)
 
     def _upgrade(self) -> None:
         with self.appending:
@@ -85,7 +95,8 @@ class OwnedStore(Store):
         self._resources.callback(self.writer_lock.close)
         if creating and layout.is_vacant(self.path):
             self.writer_lock.start_anew()
-            layout.create(self.path, self.disk, self._created_at, keys)
+            percent = DEFAULT_PERCENT if self._wanted_parity is None else self._wanted_parity
+            layout.create(self.path, self.disk, self._created_at, keys, percent)
             self.key = keys[0] if keys else None
         elif creating:  # someone else was quicker
             self.key = key_files.unlock(password)
@@ -123,7 +134,6 @@ class OwnedStore(Store):
         self._sync_inheritance()
         self.space = Space(self.folder, self.writer_lock)
         self._with_reserve = partial(self.space.with_reserve, commits=True)
-        self._resources.callback(self._leave)
         self.appender = Appender(
             self.backend,
             next_pack,
@@ -133,10 +143,14 @@ class OwnedStore(Store):
             self.key,
         )
         self.appending = self.appender.appending
+        self.protection = Protection(self, self.appender, self.space, self.crash.packs)
+        self._resources.callback(self._leave)
         if self.index.features.page():  # index.db may be a copy from before the first
             self._upgrade()
         for number in packs_to_keep(self.packs, numbers, self.state, self.position, is_noted):
             self.change(Transaction.set_aside, number)
+        if self._wanted_parity is not None:
+            self.set_parity(self._wanted_parity)
         if self.key:
             with suppress(OSError, StoreError):  # a full disk must not keep us from making room
                 KeyFiles(self.path, self.disk).mend(self.key)
@@ -155,7 +169,7 @@ class OwnedStore(Store):
 
         The room kept for that counts against the store's size, so it is kept in full only where it is likely needed.
         """
-        if self.has_checkpoint and not self.writer_lock.says_unsaved:
+        if self.has_checkpoint and not self.writer_lock.says_unsaved and self.protection.is_complete:
             self.writer_lock.clear()
         room = max(LEAST_AT_REST, self.index.saved_bytes // 4)
         with suppress(OSError):

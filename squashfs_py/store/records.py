@@ -6,6 +6,8 @@ from typing import TypeVar
 from ..errors import DamagedError, LostRecordError
 from ..index.rows import Record
 from ..index.tables import Index
+from .cache import ChunkCache
+from .decoder import Decoder
 from .format.header import Header
 from .format.packs import Packs
 from .hints import HASH_PREFIX
@@ -37,11 +39,34 @@ class Records:
     def read(self, record_id: int) -> tuple[Header, bytes]:
         return self._following(record_id, self._read_at)
 
+    def decoder(self, cache_limit: int) -> Decoder:
+        """With a cache of its own."""
+        return Decoder(self.read, ChunkCache(cache_limit), self.read_healed)
+
     def header(self, record_id: int) -> Header:
-        return self._following(record_id, lambda record_id, record, hint: self.header_at(record_id, record))
+        return self._following(record_id, lambda record_id, record, hint: self._header_at(record_id, record))
 
     def header_at(self, record_id: int, record: Record) -> Header:
+        try:
+            return self._header_at(record_id, record)
+        except DamagedError:
+            if not self._heal(record):
+                raise
+        return self._header_at(record_id, record)
+
+    def read_healed(self, record_id: int) -> tuple[Header, bytes]:
+        """Checked against parity first: for a payload that has failed its hash, or is used without being decoded."""
+        self._heal(self._view(self.place, record_id))
+        return self.read(record_id)
+
+    def _header_at(self, record_id: int, record: Record) -> Header:
         return _expect(self._packs[record.pack].header(record.offset), record_id, record)
+
+    def _heal(self, record: Record) -> bool:
+        try:
+            return self._packs[record.pack].heal(record.offset, record.length)
+        except DamagedError:
+            return False
 
     def _following(self, record_id: int, read: Callable[[int, Record, bytes | None], T]) -> T:
         """The record may move, and its pack go, between the lookup and the read."""
@@ -52,7 +77,9 @@ class Records:
             except DamagedError:
                 before, record = record, self._view(self.place, record_id)
                 if record[:2] == before[:2]:
-                    raise
+                    if not self._heal(record):
+                        raise
+                    return read(record_id, record, hint)
 
     def _look_up(self, record_id: int) -> tuple[Record, bytes | None]:
         return self.place(record_id), self._index.hints.get(record_id)

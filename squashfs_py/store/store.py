@@ -17,14 +17,16 @@ from ..host.backend import AroundBadSectors, is_bad_medium
 from ..host.disk import Disk, Folder
 from ..host.locks import ReaderLock, noted_commit, wait_for_recent_writes
 from ..host.pack_folder import PACKS, PackFolder
+from ..host.parity.findings import Findings, log_as_warning
+from ..host.parity.percent import MAX_PERCENT
+from ..index.features import PARITY
 from ..index.rows import ROOT, Inode
 from . import layout
-from .cache import ChunkCache
-from .decoder import Decoder
 from .format.header import Header
 from .format.packs import Packs
 from .format.replay import replay
 from .key_files import KeyFiles
+from .parity import Parity
 from .past.catalog import Catalog, Snapshot
 from .past.versions import Past
 from .past.view import index_at
@@ -61,12 +63,16 @@ class Store:
         self.key: MasterKey | None = None  # if it is encrypted
         with ExitStack() as self._resources, _naming(path):
             synced = self._claim(password or Password())
+            self._has_note = bool(synced)
             self.folder = self._folder = Folder(path)
             self._resources.callback(self.folder.close)
             self.backend = PackFolder(self.folder, self.disk)
             self._resources.callback(self.backend.close)
-            self.packs = Packs(AroundBadSectors(self.backend) if checking else self.backend, self.key)
-            self.index = layout.open_index(path, cache_limit // 4, self.key)
+            findings = Findings(path, None if checking else log_as_warning)
+            self.parity = Parity(self.folder, self.backend, self.disk, findings, self.key)
+            source = self.parity.source
+            self.packs = Packs(AroundBadSectors(source) if checking else source, self.key)
+            self.index = layout.open_index(path, cache_limit // 4, self.key, self.parity.index)
             self._resources.callback(self.index.database.close)
             self.lock = self.index.lock
             self.view = self.lock.run
@@ -75,7 +81,7 @@ class Store:
                 raise DamagedError(self.flaw)
             self.records = Records(self.index, self.packs, self.state.next_record)
             self.tree = Tree(self.index, self.records, self.state.next_inode)
-            self.decoder = Decoder(self.records.read, ChunkCache(cache_limit // 2))
+            self.decoder = self.records.decoder(cache_limit // 2)
             self.content = self.decoder.content
             self.snapshots = Catalog(self.index)
             self.past = Past(self.index)
@@ -92,6 +98,19 @@ class Store:
     def path(self) -> str:
         """Where the store is now."""
         return self._folder.path if self._folder else self._given_path
+
+    @property
+    def parity_percent(self) -> int | None:
+        """None if it has never had any."""
+        percent = self.view(self.index.features.get, PARITY)
+        return percent and min(percent, MAX_PERCENT)
+
+    @property
+    def is_fully_protected(self) -> bool:
+        """Whether the last writer, as of opening, vouches that it left every pack with parity."""
+        state = self.state
+        is_closed = state.closed and 0 < state.sequence == self.index.saved_state.sequence
+        return bool(is_closed and not self._has_note)
 
     def at(self, snapshot: Snapshot) -> "Store":
         """A view for reading, which shares this store's lock, packs and caches, and lasts as long as it is open."""

@@ -201,9 +201,9 @@ class Transaction:
         """Let go of a pack that was set aside, and in which nothing is alive."""
         self._index.packs.delete(pack, self._undo)
 
-    def list_feature(self, feature: bytes) -> None:
+    def list_feature(self, feature: bytes, setting: int = 0) -> None:
         """For `use_feature`."""
-        self._index.features.put(feature, 0, self._undo)
+        self._index.features.put(feature, setting, self._undo)
 
     def add_snapshot(self, name: str, time: int) -> Snapshot:
         """This and the next must be all that their transaction does. See `store.snapshots`."""

@@ -4,6 +4,7 @@ Locks nest in this order, and nobody waits under the last:
 
     reclaiming      one compaction at a time
     checkpointing   writing index.db or an image, and removing packs
+    (a round of parity, for one pack; it takes none of the next three)
     committing      one commit at a time
     (the barrier, and whatever its owner holds while it flushes)
     appending       from appending a record until it is in the index, so that no commit takes its pack for dead
@@ -72,7 +73,9 @@ class WritableStore(OwnedStore):
         disk: Disk | None = None,
         created_at: int | None = None,
         password: Password | None = None,
+        parity: int | None = None,
     ) -> None:
+        """`parity` is a percent. Without it, a new store gets the default, and any other keeps its own."""
         self.reclaiming = threading.RLock()
         self.checkpointing = threading.RLock()
         self.committing = threading.Lock()
@@ -87,6 +90,7 @@ class WritableStore(OwnedStore):
             path,
             cache_limit,
             create=create,
+            parity=parity,
             program=program,
             disk=disk,
             created_at=created_at,
@@ -221,6 +225,10 @@ class WritableStore(OwnedStore):
         if not self.has_checkpoint:
             with suppress(OSError, StoreError):
                 self.commit(checkpoint=True)
+        with self.protection.in_passing():
+            self.protection.cover_packs()
+        with self.protection.in_passing():
+            self.protection.cover_index()
 
     @contextmanager
     def without_readers(self) -> Iterator[bool]:
@@ -235,7 +243,9 @@ class WritableStore(OwnedStore):
 
     def remove_pack(self, number: int) -> None:
         """Call `without_readers`."""
-        self.backend.remove(number)
+        with self.parity.mutex:
+            self.parity.discard(number)  # first, so that nothing of a purged pack outlives it
+            self.backend.remove(number)
         self.packs.forget(number)
 
     def _commit(self, freeze: bool) -> list[list[FrozenRun]] | None:
@@ -258,6 +268,7 @@ class WritableStore(OwnedStore):
         self._durable_written = cut.written
         if work or self.writer_lock.says_unsaved:
             self.writer_lock.note(self._is_unsaved, self.state.sequence)
+            self.protection.note_save()
         return cut.frozen
 
     def _append_commit(self, freeze: bool) -> tuple[_Cut, list[Unsynced]]:
@@ -310,6 +321,9 @@ class WritableStore(OwnedStore):
                 state = state._replace(next_pack=pack.number + 1, image_pack=pack.number)
                 position = Position(pack.number + 1, 0)
                 self.appender.write_image(pack, image_records(state, self.index, checkpoint))
+            if state.closed:  # first, so that `check` can tell a sidecar that is lost from one never made
+                with self.protection.in_passing():
+                    self.protection.cover_packs(image_pack=state.image_pack)
             may_be_named = True
             with self._readers.alone() as alone:
                 self._with_reserve(
@@ -318,11 +332,13 @@ class WritableStore(OwnedStore):
         except (OSError, StoreError) as error:
             # Only a full disk shows for sure that the checkpoint was not written.
             if pack and (not may_be_named or (isinstance(error, OSError) and is_full(error))):
+                self.parity.discard(pack.number)
                 with self._readers.alone() as alone, self.appending:
                     if alone:
                         self.appender.drop_image(pack, self.state.next_pack)
             raise
         self.view(self.index.mark_saved, checkpoint)
+        self.protection.note_save()
         if pack:
             with self.committing:
                 if self.state.sequence == state.sequence:

@@ -12,8 +12,6 @@ from sqcodecs.encoded import SLICE
 
 from ..index.database import FIRST_VERSION
 from ..index.rows import UNPATCHED
-from ..store.cache import ChunkCache
-from ..store.decoder import Decoder
 from ..store.format.patch import MAX_EXTENTS, MAX_PATCHES, Patch, descend
 from ..store.format.policy_ids import CONTAINER_CODECS, is_slow
 from ..store.writable import WritableStore
@@ -39,7 +37,7 @@ class Patching:
 
     def __init__(self, store: WritableStore) -> None:
         self._store = store
-        self._from_disk = Decoder(store.records.read, ChunkCache(0))
+        self._from_disk = store.records.decoder(0)
         # Of the patches that we laid over sound chunks, the oldest first.
         self._digests: dict[int, bytes] = {}
         self._waste = 0  # bytes that syncs have rewritten for small changes
@@ -104,7 +102,7 @@ class Patching:
     def _merged(self, newest: Patch) -> Patch | None:
         store = self._store
         count = store.view(self._count_to_merge, newest.base)
-        older = descend(*store.records.read(newest.base), store.records.read)
+        older = descend(*store.records.read(newest.base), store.records.read, store.records.read_healed)
         patches = [newest, *(patch for patch, _, _ in islice(older, count))]
         layer, size = Layer(), -1
         for patch in reversed(patches):

@@ -30,6 +30,7 @@ _COMMIT_AFTER = 2.0  # seconds from the first unsaved change; the rest of the pr
 _IDLE_AFTER = 2.0
 _TIDY_AFTER = 60.0  # under writes that never pause, and to see whether a reader has left or a file has rested
 _RETRY_AFTER = 30.0
+_PROTECT_AFTER = 15.0  # from a commit; the rest of the promised 30 is for that commit and the work
 _MOST_DOUBLINGS = 6  # of _TIDY_AFTER, while tidying fails and nothing else changes
 _QUIET_NANOSECONDS = 60 * 10**9  # a file that stays open is settled once it has rested this long
 
@@ -77,6 +78,7 @@ class Upkeep:
         self._threads = [
             threading.Thread(target=self._keep_saving, name="save", daemon=True),
             threading.Thread(target=self._keep_tidy, name="tidy", daemon=True),
+            threading.Thread(target=self._keep_protecting, name="protect", daemon=True),
         ]
         for thread in self._threads:
             thread.start()
@@ -87,6 +89,7 @@ class Upkeep:
         self._stopping.set()
         self._writeback.wanted.set()
         self._stirred.set()
+        self._store.protection.is_wanted.set()
         try:
             yield
         finally:
@@ -267,6 +270,21 @@ class Upkeep:
             if tidied == store.state.sequence and not self._stopping.is_set():
                 self._stirred.wait(None if is_done else tidy_at - time.monotonic())
                 tidy_at = time.monotonic() + _TIDY_AFTER if is_done else tidy_at
+
+    def _keep_protecting(self) -> None:
+        protection, failures = self._store.protection, 0
+        if not protection.is_complete:
+            protection.is_wanted.set()
+        while not self._stopping.is_set() and protection.is_wanted.wait() and not self._store.failed:
+            if self._stopping.wait(_PROTECT_AFTER * 2**failures):
+                return
+            protection.is_wanted.clear()
+            failures = min(failures + 1, 2)
+            with self._logged("making parity"):
+                protection.run(self._check_stop)
+                failures = 0
+            if failures:
+                protection.is_wanted.set()
 
     def _is_tidy_for_good(self) -> bool:
         """Whether only a change can bring more work: not time, a reader's leaving, or room on the disk."""

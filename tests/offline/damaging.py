@@ -39,7 +39,7 @@ def _packed(folder):
         (source / name).write_bytes(random.Random(2).randbytes(5000))
     (source / "link").hardlink_to(source / "shared")
     (source / "symlink").symlink_to("shared")
-    sqpack(source, folder / "store")
+    sqpack(source, folder / "store", "--parity", "0")
     return source, folder / "store"
 
 
@@ -103,8 +103,10 @@ def spoil_run(store, table, position=0):
 class Writer:
     """A mount's calls, on files at the root whose chunks are small."""
 
-    def __init__(self, store):
-        self.store = WritableStore(str(store), create=True)
+    def __init__(self, store, parity=None):
+        """A new store gets no parity unasked: it would heal what these tests do."""
+        parity = 0 if parity is None and not os.path.exists(store) else parity
+        self.store = WritableStore(str(store), create=True, parity=parity)
         self.vfs = Vfs(self.store)
         self.commit = self.store.commit
 

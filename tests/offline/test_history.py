@@ -171,7 +171,7 @@ def test_snapshots_that_are_taken_one_by_one_leave_few_packs(tmp_path):
     packed(write_files(tmp_path / "tree", {"a": b"a"}), store := tmp_path / "store")
     for number in range(40):
         run_job(str(store), "snapshot create", {"name": str(number)})
-    assert len(os.listdir(store / "packs")) < 25
+    assert len([*store.glob("packs/*.pack")]) < 25
     assert seen_at(store, "0") == seen_at(store, "39") == seen_at(store)
 
 

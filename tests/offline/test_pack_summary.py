@@ -46,6 +46,7 @@ def test_a_container_that_does_not_pay_is_estimated_whole(tree, tmp_path, monkey
     assert_foretold(tree, tmp_path / "store")
 
 
+@pytest.mark.usefixtures("without_parity")
 def test_what_is_healed_is_no_duplicate(tree, tmp_path):
     (tree / "a").write_bytes(TEXT)
     first = packed(tree, tmp_path / "store")

@@ -78,10 +78,10 @@ def test_every_kind_through_every_offline_command(tmp_path):
 
 def test_a_container_shares_with_plain_files_and_is_reproducible(tmp_path, monkeypatch):
     monkeypatch.setenv("SOURCE_DATE_EPOCH", "1")
-    pack(tmp_path, {"a": TEXT}, store="plain")
+    pack(tmp_path, {"a": TEXT}, "--parity", "0", store="plain")
     files = {"a": TEXT, "b": GZIP, "c": containers.zipped({"a": TEXT, "again": TEXT, "near": TEXT[9:]})}
     for name in "store", "again":
-        pack(tmp_path, files, store=name)
+        pack(tmp_path, files, "--parity", "0", store=name)
     assert store_size(tmp_path / "store") < store_size(tmp_path / "plain") + 2000
     run("diff", "-r", "-x", "lock", tmp_path / "store", tmp_path / "again")
     assert_holds(tmp_path / "store", files)

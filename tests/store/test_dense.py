@@ -5,6 +5,8 @@ import random
 import tracemalloc
 from itertools import chain
 
+import pytest
+
 from sqcodecs import varint
 from squashfs_py.index import features
 from squashfs_py.index.tables import Index, Piece
@@ -17,6 +19,7 @@ from tests.support import store_size
 from tools import read_store
 
 
+@pytest.mark.usefixtures("without_parity")
 def test_it_comes_only_with_another_feature_and_loses_nothing(tmp_path):
     dice, time = random.Random(1), 1_700_000_000 * 10**9
     for number in range(600):

@@ -83,6 +83,7 @@ def test_groups_through_every_offline_command(tmp_path):
         assert_holds(store, FILES)
 
 
+@pytest.mark.usefixtures("without_parity")
 def test_groups_are_reproducible_and_only_they_upgrade_a_store(tmp_path):
     one, other = (
         pack(tmp_path, FILES, name, epoch=1, jobs=jobs) for name, jobs in (("one", 1), ("other", 3))
@@ -147,6 +148,7 @@ def test_compact_dissolves_a_group_that_is_mostly_dead(tmp_path):
     assert_holds(store, kept)
 
 
+@pytest.mark.usefixtures("without_parity")
 def test_packing_again_heals_the_files_of_a_damaged_group(tmp_path):
     store = pack(tmp_path, TEXTS)
     with Store(str(store)) as opened:

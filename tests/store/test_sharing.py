@@ -27,7 +27,7 @@ def by_packing(store, files, policy):
     source.mkdir()
     for name, content in files.items():
         (source / name).write_bytes(content)
-    run("sqpack", source, store, "--codec" if policy.codec else "--profile", policy.name)
+    run("sqpack", source, store, "--codec" if policy.codec else "--profile", policy.name, "--parity", "0")
 
 
 def by_writing(store, files, policy):
@@ -78,6 +78,7 @@ def add(request, store):
     return partial(growth, store, way=request.param)
 
 
+@pytest.mark.usefixtures("without_parity")
 def test_equal_chunks_are_stored_once(add, store):
     noise = random.Random(1).randbytes(MIB + 1000)
     assert add({"a": noise, "b": noise}) < len(noise) + 10_000

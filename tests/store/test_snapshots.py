@@ -225,6 +225,7 @@ def test_a_time_past_the_formats_range_is_clamped(fs):
     assert fs.store.snapshots.get("late").time == MAX_TIME
 
 
+@pytest.mark.usefixtures("without_parity")
 def test_only_a_snapshot_upgrades_a_store(fs):
     fs.file(b"file", b"data")
     fs.settle()

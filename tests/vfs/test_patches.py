@@ -165,6 +165,7 @@ def test_settling_leaves_what_it_would_without_patches(tmp_path):
     assert live_bytes("patched", True) == live_bytes("whole", False)
 
 
+@pytest.mark.usefixtures("without_parity")
 def test_version_1_outlasts_one_small_sync_but_not_a_run_of_them(tmp_path):
     path, content = tmp_path / "store", Random(3).randbytes(100_000)
 
@@ -184,6 +185,7 @@ def test_version_1_outlasts_one_small_sync_but_not_a_run_of_them(tmp_path):
         assert store.read_bytes("log") == content + b"a line\n" * 4
 
 
+@pytest.mark.usefixtures("without_parity")
 def test_version_1_outlasts_small_writes_that_nobody_syncs(fs):
     number = stored_file(fs, Random(3).randbytes(100_000))
     for _ in range(5):
@@ -191,6 +193,7 @@ def test_version_1_outlasts_small_writes_that_nobody_syncs(fs):
     assert fs.store.index.database.version == 1
 
 
+@pytest.mark.usefixtures("without_parity")
 def test_version_1_outlasts_one_sync_of_many_chunks(fs, monkeypatch):
     monkeypatch.setattr(writeback, "_GROUP_BYTES", 1)
     number = stored_file(fs, Random(3).randbytes(3 << 16), shift=16)
@@ -200,6 +203,7 @@ def test_version_1_outlasts_one_sync_of_many_chunks(fs, monkeypatch):
     assert fs.store.index.database.version == 1
 
 
+@pytest.mark.usefixtures("without_parity")
 def test_version_1_outlasts_readers_that_ask_for_a_commit(fs):
     number = stored_file(fs, Random(3).randbytes(100_000))
     for _ in range(3):

@@ -167,6 +167,7 @@ def require_nearest_policies(fs):
         held[path] = inode.policy & ~EXPLICIT
 
 
+@pytest.mark.usefixtures("without_parity")
 def test_a_later_writer_finishes_what_was_cut_off_and_the_store_keeps_its_format(fs, slowly):
     top = fs.directory(b"top")
     for folder in top, fs.directory(b"z", top):

@@ -34,7 +34,7 @@ class Packed:
 
 def _command(packer: str, tree: Path, output: Path) -> Command:
     if packer in PROFILES:
-        return (product("sqpack"), tree, output, "--profile", packer)
+        return (product("sqpack"), tree, output, "--profile", packer, "--parity", "0")  # no peer has any
     if packer == TAR_XZ:
         script = 'tar --sort=name -cf - -C "$0" . | xz -9 -T1 > "$1"'
         return ("bash", "-o", "pipefail", "-c", script, tree, output)

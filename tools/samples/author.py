@@ -29,7 +29,8 @@ DIRECTORY = stat.S_IFDIR | 0o755
 
 
 class Author:
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, parity: int = 0) -> None:
+        self._parity = parity
         self.path = path
         self.snapshots: dict[str, list[Line]] = {}  # what each must hold
         self._data: dict[int, dict[int, bytes]] = {}  # by inode and offset
@@ -38,7 +39,7 @@ class Author:
         self.open()
 
     def open(self) -> None:
-        self.store = WritableStore(str(self.path), create=True)
+        self.store = WritableStore(str(self.path), create=True, parity=self._parity)
         self.vfs = Vfs(self.store)
         self.changes = self.vfs.changes
 

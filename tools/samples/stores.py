@@ -303,3 +303,11 @@ def patches(path: Path) -> list[Line]:
     expected = author.with_snapshots(author.expected())
     author.store.close()
     return expected
+
+
+def parity(path: Path) -> list[Line]:
+    """Packs of one sector and of two stripes."""
+    author = Author(path, parity=50)
+    author.file(b"noise", Random(1).randbytes(140_000))
+    author.file(b"text", content.prose(3000, 1))
+    return author.close()

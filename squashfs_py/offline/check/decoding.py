@@ -10,7 +10,7 @@ from ...errors import DamagedError, StoreError, UnsupportedError
 from ...index.rows import MAX_CHUNK_SHIFT
 from ...store.cache import ChunkCache
 from ...store.decoder import MAX_LOAD, Decoder
-from ...store.format.content import decode_record
+from ...store.format.content import ReadRecord, decode_record
 from ...store.format.header import DATA, DICTIONARY, TWIN, Header
 from ...store.format.patch import require_fit, require_within_limits, unpack_patch
 from ...store.format.policy_ids import PATCH
@@ -42,7 +42,7 @@ def _effort(header: Header) -> int:
 class Verifier:
     """`read` is called from several threads. Has its own cache, so all that it vouches for came from the disk."""
 
-    def __init__(self, read: Callable[[int], tuple[Header, bytes]], pool: Executor) -> None:
+    def __init__(self, read: ReadRecord, pool: Executor) -> None:
         self._read = read
         self._pool = pool
         self._decoder = Decoder(read, ChunkCache(_CACHE))

@@ -47,11 +47,21 @@ class CheckReport:
         self.in_snapshots: list[PastFault] = []  # damaged or unsupported
         self.problems: list[str] = []  # damage that a repair deals with
         self.more_problems = 0
+        self.healable: dict[str, int] = {}  # sectors that parity gives back, by the name of their file
+        self.beyond_parity: dict[str, int] = {}  # those that it cannot
+        self.damaged_parity: list[str] = []  # sidecars, which a repair makes anew
+        self.parity_percent = 0
+        self.unprotected_bytes = 0  # of packs that are yet to get it
         self.notes: list[str] = []  # not damage
 
     @property
     def sound(self) -> bool:
-        return not (self.damaged or self.unsupported or self.in_snapshots or self.problems)
+        return not (self.damaged or self.unsupported or self.in_snapshots or self.problems or self.is_worn)
+
+    @property
+    def is_worn(self) -> bool:
+        """Whether some bytes differ from their parity. That alone loses no file."""
+        return bool(self.healable or self.beyond_parity or self.damaged_parity)
 
     def problem(self, text: str) -> None:
         if len(self.problems) >= _MAX_PROBLEMS:

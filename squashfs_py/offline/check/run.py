@@ -12,6 +12,7 @@ from ...index.rows import STRAY
 from ...store.key_files import KeyFiles
 from ...store.store import Store
 from .history import check_history
+from .parity import check_parity
 from .records import RecordCheck
 from .report import CheckReport, Fault
 from .snapshots import check_snapshots
@@ -43,6 +44,7 @@ def check(
         if store.key:
             _check_key_files(store, report)
         index_reads = _check_index(store, report)
+        check_parity(store, report, progress, index_reads=index_reads)
         try:
             check_history(store, report, compare=index_reads)
             if index_reads:

@@ -134,6 +134,8 @@ class Builder(Names):
         self._flush()
         self._store.commit()
         self._uncommitted = 0
+        with self._store.protection.in_passing():  # while the kernel still has them in its cache
+            self._store.protection.cover_packs(only_closed=True)
 
     def finish(self) -> None:
         self._flush()

@@ -41,6 +41,7 @@ class PackOptions(NamedTuple):
     epoch: int | None = None  # no time in the store is later, and its bytes depend on the tree alone
     snapshot: str | None = None  # the name of one to take at the end
     password: Password | None = None
+    parity: int | None = None  # percent
 
     def job(self, names: Names, report: PackReport, advance: Callable[[int], None]) -> Job:
         reread = self.reread or self.epoch is not None  # such a store's times say nothing of changes
@@ -96,6 +97,7 @@ def pack(
             create=True,
             program="sqpack",
             disk=disk,
+            parity=options.parity,
             created_at=options.epoch,
             password=options.password,
         ) as store,

@@ -14,6 +14,7 @@ from ...errors import DamagedError, UnsupportedError
 from ...host.disk import Disk
 from ...index import manifest
 from ...index.database import MANIFEST
+from ...index.protected import IndexParity
 from ...index.schemas import IMAGE_TABLES, INODES, RECORDS
 from ...index.sorted_map import Saved
 from ...index.tables import SCHEMAS, Index
@@ -34,10 +35,10 @@ class OldIndex:
         self._runs = manifest.unpack(index.database.read(MANIFEST), SCHEMAS).tables
 
     @classmethod
-    def open(cls, path: str, key: MasterKey | None) -> "OldIndex | None":
+    def open(cls, path: str, key: MasterKey | None, parity: IndexParity) -> "OldIndex | None":
         """None if it cannot be read at all. One from a later release is refused."""
         try:
-            return cls(layout.open_index(path, _CACHE, key))
+            return cls(layout.open_index(path, _CACHE, key, parity))
         except DamagedError:
             return None
         except UnsupportedError as error:

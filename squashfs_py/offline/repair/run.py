@@ -2,6 +2,7 @@
 
 import os
 from contextlib import ExitStack, closing, suppress
+from functools import partial
 
 from ...crypto.cipher import MasterKey
 from ...crypto.password import Password
@@ -10,6 +11,7 @@ from ...host.backend import AroundBadSectors, pack_name
 from ...host.disk import Disk, Folder
 from ...host.locks import WriterLock
 from ...host.pack_folder import PACKS, PackFolder
+from ...host.parity.findings import Findings
 from ...host.space import MAX_PACK_SIZE, Space
 from ...host.threads import thread_pool
 from ...index.database import FORMAT_VERSION
@@ -17,6 +19,7 @@ from ...store import layout
 from ...store.format.appender import Appender
 from ...store.format.packs import Packs, SealedPackFile
 from ...store.key_files import KeyFiles
+from ...store.parity import Parity
 from ..check.report import Fault
 from ..check.run import Progress, check, no_progress
 from ..check.scratch import RUN_CACHE
@@ -27,6 +30,7 @@ from .history import History
 from .moment import Moment
 from .names import NameRepair
 from .old_index import OldIndex, set_aside
+from .parity import ParityRepair
 from .records import RecordRepair
 from .report import RepairReport
 from .salvage import Salvage
@@ -41,7 +45,7 @@ def repair(
     disk: Disk | None = None,
     password: Password | None = None,
 ) -> RepairReport:
-    """Only adds packs, and then renames the new index into place, so it may be stopped at any point."""
+    """Only heals sectors, adds packs and renames the new index into place, so it may be stopped at any point."""
     layout.require_store(path)
     password = password or Password()
     key = KeyFiles(path, disk).unlock(password)
@@ -50,11 +54,12 @@ def repair(
         with ExitStack() as resources:
             disk = disk or Disk()
             backend = resources.enter_context(closing(PackFolder(Folder(path), disk)))
-            _refuse_what_is_not_ours(path, backend, key)
+            parity = Parity(Folder(path), backend, disk, Findings(path), key)
+            _refuse_what_is_not_ours(path, backend, parity, key)
             lock = resources.enter_context(closing(WriterLock(path, "sqstore repair")))
             if key:
                 KeyFiles(path, disk).mend(key)
-            faults = _rebuild(path, backend, key, lock.synced, disk, progress, jobs, report)
+            faults = _rebuild(path, backend, parity, key, lock.synced, disk, progress, jobs, report)
             lock.clear()
             Space(Folder(path), lock).close()  # leaves the lock file as any writer does, with its last resort
             report.after = check(path, known_faults=faults, disk=disk, password=password)
@@ -63,9 +68,9 @@ def repair(
     return report
 
 
-def _refuse_what_is_not_ours(path: str, backend: PackFolder, key: MasterKey | None) -> None:
+def _refuse_what_is_not_ours(path: str, backend: PackFolder, parity: Parity, key: MasterKey | None) -> None:
     """A later release's store, or one under another key. Before the lock, which is a write too."""
-    packs = Packs(AroundBadSectors(backend), key)
+    packs = Packs(AroundBadSectors(parity.source), key)
     fits_key = False
     if os.path.islink(backend.folder):
         raise DamagedError("packs is a symbolic link; put the folder itself there")
@@ -73,7 +78,7 @@ def _refuse_what_is_not_ours(path: str, backend: PackFolder, key: MasterKey | No
         with suppress(DamagedError):
             fits_key |= isinstance(pack := packs[number], SealedPackFile) and pack.fits_key
     backend.close()
-    if old := OldIndex.open(path, key):
+    if old := OldIndex.open(path, key, parity.index):
         old.close()
     elif key and not fits_key:
         raise PasswordError(
@@ -84,6 +89,7 @@ def _refuse_what_is_not_ours(path: str, backend: PackFolder, key: MasterKey | No
 def _rebuild(
     path: str,
     backend: PackFolder,
+    parity: Parity,
     key: MasterKey | None,
     synced: int,
     disk: Disk,
@@ -92,9 +98,12 @@ def _rebuild(
     report: RepairReport,
 ) -> dict[int, Fault]:
     with ExitStack() as resources:
-        packs = Packs(AroundBadSectors(backend), key)
+        sidecars = ParityRepair(parity, report)
+        sidecars.heal(progress)
+        packs = Packs(AroundBadSectors(parity.source), key)
         survey = Survey(packs)
-        if old := OldIndex.open(path, key):
+        survey.unreadable |= sidecars.unhealed
+        if old := OldIndex.open(path, key, parity.index):
             resources.callback(old.close)
             old = None if old.is_foreign(packs, survey) else old
         history = History(packs, survey, old, synced)
@@ -115,6 +124,7 @@ def _rebuild(
         salvage = Salvage(packs, history, survey, records, names, counters)
         salvage.torn_files()
 
+        percent = sidecars.percent(history)
         version = FORMAT_VERSION if history.index.features.page() else survey.version
         appender = Appender(backend, counters.next_pack, MAX_PACK_SIZE, packs.forget, version, key)
         records.restore(records.references(), appender)
@@ -131,7 +141,8 @@ def _rebuild(
         state = counters.state(
             same_tree=not (history.doubt or files.changed or names.changed or snapshots.changed)
         )
-        layout.publish_index(path, disk, index, appender, state)
+        layout.publish_index(path, disk, index, appender, state, partial(sidecars.renew, index, percent))
+    sidecars.renew_index(percent)
 
     report.found[:0], report.restored_records = names.found, records.restored
     report.kept = aside + [f"{PACKS}/{pack_name(number)}" for number in sorted(survey.unreadable)]

@@ -63,7 +63,7 @@ class _Use:
     def _follow(self, record_id: int) -> bool:
         """Note what a recipe puts out, and return whether it may live."""
         store = self._store
-        header, payload = store.records.read(record_id)
+        header, payload = store.records.read_healed(record_id)
         sizes = [store.view(store.records.place, base).size for base in header.bases]
 
         def by_id(stretches: Iterable[Stretch]) -> tuple[Stretch, ...]:

@@ -9,7 +9,9 @@ from typing import Any
 
 from sqcodecs.policy import Policy
 
+from ...host.objects import UNFINISHED
 from ...host.pack_folder import PACKS
+from ...host.parity.files import SUFFIX
 from ...index.rows import STRAY, Inode, Record
 from ...store import key_files, layout
 from ...store.format.policy_ids import DRAFT, policy_of
@@ -31,6 +33,8 @@ OLD_INDEX = re.compile(r"index\.(old\d*|new)(-journal)?")  # what a repair leave
 # A mount may be saving its index just as we look.
 _OWN_FILES = {
     layout.INDEX,
+    layout.INDEX + SUFFIX,
+    layout.INDEX + SUFFIX + UNFINISHED,
     f"{layout.INDEX}-journal",
     PACKS,
     "lock",
@@ -176,5 +180,6 @@ def _drop_history(site: Site) -> set[int]:
         compaction.compact(store, COMPLETE, advance)
         store.commit(image=True)  # the last one still has the names
         compaction.remove_dead_packs(store)
+        store.protection.sweep()
     site.finish()
     return doomed.intersection(store.packs.numbers())

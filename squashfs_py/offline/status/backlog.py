@@ -15,12 +15,21 @@ from ...store import layout
 from ...store.format.header import DATA
 from ...store.format.policy_ids import DRAFT, PATCH
 from ...store.ingest.settling import unsettled_bytes
+from ...store.protection import unprotected_bytes
 from ...store.reclaim.plan import pack_use
 from ...store.store import Store
 from ..record_set import RecordSet
 from ..rewrite.purge import OLD_INDEX, living_records
 
-FIGURES = "stored_bytes", "unsettled_bytes", "reclaimable_bytes", "purgeable_bytes", "snapshots"
+FIGURES = (
+    "stored_bytes",
+    "unsettled_bytes",
+    "reclaimable_bytes",
+    "purgeable_bytes",
+    "snapshots",
+    "parity_percent",
+    "unprotected_bytes",
+)
 
 
 @dataclass(slots=True)
@@ -44,6 +53,8 @@ def backlog(store: Store, check: Callable[[], None] = lambda: None) -> dict[str,
         reclaimable,
         purgeable,
         len(store.snapshots),
+        store.parity_percent or 0,
+        unprotected_bytes(store),
     )
     return dict(zip(FIGURES, figures, strict=True))
 

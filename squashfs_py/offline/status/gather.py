@@ -31,6 +31,7 @@ def gather_status(path: str, password: Password | None = None) -> dict[str, Any]
     status["mounts"] = _mounts(status["store"], daemons)
     errors = [each["last_error"] for each in daemons.values() if each.get("last_error")]
     status["last_error"] = max(errors, key=lambda error: error["time_ns"], default=None)
+    healed = [each.get("healed", {}) for each in daemons.values()]
     own = next((each for each in daemons.values() if not each["read_only"]), None)
     if writer := current_writer(path):
         status["writer"] = {"program": writer.program, "process": writer.process}
@@ -46,9 +47,12 @@ def gather_status(path: str, password: Password | None = None) -> dict[str, Any]
         elif not own and _may_read_beside(writer):
             with Store(path, password=password) as store:
                 status |= backlog(store)
+                healed.append(store.parity.findings.healed)
     except DamagedError as error:
         status["damaged"] = True
         _note_error(status, str(error).removeprefix(f"{path}: "))
+    sectors = {name: count for each in healed for name, count in each.items()}
+    status["healed"] = [{"file": name, "sectors": count} for name, count in sorted(sectors.items())]
     status["stored_bytes"] = layout.size_on_disk(path)
     return status
 

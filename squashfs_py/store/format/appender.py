@@ -70,10 +70,16 @@ class Appender:
         self._syncing = threading.Lock()
         self._lanes: dict[int, OpenPack] = {}
         self._full: list[OpenPack] = []  # closed to appends, but not yet synced
+        self._image: OpenPack | None = None  # while it is being written
 
     @property
     def open_numbers(self) -> set[int]:
         return {pack.number for pack in (*self._lanes.values(), *self._full)}
+
+    def synced_size(self, number: int) -> int | None:
+        """None unless the pack may still grow, or is not all synced."""
+        packs = (*self._lanes.values(), *self._full, self._image)
+        return next((pack.synced for pack in packs if pack and pack.number == number), None)
 
     def require_healthy(self) -> None:
         if self.failed:
@@ -150,7 +156,8 @@ class Appender:
     def start_image(self) -> OpenPack:
         """An image has a pack to itself: every commit before it lies in a lower one, every later in a higher."""
         self.end_lane(JOURNAL)
-        return self._create(JOURNAL, 0)
+        self._image = self._create(JOURNAL, 0)
+        return self._image
 
     def write_image(self, pack: OpenPack, records: Iterable[tuple[Header, bytes]]) -> None:
         """Durable on return. Other packs may be written meanwhile."""
@@ -163,6 +170,7 @@ class Appender:
             pack.synced = pack.size
         finally:
             self._backend.seal(pack.number, pack.synced)
+            self._image = None
 
     def drop_image(self, pack: OpenPack, lowest_free: int) -> None:
         """Remove one that came to nothing. Commits have named the numbers below `lowest_free`."""

@@ -1,11 +1,33 @@
 """From a record's payload to its checked content."""
 
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TypeVar
+
 from sqcodecs.context import NO_CONTEXT, Context
 from sqcodecs.encoded import Encoded, decode
 from sqcodecs.errors import CorruptDataError, UnavailableCodecError, UnknownCodecError
 
 from ...errors import DamagedError, UnsupportedError
 from .header import Header, digest_of
+
+T = TypeVar("T")
+ReadRecord = Callable[[int], tuple[Header, bytes]]  # by its id
+
+
+def with_healing(
+    read_healed: ReadRecord | None, check: Callable[[Header, bytes], T], header: Header, payload: bytes
+) -> T:
+    """If the payload fails `check`, try the one that parity makes of it."""
+    try:
+        return check(header, payload)
+    except DamagedError:
+        again = header, payload
+        with suppress(DamagedError):
+            again = read_healed(header.id) if read_healed else again
+        if again[0] != header or again[1] == payload:
+            raise
+    return check(*again)
 
 
 def decode_record(header: Header, payload: bytes, context: Context = NO_CONTEXT) -> bytes:

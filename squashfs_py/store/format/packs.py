@@ -80,6 +80,10 @@ class PackFile:
     def read(self, offset: int, length: int) -> bytes:
         return self._source.read(self.number, offset, length)
 
+    def heal(self, offset: int = 0, length: int | None = None) -> bool:
+        """Returns whether reading those bytes again may give others."""
+        return self._source.heal(self.number, offset, length)
+
     def header(self, offset: int) -> Header:
         return self._check(self.read(offset, self._longest_header), offset)[0]
 
@@ -95,6 +99,9 @@ class PackFile:
         if header_length + stored != length or len(payload) != stored:
             raise DamagedError(f"{self.name} ends inside the record at byte {offset}")
         return header, self._opened(payload, offset)
+
+    def header_length(self, found: Found) -> int:
+        return found.length - found.header.stored - self._trailer
 
     def has_digest(self, record_id: int, record: Record, digest: bytes) -> bool:
         """Whether the record's header shows this hash. A plain one may be damaged elsewhere."""
@@ -114,7 +121,11 @@ class PackFile:
             return True
 
     def scan(self, offset: int = 0) -> Iterator[Found]:
-        """Every record with a sound header and its full length, searching on past damage."""
+        """Every record with a sound header and its full length, searching on past damage.
+
+        It heals first: a lost end would not show, and the caller may copy payloads without decoding them.
+        """
+        self.heal(offset)
         size = self.size
         for position, header, length, salt in self._candidates(max(offset, self.start), self.salt):
             if salt == self.salt and position + length <= size:
@@ -272,11 +283,9 @@ class Packs:
     def __getitem__(self, number: int) -> PackFile:
         pack = self._known.get(number)
         if pack is None:
-            pack = (
-                SealedPackFile(self._source, number, self._key)
-                if self._key
-                else PackFile(self._source, number)
-            )
+            pack = self._open(number)
+            if not pack.lane and pack.heal(0, self.start):
+                pack = self._open(number)
             if (
                 pack.lane or pack.size > self.start + PACK_HEADER_SIZE
             ):  # else it may be about to get its header
@@ -288,3 +297,8 @@ class Packs:
 
     def forget(self, number: int) -> None:
         self._known.pop(number, None)
+
+    def _open(self, number: int) -> PackFile:
+        return (
+            SealedPackFile(self._source, number, self._key) if self._key else PackFile(self._source, number)
+        )

@@ -3,7 +3,7 @@
 Its hash is of the payload, which names the base's hash. So it is made, and can be checked, without the chunk.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 from blake3 import blake3
@@ -14,6 +14,7 @@ from sqcodecs.registry import by_name
 
 from ...errors import DamagedError
 from ...index.rows import MAX_CHUNK_SHIFT
+from .content import ReadRecord, with_healing
 from .header import DATA, DIGEST_SIZE, Header
 from .policy_ids import DRAFT, PATCH
 
@@ -87,14 +88,14 @@ def require_within_limits(header: Header, count: int, stored: int) -> None:
 
 
 def descend(
-    top: Header, payload: bytes, read: Callable[[int], tuple[Header, bytes]]
+    top: Header, payload: bytes, read: ReadRecord, read_healed: ReadRecord | None = None
 ) -> Iterator[tuple[Patch, Header, bytes]]:
     """Each patch from that one down, checked, with the header and payload of its base."""
     header, count, stored = top, 0, 0
     while header.codec == PATCH:
         count, stored = count + 1, stored + header.stored
         require_within_limits(top, count, stored)
-        patch = unpack_patch(header, payload)
+        patch = with_healing(read_healed, unpack_patch, header, payload)
         header, payload = read(patch.base)
         require_fit(patch, header)
         yield patch, header, payload

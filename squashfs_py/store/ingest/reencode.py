@@ -14,7 +14,6 @@ from sqcodecs.policy import Policy
 from ...errors import DamagedIndexError, LostRecordError, StoreError
 from ...host.backend import is_bad_medium
 from ...index.rows import Inode, Record
-from ..cache import ChunkCache
 from ..decoder import Decoder, Gathered, effort_to_finish
 from ..format.policy_ids import EVERY_CHUNK, PATCH, policy_id_of
 from ..reclaim.compaction import compact
@@ -90,7 +89,7 @@ class Reencoder:
     ) -> int:
         """`done` hears of each file once all its chunks are in place. Returns the new bytes in small chunks."""
         store = self.store
-        decoder = Decoder(store.records.read, ChunkCache(self._memory // 2))
+        decoder = store.records.decoder(self._memory // 2)
         ingests: dict[tuple[Policy, bool], Ingest] = {}
         group: list[_Job] = []
         finished: list[int] = []

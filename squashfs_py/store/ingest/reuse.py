@@ -16,8 +16,7 @@ from sqcodecs.policy import Policy
 from ...errors import DamagedIndexError, StoreError
 from ...host.backend import is_bad_medium
 from ...index.rows import Record
-from ..cache import ChunkCache
-from ..decoder import Decoder, Gathered, effort_to_finish
+from ..decoder import Gathered, effort_to_finish
 from ..format.policy_ids import PROFILE_NAMES, policy_id_of, reads_as_quickly
 from ..writable import WritableStore
 from .candidates import Candidates
@@ -49,7 +48,7 @@ class Reuse:
         usable: Callable[[int], bool],
     ) -> None:
         self.first_own = store.records.next_id  # from here on, records are too new to doubt
-        self.decoder = Decoder(store.records.read, ChunkCache(memory))
+        self.decoder = store.records.decoder(memory)
         self._store = store
         self._policy = policy
         self._policy_id = policy_id_of(policy)

@@ -39,6 +39,9 @@ def remove_dead_packs(store: WritableStore, advance: Callable[[int], None] = lam
         store, [number for number in unused if not holds_needed_commits(store, number)], advance
     )
     store.commit()
+    if any(map(store.parity.shape, dead)):  # what has moved out of them must not be left without parity
+        with store.protection.in_passing():
+            store.protection.cover_packs(lambda size: advance(0))
     with store.without_readers() as alone:
         for number in dead if alone else ():
             store.remove_pack(number)

@@ -5,7 +5,6 @@ from contextlib import suppress
 
 from ...errors import DamagedError, LostRecordError, UnsupportedError
 from ...host.backend import AroundBadSectors, is_bad_medium
-from ..cache import ChunkCache
 from ..decoder import Decoder
 from ..format.header import DATA
 from ..format.packs import Packs
@@ -17,7 +16,7 @@ _CACHE = 16 << 20
 
 def without_last_copies(store: WritableStore, dead: list[int], advance: Callable[[int], None]) -> list[int]:
     """Sets aside, for a repair, the packs from before the crash that hold the content of a damaged record."""
-    decoder = Decoder(store.records.read, ChunkCache(_CACHE))
+    decoder = store.records.decoder(_CACHE)
     kept = set()
     for number in sorted(store.crash.packs.intersection(dead)):
         store.hints.refresh()
@@ -32,7 +31,7 @@ def _holds_a_last_copy(
     store: WritableStore, number: int, decoder: Decoder, advance: Callable[[int], None]
 ) -> bool:
     with suppress(DamagedError):
-        for found in Packs(AroundBadSectors(store.backend), store.key)[number].scan():
+        for found in Packs(AroundBadSectors(store.parity.source), store.key)[number].scan():
             for record_id in store.hints.equals(found.header.digest) if found.header.kind == DATA else ():
                 if record_id < store.crash.next_record and _is_damaged(store, record_id, decoder):
                     return True

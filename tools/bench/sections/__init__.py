@@ -10,6 +10,7 @@ from tools.bench.sections import (
     history,
     limits,
     reads,
+    safety,
     scale,
     size,
     syncs,
@@ -28,6 +29,7 @@ SECTIONS: dict[str, Mapping[str, Experiment]] = {
     "syncs": syncs.EXPERIMENTS,
     "scale": scale.EXPERIMENTS,
     "history": history.EXPERIMENTS,
+    "safety": safety.EXPERIMENTS,
     "limits": limits.EXPERIMENTS,
     "everyday": everyday.EXPERIMENTS,
 }

@@ -1,0 +1,1 @@
+from tests.parity.stores import files, store  # noqa: F401
