@@ -26,6 +26,7 @@ UNRELEASED = (
     stores.groups,
     stores.patches,
     stores.parity,
+    stores.encrypted,
 )
 
 _TESTS = Path(__file__).parents[1] / "tests"

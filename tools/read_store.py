@@ -1,9 +1,9 @@
-"""Extracts a store by docs/format/store.md alone, to prove that the page is enough. It never writes to the store.
+"""Extracts a store by docs/format alone, to prove that those pages are enough. It never writes to the store.
 
-    python tools/read_store.py STORE DEST [--at SNAPSHOT] [--from-packs] [--privileged]
+    python tools/read_store.py STORE DEST [--at SNAPSHOT] [--from-packs] [--privileged] [--password-file FILE]
 
 It shares no code with squashfs_py, and takes only the decoding of payloads from sqcodecs. It is written to be
-read beside that page: the whole index is held in memory, and nothing is tuned.
+read beside store.md: the whole index is held in memory, and nothing is tuned.
 """
 
 import argparse
@@ -15,6 +15,7 @@ import sqlite3
 import stat
 import sys
 import tempfile
+import unicodedata
 import zlib
 from collections import namedtuple
 from collections.abc import Iterator
@@ -27,6 +28,11 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from blake3 import blake3
+from cryptography.exceptions import InvalidTag
+from cryptography.hazmat.primitives.ciphers.aead import AESGCM
+from cryptography.hazmat.primitives.hashes import SHA256
+from cryptography.hazmat.primitives.kdf.argon2 import Argon2id
+from cryptography.hazmat.primitives.kdf.hkdf import HKDF
 
 from sqcodecs.context import Context, Dictionary
 from sqcodecs.encoded import Encoded, decode
@@ -150,6 +156,53 @@ def read_long_list(data: bytes, record_id: int, content_hash: bytes) -> list[int
     return ids[1:]
 
 
+def derive(master: bytes, purpose: str, salt: bytes | None = None) -> bytes:
+    return HKDF(SHA256(), 32, salt, f"squashfs-py {purpose}".encode()).derive(master)
+
+
+def unseal(key: bytes, nonce: bytes, sealed: bytes, associated: bytes = b"") -> bytes:
+    with suppress(InvalidTag, ValueError):
+        return AESGCM(key).decrypt(nonce, sealed, associated)
+    raise Unreadable("a part of it is not authentic")
+
+
+def read_master_key(path: Path, password: bytes | None) -> bytes | None:
+    """None for a plain store."""
+    files = [file for file in (path / "sq.key", path / "sq.key.spare") if file.is_file()]
+    require(bool(files) == bool(password), "it needs a password" if files else "it is not encrypted")
+    if not password:
+        return None
+    copies = []
+    for file in files:
+        with file.open("rb") as opened:
+            for sector in opened.read(4096), opened.read(4096):
+                end = 36 + 76 * int.from_bytes(sector[10:12], "little")
+                if sector[:8] == b"sqpykeys" and sector[end : end + 4] == zlib.crc32(sector[:end]).to_bytes(
+                    4, "little"
+                ):
+                    copies.append(sector[:end])
+    require(len({copy[20:36] for copy in copies}) == 1, "its key files are damaged, or are of two stores")
+    newest = max(copies, key=lambda copy: int.from_bytes(copy[12:20], "little"))
+    require(newest[8:10] == b"\1\0", "its key file is of a later version")
+    with suppress(UnicodeError):
+        password = (
+            password.decode("utf-16").encode() if password[:2] in (b"\xff\xfe", b"\xfe\xff") else password
+        )
+    password = password.removeprefix(b"\xef\xbb\xbf").rstrip(b"\r\n")
+    with suppress(UnicodeDecodeError):
+        password = unicodedata.normalize("NFC", password.decode()).encode()
+    work = 0
+    for slot in (newest[at : at + 76] for at in range(36, len(newest), 76)):
+        memory, passes, lanes = map(Cursor(slot).fixed, (4, 2, 2))
+        work += memory * passes
+        is_within = passes and 1 <= lanes <= 16 and 8 * lanes <= memory <= 1 << 20 and work <= 1 << 24
+        require(is_within, "its key file is past the limits")
+        argon = Argon2id(salt=slot[12:28], length=32, iterations=passes, lanes=lanes, memory_cost=memory)
+        with suppress(Unreadable):
+            return unseal(argon.derive(password), bytes(12), slot[28:], newest[20:36] + slot[:28])
+    raise Unreadable("wrong password")
+
+
 class Record(NamedTuple):
     pack: "Pack"
     offset: int
@@ -166,14 +219,13 @@ class Record(NamedTuple):
     salt: int  # under which its checksum holds
 
     def content(self, context: Context = Context()) -> bytes:  # noqa: B008
-        payload = self.pack.data[self.end - self.stored : self.end]
-        content = decode(Encoded(self.codec, self.filter, payload), self.size, context)
+        content = decode(Encoded(self.codec, self.filter, self.pack.payload(self)), self.size, context)
         require(blake3(content).digest()[:16] == self.hash, f"record {self.id} does not match its hash")
         return content
 
     def patch_body(self) -> tuple[bytes, bytes]:
         """The hash that its base must have, and what follows that, decoded."""
-        payload = self.pack.data[self.end - self.stored : self.end]
+        payload = self.pack.payload(self)
         digest = blake3(self.size.to_bytes(4, "little") + payload, key=b"squashfs-py patch, not a content")
         require(digest.digest()[:16] == self.hash, f"record {self.id} does not match its hash")
         cursor = Cursor(payload)
@@ -197,6 +249,8 @@ class Record(NamedTuple):
 
 
 class Pack:
+    start = 20
+
     def __init__(self, path: Path) -> None:
         self.number = int(path.stem)
         self.data: bytes | mmap = b""
@@ -204,10 +258,16 @@ class Pack:
             with path.open("rb") as file:
                 self.data = mmap(file.fileno(), 0, access=ACCESS_READ)
         self.lane = self.salt = 0
+        self._read_header()
+
+    def payload(self, record: Record) -> bytes:
+        return self.data[record.end - record.stored : record.end]
+
+    def _read_header(self) -> None:
         head = self.data[:20]
         if head.startswith(b"sqpypack") and head[16:] == zlib.crc32(head[:16]).to_bytes(4, "little"):
             version, self.lane, self.salt = map(Cursor(head[8:]).fixed, (2, 2, 4))
-            require(version in (1, 2), f"{path.name} has format version {version}")
+            require(version in (1, 2), f"pack {self.number} has format version {version}")
         else:
             with suppress(Unreadable):
                 self.salt = self._parse(20).salt
@@ -217,7 +277,8 @@ class Pack:
         require(record.salt == self.salt, f"pack {self.number} is damaged at byte {offset}")
         return record
 
-    def scan(self, offset: int = 20) -> Iterator[Record]:
+    def scan(self, offset: int = 0) -> Iterator[Record]:
+        offset = max(offset, self.start)
         while offset < len(self.data) and (offset := self.data.find(b"\xd5", offset)) >= 0:
             try:
                 record = self.record(offset)
@@ -229,7 +290,7 @@ class Pack:
             offset = record.end
 
     def _parse(self, offset: int) -> Record:
-        head = Cursor(self.data[offset : offset + 128])
+        head = Cursor(self._plain_header(offset))
         marker, shape, _policy_id, codec, filter_id = head.take(5)
         kind = shape // 32
         record_id, size, stored = head.numbers(3)
@@ -238,10 +299,10 @@ class Pack:
         bases = [record_id - distance for distance in head.numbers(0 if list_size else shape % 16)]
         content_hash = head.take(16)
         seed = zlib.crc32(head.getvalue()[: head.tell()]) ^ head.fixed(4)
-        start = offset + head.tell()
+        require(list_size <= 1 << 16, f"pack {self.number} has no record at byte {offset}")
+        long_list, end = self._rest(offset, head.tell(), list_size, stored)
         if list_size:
-            require(list_size <= 1 << 16, f"pack {self.number} has no record at byte {offset}")
-            bases = read_long_list(self.data[start : start + list_size], record_id, content_hash)
+            bases = read_long_list(long_list, record_id, content_hash)
         context = bases if dictionary is None else [dictionary, *bases]
         require(
             marker == 0xD5
@@ -253,8 +314,66 @@ class Pack:
             f"pack {self.number} has no record at byte {offset}",
         )
         return Record(
-            *(self, offset, start + list_size + stored, kind, record_id, codec, filter_id, size, stored),
+            *(self, offset, end, kind, record_id, codec, filter_id, size, stored),
             *(dictionary, bases, content_hash, seed ^ (self.number * 0x9E3779B1 + offset) % 2**32),
+        )
+
+    def _plain_header(self, offset: int) -> bytes:
+        return self.data[offset : offset + 128]
+
+    def _rest(self, offset: int, header_size: int, list_size: int, stored: int) -> tuple[bytes, int]:
+        """A record's long list, and where the record ends."""
+        start = offset + header_size
+        return self.data[start : start + list_size], start + list_size + stored
+
+
+class SealedPack(Pack):
+    start = 52
+
+    def __init__(self, path: Path, master: bytes) -> None:
+        self._master, self._key = master, b""
+        super().__init__(path)
+
+    def payload(self, record: Record) -> bytes:
+        return self._unseal(record.offset, 1, self.data[record.end - record.stored - 16 : record.end])
+
+    def record(self, offset: int) -> Record:
+        return self._parse(offset)
+
+    def _read_header(self) -> None:
+        head = self.data[:52]
+        with suppress(Unreadable):
+            self._key = derive(self._master, f"pack {self.number}", head[12:16] + head[20:36])
+            self._unseal(0, 0, head[36:], head[:36])
+            self.lane = int.from_bytes(head[10:12], "little")
+        require(not self.lane or head[8:10] == b"\2\0", f"pack {self.number} has a later format version")
+        for salted in () if self.lane else re.finditer(b"\xd5\0", self.data):
+            with suppress(Unreadable):
+                self._key = derive(
+                    self._master, f"pack {self.number}", self.data[salted.end() : salted.end() + 20]
+                )
+                self._plain_header(salted.start())
+                return
+
+    def _lead(self, offset: int) -> bytes:
+        return self.data[offset : offset + (23 if self.data[offset + 1 : offset + 2] == b"\0" else 2)]
+
+    def _plain_header(self, offset: int) -> bytes:
+        require(lead := self._lead(offset), f"pack {self.number} has no record at byte {offset}")
+        start = offset + len(lead)
+        return b"\xd5" + self._unseal(offset, 0, self.data[start : start + lead[-1] + 16], lead) + bytes(4)
+
+    def _rest(self, offset: int, header_size: int, list_size: int, stored: int) -> tuple[bytes, int]:
+        lead = self._lead(offset)
+        start = offset + len(lead) + lead[-1] + 16
+        if not list_size:
+            return b"", start + stored + 16
+        end = start + list_size + 16
+        return self._unseal(offset, 2, self.data[start:end]), end + stored + 16
+
+    def _unseal(self, offset: int, part: int, sealed: bytes, associated: bytes = b"") -> bytes:
+        return unseal(
+            self._key, offset.to_bytes(8, "little") + part.to_bytes(4, "little"), sealed, associated
         )
 
 
@@ -285,7 +404,8 @@ class Stretch(NamedTuple):
         return self.gapless
 
 
-def stretches(pack: Pack, start: int = 20) -> Iterator[Stretch]:
+def stretches(pack: Pack, start: int = 0) -> Iterator[Stretch]:
+    start = max(start, pack.start)
     others: list[Record] = []
     gapless = pack.lane != 0
     for record in pack.scan(start):
@@ -323,9 +443,13 @@ def read_runs(path: Path) -> dict[int, bytes]:
 class Store:
     """Hold a shared `flock` on its folder `packs`, if a writer may be about."""
 
-    def __init__(self, path: Path, from_packs: bool = False, at: bytes | None = None) -> None:
+    def __init__(
+        self, path: Path, from_packs: bool = False, at: bytes | None = None, password: bytes | None = None
+    ) -> None:
+        self._master = master = read_master_key(path, password or os.environb.get(b"SQ_PASSWORD"))
         files = [file for file in (path / "packs").iterdir() if file.is_file() and not file.is_symlink()]
-        packs = [Pack(file) for file in files if re.fullmatch(r"([0-9]{6}|[1-9][0-9]{6,})\.pack", file.name)]
+        files = [file for file in files if re.fullmatch(r"([0-9]{6}|[1-9][0-9]{6,})\.pack", file.name)]
+        packs = [SealedPack(file, master) if master else Pack(file) for file in files]
         self.packs = {pack.number: pack for pack in sorted(packs, key=lambda pack: pack.number)}
         self.tables: list[dict[Row, Row]] = [{} for _ in TABLES]
         self._journals = [pack for pack in self.packs.values() if pack.lane in (0, 1)]
@@ -374,6 +498,12 @@ class Store:
 
     def _load_checkpoint(self, path: Path) -> tuple[int, int, int]:
         runs = read_runs(path)
+        if self._master:
+            key, runs[0] = derive(self._master, "index"), runs.get(0, b"").removeprefix(b"sqpyseal")
+            for number, row in list(runs.items()):
+                del runs[number]
+                with suppress(Unreadable, OverflowError):
+                    runs[number] = unseal(key, row[:12], row[12:], number.to_bytes(8, "little"))
         manifest = Cursor(runs.get(0, b""))
         require(manifest.fixed(4) == zlib.crc32(runs[0][4:]), "the manifest fails its checksum")
         sequence, *_, resume_pack, resume_offset, _next_run = manifest.numbers(9)
@@ -400,7 +530,7 @@ class Store:
             stretch
             for pack in self._journals
             if pack.number >= resume_pack
-            for stretch in stretches(pack, max(resume_offset, 20) if pack.number == resume_pack else 20)
+            for stretch in stretches(pack, resume_offset if pack.number == resume_pack else 0)
         ]
         commits = {stretch.last.id: stretch for stretch in found if stretch.last.kind == COMMIT}
         newest = max([checkpoint, *(stretch.last.id - (stretch.last.kind == COMMIT) for stretch in found)])
@@ -569,12 +699,16 @@ def main(arguments: list[str] | None = None) -> int:
         action="store_true",
         help="trust the store with owners, devices, setuid bits and all extended attributes; needs root",
     )
+    parser.add_argument("--password-file", type=Path, metavar="FILE", help="(default: SQ_PASSWORD)")
     args = parser.parse_args(arguments)
     try:
         lock = os.open(args.store / "packs", os.O_RDONLY | os.O_DIRECTORY)
         try:
             fcntl.flock(lock, fcntl.LOCK_SH)
-            failures = extract(Store(args.store, args.from_packs, args.at), args.destination, args.privileged)
+            password = args.password_file and args.password_file.read_bytes()
+            failures = extract(
+                Store(args.store, args.from_packs, args.at, password), args.destination, args.privileged
+            )
         finally:
             os.close(lock)
     except (OSError, Unreadable, CodecError, sqlite3.Error, UnicodeDecodeError) as error:

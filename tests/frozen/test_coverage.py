@@ -13,6 +13,7 @@ from sqcodecs.frame.blocks import read_blob
 from sqcodecs.frame.header import read_header
 from sqcodecs.frame.wire import Reader
 from sqcodecs.registry import CODECS, by_name
+from squashfs_py.crypto.password import Password, no_password
 from squashfs_py.errors import DamagedError
 from squashfs_py.index import features, manifest
 from squashfs_py.index.database import FORMAT_VERSION, MANIFEST
@@ -25,6 +26,7 @@ from squashfs_py.store.format.commits import find_entries, is_whole, read_entry
 from squashfs_py.store.store import Store
 from tests.frozen.samples import FILTERS, FROZEN, SQ_FILES, STORES, V1, copy_of, expected
 from tools import make_samples
+from tools.passwords import PASSWORD
 from tools.samples.expected import digest
 
 CODEC_IDS = {RECIPE, *(codec.id for codec in CODECS)}
@@ -39,7 +41,13 @@ class Live(NamedTuple):
 
 @pytest.fixture(scope="module")
 def stores(tmp_path_factory):
-    opened = {name: Store(str(copy_of(name, tmp_path_factory.mktemp("frozen")))) for name in STORES}
+    opened = {
+        name: Store(
+            str(copy_of(name, tmp_path_factory.mktemp("frozen"))),
+            password=Password(PASSWORD) if name.endswith("/encrypted") else no_password(),
+        )
+        for name in STORES
+    }
     yield opened
     for store in opened.values():
         store.close()
@@ -104,6 +112,16 @@ def test_slices_have_every_role(stores):
         RECIPE,
         by_name("zstd").id,
     }
+
+
+def test_the_encrypted_store_seals_every_form_of_record(stores):
+    store = stores["v2/stores/encrypted"]
+    found = [each for number in store.packs.numbers() for each in store.packs[number].scan()]
+    assert {each.header.kind for each in found} >= {record.DATA, record.TWIN, record.COMMIT, record.IMAGE}
+    assert any(len(each.header.bases) > record.MAX_BASES for each in found)
+    assert any(each.header.codec == policy_ids.PATCH for each in found)
+    assert {store.packs[each.pack].read(each.offset, 2) == b"\xd5\0" for each in found} == {False, True}
+    assert store.index.saved_state.sequence < store.state.sequence
 
 
 def test_patches_have_every_form(live):

@@ -10,6 +10,7 @@ import pytest
 from sqcodecs.choose.similarity import signature
 from sqcodecs.containers import kinds
 from sqcodecs.registry import CODECS, MAX_BLOCK_SIZE
+from squashfs_py.crypto import keyring
 from squashfs_py.index import columns, database, features, manifest, rows, schemas
 from squashfs_py.index.tables import SCHEMAS
 from squashfs_py.offline.repair.run import repair
@@ -27,9 +28,9 @@ PAGE = (Path(__file__).parents[2] / "docs/format/store.md").read_text()
 OPERATORS = {ast.Sub: operator.sub, ast.Mult: operator.mul, ast.Pow: operator.pow}
 
 
-def table(*header):
+def table(*header, page=PAGE):
     """The rows of the table whose header starts with these cells."""
-    (block,) = (block for block in PAGE.split("\n\n") if block.startswith(f"| {' | '.join(header)} |"))
+    (block,) = (block for block in page.split("\n\n") if block.startswith(f"| {' | '.join(header)} |"))
     return [
         [cell.strip().replace("`", "") for cell in line.split("|")[1:-1]] for line in block.splitlines()[2:]
     ]
@@ -100,6 +101,12 @@ def test_every_column_of_every_table():
 
 def test_features():
     assert {name.encode() for name, _ in table("Feature")} == features.KNOWN == read_store.KNOWN_FEATURES
+
+
+def test_the_limits_of_a_key_file():
+    page = (Path(__file__).parents[2] / "docs/format/encryption.md").read_text()
+    listed = [value(limit) for _, limit in table("Limit", page=page)]
+    assert listed == [keyring.MAX_SLOTS, keyring.MAX_MEMORY, keyring.MAX_LANES, keyring.MAX_WORK]
 
 
 def test_limits():

@@ -50,7 +50,8 @@ def test_it_imports_only_the_standard_library_and_the_decoders():
     modules = {alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names}
     modules |= {"." * node.level + (node.module or "") for node in nodes if isinstance(node, ast.ImportFrom)}
     outside = {module for module in modules if module.partition(".")[0] not in sys.stdlib_module_names}
-    assert outside == {"blake3", "sqcodecs.context", "sqcodecs.encoded", "sqcodecs.errors"}
+    outside = {"cryptography" if module.startswith("cryptography.") else module for module in outside}
+    assert outside == {"blake3", "cryptography", "sqcodecs.context", "sqcodecs.encoded", "sqcodecs.errors"}
 
 
 def test_it_runs_as_a_script_and_never_loads_the_product(tmp_path):
@@ -120,6 +121,18 @@ def test_it_refuses_a_malformed_tree_before_writing(name, child, complaint, tmp_
     assert extract(tmp_path / "store") == 1
     assert complaint in capsys.readouterr().err
     assert os.listdir(tmp_path) == ["store"]
+
+
+def test_it_takes_either_password_and_finds_a_salt_that_the_header_has_lost(tmp_path, capsys):
+    path = copy_of("v2/stores/encrypted", tmp_path)
+    assert extract(path) == 1
+    assert "needs a password" in capsys.readouterr().err
+    with max((path / "packs").glob("*.pack"), key=os.path.getsize).open("r+b") as pack:
+        pack.write(bytes(52))
+    (path / "sq.key").write_bytes(bytes(4096))
+    (tmp_path / "password").write_bytes("cafe\u0301\r\n".encode())
+    assert extract(path, "--privileged", "--password-file", str(tmp_path / "password")) == 0
+    assert_folder_holds(tmp_path / "out", expected("v2/stores/encrypted"))
 
 
 def test_it_uses_the_twin_of_a_damaged_dictionary(tmp_path):

@@ -10,6 +10,7 @@ import pytest
 from squashfs_py import open_store
 from tests.frozen.samples import assert_snapshots_hold, expected, expected_trees
 from tests.support import run
+from tools.passwords import PASSWORD
 from tools.samples.expected import digest
 
 FROZEN = Path(__file__).parent.parent / "frozen"
@@ -67,7 +68,9 @@ def assert_unchanged(store, name, line):
 
 
 @pytest.fixture(params=sorted(FROZEN.glob("*/stores/*")), ids=lambda path: f"{path.parts[-3]}-{path.name}")
-def old(request, tmp_path):
+def old(request, tmp_path, monkeypatch):
+    if request.param.name == "encrypted":
+        monkeypatch.setenv("SQ_PASSWORD", PASSWORD)
     return OldStore(request.param, tmp_path)
 
 

@@ -7,14 +7,17 @@ from pathlib import Path
 from random import Random
 
 from sqcodecs.algorithms.zstd import library as zstd
+from squashfs_py.crypto.password import Password
 from squashfs_py.host.backend import pack_name
 from squashfs_py.index import rows
+from squashfs_py.offline.passwords import Passwords
 from squashfs_py.store.format.header import MAX_BASES
 from squashfs_py.store.format.packs import DATA_LANE, pack_file_header
 
+from ..passwords import PASSWORD, encrypting
 from . import content
 from .author import DIRECTORY, Author
-from .containers import deflate, flushed, gzip, of_every_kind, wilful
+from .containers import deflate, flushed, gzip, of_every_kind, wilful, zipped
 from .expected import Line
 from .methods import filtered, without_context
 
@@ -267,6 +270,24 @@ def containers(path: Path) -> list[Line]:
     for name, data in files.items():
         author.file(name.encode(), data)
     return author.close()
+
+
+def encrypted(path: Path) -> list[Line]:
+    """A dictionary, a long list and a patch, with commits past the checkpoint. Its second password is "caf\xe9"."""
+    with encrypting():
+        author = Author(path)
+        text = content.prose(5000)
+        author.leaning("leaning", content.prose(2000, 1), "zstd", author.dictionary(content.prose(2000, 2)))
+        author.file(b"many.zip", zipped({str(seed): content.prose(3000, seed) for seed in range(10, 22)}))
+        author.changes.extended.set(author.file(b"text", text), b"user.note", b"hidden too")
+        author.close()
+        author.open()
+        author.snapshot("before")
+        author.amend(author.number(b"text"), 5000, b"one more line\n")
+        expected = author.with_snapshots(author.expected())
+        author.store.close()
+    Passwords(str(path), Password(PASSWORD)).add(Password("caf\xe9"))  # at the real cost
+    return expected
 
 
 def groups(path: Path) -> list[Line]:
