@@ -54,7 +54,7 @@ class Keyring(NamedTuple):
         """`store` is for the prompt and the messages."""
         if found := self.find(password, store):
             return found
-        raise PasswordError(f"{store}: wrong password{password.origin}")
+        raise PasswordError(f"{store}: wrong password{password.origin}{password.oddity}")
 
     def find(self, password: Password, store: str) -> tuple[MasterKey, Slot] | None:
         password.read(store)

@@ -53,6 +53,14 @@ class Password:
         return f" from {self._name}" if self._name else ""
 
     @property
+    def oddity(self) -> str:
+        """What an editor would not show, to end the message about a wrong one."""
+        secret = self._secret or b""
+        if b"\n" in secret:
+            return "; it has several lines, and all of them count"
+        return "; it starts or ends with a space, which counts" if secret != secret.strip() else ""
+
+    @property
     def identity(self) -> object:
         """Equal for two that have the same source. It may hold the secret, so never show it."""
         return self._kind, self._value

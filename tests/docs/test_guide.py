@@ -39,7 +39,8 @@ def test_the_recipe_works(shell, title):
         shell.follow(step)
     assert shell.mounted() == []
     for index in shell.home.rglob("index.db"):
-        run("sqstore", "check", index.parent)
+        is_locked = index.with_name("sq.key").exists()
+        run("sqstore", "check", index.parent, *(["--password-file", shell.home / "secret"] * is_locked))
 
 
 def test_no_block_of_commands_escapes():

@@ -18,7 +18,16 @@ from tests.support import assert_one_line, run
 
 DETACHED = {"stdin": DEVNULL, "start_new_session": True}  # without a terminal
 LINES = [
-    *("status S", "stats S", "ls S", "cat S file0", "extract S out", "check S", "repair S"),
+    *(
+        "status S",
+        "stats S",
+        "ls S",
+        "cat S file0",
+        "extract S out",
+        "check S",
+        "protect S --parity 2",
+        "repair S",
+    ),
     *("snapshot create S a", "snapshot list S", "diff S a", "snapshot restore S a", "snapshot delete S a"),
     *("snapshot prune S --keep-last 1", "compact S --purge", "recompress S --profile fast", "key list S"),
     *("key add S --new-password-file new", "key change S --new-password-file secret", "key remove S"),
@@ -59,7 +68,7 @@ def test_each_command_takes_the_password_and_changes_nothing_without(store, secr
 def test_sqpack_and_the_key_commands(tmp_path, secret):
     (tmp_path / "tree").mkdir()
     (tmp_path / "tree/a").write_bytes(prose(0, 9000))
-    words = "sqpack", tmp_path / "tree", tmp_path / "store"
+    words = "sqpack", tmp_path / "tree", tmp_path / "store", "--parity", "0"
     assert_one_line(
         run(*words, "--encrypt", status=1, **DETACHED), "needs a new password", "SQ_PASSWORD_FILE"
     )

@@ -36,6 +36,14 @@ def test_a_file_holds_the_password_however_it_was_saved(tmp_path, saved, is_same
     assert unlocks(store, Password(file=str(tmp_path / "file"))) == is_same
 
 
+@pytest.mark.parametrize(
+    ("given", "hint"), [("right ", "with a space"), ("right\nuser: me", "several lines")]
+)
+def test_what_cannot_be_seen_in_a_wrong_one_is_named(store, given, hint):
+    with pytest.raises(PasswordError, match=hint):
+        open_store(store, password=given)
+
+
 def test_every_byte_of_a_binary_file_counts(tmp_path):
     store = make(tmp_path / "store", {}, b"\xff\n\0rest")
     assert unlocks(store, Password(b"\xff\n\0rest")) and not unlocks(store, Password(b"\xff\n\0test"))

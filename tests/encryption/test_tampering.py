@@ -153,6 +153,21 @@ def test_the_start_of_a_pack_costs_only_the_records_in_it(store, lost):
     assert unreadable(store) == hit
 
 
+def test_parity_heals_any_one_sector_of_any_file(store):
+    files = [file for file in store.rglob("*") if file.is_file()]
+    assert {"sq.key", "index.db", "index.db.parity"} <= {file.name for file in files}
+    for file in files:
+        whole = file.read_bytes()
+        for offset in range(0, len(whole), 4096):
+            overwrite(file, offset, Random(offset).randbytes(len(whole[offset : offset + 4096])))
+            assert contents(store) == FILES, (file, offset)
+            file.write_bytes(whole)
+    pack = place_of(store, "file0")[0]
+    whole = pack.read_bytes()
+    overwrite(pack, 0, bytes(4096))
+    assert repaired(store).complete and pack.read_bytes() == whole and checked(store).sound
+
+
 def test_compaction_moves_what_is_sound_past_a_damaged_payload(store):
     pack, offset, _ = place_of(without_parity(store), "file1")
     overwrite(pack, offset + 1000, b"rot")

@@ -69,10 +69,10 @@ def check(
 
 
 def _check_key_files(store: Store, report: CheckReport) -> None:
-    for name, is_only_older in KeyFiles(store.path, store.disk).flaws().items():
-        if is_only_older:
+    for name, is_cut_off in KeyFiles(store.path, store.disk).flaws().items():
+        if is_cut_off:
             report.notes.append(
-                f"a change of passwords was cut off, and {name} still has the old ones; the next writer renews it"
+                f"a change of passwords was cut off, and left {name} with other ones; the next writer mends that"
             )
         else:
             report.problem(f"{name}, one of the two key files, is damaged or missing")
