@@ -20,6 +20,7 @@ from squashfs_py.store.format.commits import entry_records
 from squashfs_py.store.format.header import COMMIT, DATA, PART, Header, digest_of, pack_header
 from squashfs_py.store.format.packs import JOURNAL, Found, Packs, seed_for
 from squashfs_py.store.writable import WritableStore
+from tools.passwords import key_of
 
 _EDGES = (0, 1, 2, 255, 4096, 1 << 24, (1 << 32) - 1, MAX_NUMBER, 1 << 50, 1 << 63)
 _MODES = (0o40755, 0o100644, 0o120777, 0o10644, 0o140644)
@@ -29,7 +30,7 @@ _NAMES = (b"", b".", b"..", b"../x", b"a/b", b"/", b"\0", b"x" * 255, b"x" * 256
 @contextmanager
 def _packs(store: Path) -> Iterator[Packs]:
     with closing(PackFolder(Folder(str(store)), Disk())) as folder:
-        yield Packs(folder)
+        yield Packs(folder, key_of(store))
 
 
 def rewrite_record(store: Path, found: Found, header: Header, payload: bytes = b"") -> None:

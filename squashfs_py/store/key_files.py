@@ -33,6 +33,7 @@ class KeyFiles:
     def __init__(self, path: str, disk: Disk | None = None) -> None:
         self._path = path
         self._disk = disk or Disk()
+        self._bad_read: OSError | None = None
 
     def unlock(self, password: Password) -> MasterKey | None:
         """None for a plain store, which is refused to whoever expects an encrypted one. Writes nothing."""
@@ -51,6 +52,8 @@ class KeyFiles:
                 return newest([self._content(name) for name in COPIES])
             return newest([self._content(name) for name in COPIES])
         except DamagedError as error:
+            if self._bad_read:  # which may pass
+                raise OSError(self._bad_read.errno, self._bad_read.strerror, self._file(COPIES[0])) from None
             raise PasswordError(f"{self._path}: {error}") from None
         except UnsupportedError as error:
             raise UnsupportedError(f"{self._path}: {error}") from None
@@ -130,6 +133,7 @@ class KeyFiles:
         except OSError as error:
             if error.errno not in (errno.ENOENT, errno.ELOOP, errno.ENXIO) and not is_bad_medium(error):
                 raise
+            self._bad_read = error if is_bad_medium(error) else self._bad_read
             return b""
         try:
             if not stat.S_ISREG(os.fstat(descriptor).st_mode):
@@ -145,6 +149,7 @@ class KeyFiles:
             except OSError as error:
                 if not is_bad_medium(error):
                     raise
+                self._bad_read = error
         return bytes(SECTOR)
 
     def _refusal(self, password: Password | None) -> PasswordError:

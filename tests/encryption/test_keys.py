@@ -104,6 +104,15 @@ def test_so_may_a_file_and_a_sector_that_the_disk_refuses(store):
     assert KeyFiles(str(store), Rotten()).unlock(Password("right"))
 
 
+def test_a_disk_that_refuses_all_is_not_called_a_lost_key(store):
+    class Gone(Disk):
+        def read(self, descriptor, offset, length):
+            raise OSError(errno.EIO, "no answer")
+
+    with pytest.raises(OSError, match="no answer"):
+        KeyFiles(str(store), Gone()).unlock(Password("right"))
+
+
 def test_a_full_disk_leaves_the_old_password(store):
     class Full(Disk):
         def write(self, descriptor, data, offset):

@@ -21,6 +21,7 @@ from squashfs_py.vfs.filesystem import Vfs
 from tools.damage import read_all
 from tools.damage_stores import Texts, sqpack
 from tools.fuzz_mutations import all_records
+from tools.passwords import key_of
 
 CHUNK = 4096
 
@@ -95,7 +96,7 @@ def record_of(store, name, position=0):
 
 
 def spoil_run(store, table, position=0):
-    with closing(Database(str(store / "index.db"))) as database:
+    with closing(Database(str(store / "index.db"), key_of(store))) as database:
         _, saved = manifest.unpack(database.read(MANIFEST), SCHEMAS).tables[table][position]
         database.write([(saved.number, b"spoilt")], ())
 
