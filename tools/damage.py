@@ -13,9 +13,13 @@ A case fails unless all of this holds:
 - If one whole copy of the tree survives, every file is back under its name, and nothing deleted is.
 - Every chunk whose records survive reads after the repair, in its file or in lost+found.
 - A snapshot is as it was taken, unless `repair` says that it lost parts of it. Damage in it is named too.
+
+With `--parity PERCENT` the stores have that much, and their sidecars are harmed like any file. Each case then also
+harms every file of another copy as far as the guarantee goes. All must read, before and after a writer or a repair.
 """
 
 import argparse
+import logging
 import os
 import random
 import re
@@ -32,6 +36,7 @@ from typing import NamedTuple
 
 from squashfs_py.errors import StoreError, UnsupportedError
 from squashfs_py.host.locks import noted_commit
+from squashfs_py.host.parity.shape import HEADER_SIZE, SECTOR, unpack_header
 from squashfs_py.index.rows import ROOT
 from squashfs_py.offline.check.report import CheckReport
 from squashfs_py.offline.check.run import check
@@ -126,6 +131,48 @@ def harm(store: Path, rng: random.Random) -> str:
         del data[at:]
     path.write_bytes(data)
     return f"{kind} {path.name} at {at}"
+
+
+def harm_within_parity(store: Path, rng: random.Random) -> list[str]:
+    """Two sectors, a run or a lost end, in each file that has parity. It may not reach to the end of an open pack."""
+    harms = []
+    for sidecar in sorted(store.rglob("*.parity")):
+        path = sidecar.with_suffix("")
+        shape = (unpack_header(sidecar.read_bytes()[:HEADER_SIZE]) or (None,))[0]
+        assert shape
+        longest = min(shape.size, (shape.parity_sectors - 1) * SECTOR + 1 if shape.sectors > 1 else SECTOR)
+        kind = rng.choice(("sectors", "run", "end", "sidecar too"))
+        places = [(path, rng.randrange(shape.sectors) * SECTOR, SECTOR, shape.size) for _ in range(2)]
+        if kind == "end" and path.stat().st_size == shape.size:
+            os.truncate(path, shape.size - rng.randint(1, longest))
+            places = []
+        elif kind == "run":
+            places = [(path, rng.randint(0, shape.size - longest), longest, shape.size)]
+        elif kind == "sidecar too" and shape.sectors > 1:
+            at = rng.randrange(shape.sidecar_size) // SECTOR * SECTOR
+            places[1] = sidecar, at, SECTOR, shape.sidecar_size
+        for file, start, length, end in places:
+            with file.open("r+b") as opened:
+                opened.seek(start)
+                opened.write(rng.choice((bytes, rng.randbytes))(min(length, end - start)))
+        harms.append(f"{kind} of {path.name}")
+    return harms
+
+
+def require_healing(specimen: Specimen, store: Path, with_writer: bool) -> None:
+    def require_all(when: str) -> None:
+        for name, expected in (None, specimen.files), *specimen.snapshots.items():
+            found = {path: file.content for path, file in read_all(store, name).items()}
+            require(found.items() >= expected.items(), f"parity has not saved every file {when}")
+
+    require_all("from the start")
+    found = check(str(store))
+    require(not (found.damaged or found.problems or found.beyond_parity), "check calls it more than healable")
+    if with_writer:
+        require(write_and_tidy(store), "a writer was refused")
+        require_all("after a writer")
+    require(repair(str(store)).complete, "the repair is not complete")
+    require_all("after the repair")
 
 
 def read_all(path: Path, at: str | None = None) -> dict[bytes, File]:
@@ -368,6 +415,7 @@ def run(
     cases_for_a_store: int = _CASES_FOR_A_STORE,
     crashes: bool = False,
     only_kind: str | None = None,
+    parity: int = 0,
 ) -> tuple[Counter[str], list[str]]:
     """Returns what happened how often, and the failures."""
     counts: Counter[str] = Counter()
@@ -375,7 +423,7 @@ def run(
     kinds = [only_kind] if only_kind else CRASHES if crashes else KINDS
     for batch, group in groupby(cases, lambda case: case // cases_for_a_store):
         kind = kinds[batch % len(kinds)]
-        specimen = damage_stores.make(kind, folder / str(batch), seed + batch)
+        specimen = damage_stores.make(kind, folder / str(batch), seed + batch, parity)
         oracle = Oracle(specimen)
         counts.update(["stores", *(f"stores with {feature}" for feature in oracle.features)])
         for case in group:
@@ -390,6 +438,11 @@ def run(
             try:
                 with small_reserve():
                     Trial(specimen, oracle, store, counts).run()
+                    if parity:
+                        shutil.rmtree(store)
+                        harms = harm_within_parity(shutil.copytree(specimen.path, store), rng)
+                        require_healing(specimen, store, with_writer=rng.random() < 0.5)
+                        counts["files that were harmed within their parity, and healed"] += len(harms)
             except (Failure, StoreError) as failure:
                 failures.append(f"case {case} ({kind}; {', '.join(harms)}): {failure}")
             shutil.rmtree(store)
@@ -403,8 +456,10 @@ def main() -> int:
     parser.add_argument("--cases-for-a-store", type=int, default=_CASES_FOR_A_STORE)
     parser.add_argument("--crashes", action="store_true", help="harm only stores whose writer was killed")
     parser.add_argument("--kind", choices=sorted({*KINDS, *CRASHES}), help="harm only stores of this kind")
+    parser.add_argument("--parity", type=int, default=0, metavar="PERCENT", help="give the stores that much")
     parser.add_argument("--only", type=int, nargs="+", metavar="CASE", help="run just these, in rising order")
     args = parser.parse_args()
+    logging.disable(logging.WARNING)  # each healed read gives one
     with tempfile.TemporaryDirectory() as folder:
         counts, failures = run(
             args.only or range(args.cases),
@@ -413,6 +468,7 @@ def main() -> int:
             args.cases_for_a_store,
             args.crashes,
             args.kind,
+            args.parity,
         )
     for what, count in sorted(counts.items()):
         print(f"{count:9,}  {what}")

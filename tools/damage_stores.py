@@ -37,6 +37,7 @@ class Specimen(NamedTuple):
     versions: dict[int, set[bytes]]  # by inode: every content that it ever had, committed or not
     crashed: bool
     snapshots: dict[str, dict[bytes, bytes]]  # the oldest first
+    parity: int = 0  # percent
 
 
 class Texts:
@@ -66,10 +67,10 @@ def sqpack(source: Path, store: Path, *options: str) -> None:
     subprocess.run(command, check=True, stdout=subprocess.DEVNULL)
 
 
-def make(kind: str, folder: Path, seed: int) -> Specimen:
+def make(kind: str, folder: Path, seed: int, parity: int = 0) -> Specimen:
     rng = random.Random(f"{kind} {seed}")
     texts = Texts(rng)
-    specimen = Specimen(folder / "store", {}, defaultdict(set), kind in CRASHES, {})
+    specimen = Specimen(folder / "store", {}, defaultdict(set), kind in CRASHES, {}, parity)
     if kind in ("packed", "updated", "packed-then-crashed"):
         _pack(specimen, folder / "source", rng, texts, new=130)
     if kind == "updated":
@@ -96,7 +97,7 @@ def _pack(specimen: Specimen, source: Path, rng: random.Random, texts: Texts, ne
         place(name).write_bytes(files[name])
     place(name + b".link").hardlink_to(place(name))
     files[name + b".link"] = files[name]
-    sqpack(source, specimen.path, "--delete", "--parity", "0")
+    sqpack(source, specimen.path, "--delete", "--parity", str(specimen.parity))
     with Store(str(specimen.path)) as store:
         for name, content in files.items():
             specimen.versions[store.tree.resolve(name).number].add(content)
@@ -109,7 +110,7 @@ class _Session:
         self._specimen = specimen
         self._rng = rng
         self._texts = texts
-        self._store = WritableStore(str(specimen.path), create=True, parity=0)
+        self._store = WritableStore(str(specimen.path), create=True, parity=specimen.parity)
         self._vfs = Vfs(self._store)
         self._changes = self._vfs.changes
         self._caller = Caller(os.getuid(), os.getgid())
@@ -143,6 +144,7 @@ class _Session:
             return
         for _ in range(self._rng.choice((0, 4))):
             self._changes.writeback.flush_file(self._create(self._new_name()))
+        self._store.protection.run()
         lock = self._specimen.path / "lock"
         note = lock.read_bytes()
         self._store.close()

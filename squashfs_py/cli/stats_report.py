@@ -55,7 +55,7 @@ def as_json(stats: Stats) -> dict[str, object]:
     def figures(share: Share, counted: str = "files") -> dict[str, int]:
         return {counted: share.count, "size": share.size, "stored": round(share.stored)}
 
-    parts = "data dictionaries kept_bases snapshots index stray reclaimable".split()
+    parts = "data dictionaries kept_bases snapshots index parity stray reclaimable".split()
     return {
         "files": stats.top.share.count,
         "directories": stats.directories,
@@ -106,6 +106,7 @@ def _parts(stats: Stats) -> Table:
         "deleted data, kept as bases": stats.kept_bases,
         "held only by snapshots": stats.snapshots,
         "names and index": stats.index,
+        "parity": stats.parity,
         "stray packs": stats.stray,
     }
     shown = {name: size for name, size in parts.items() if size}

@@ -121,6 +121,11 @@ class WriterLock:
             self.announce("")
         os.fsync(self.descriptor)  # a note that was taken back may still be on the disk
 
+    def sync_note(self) -> None:
+        """For a writer that closes the store without all of its parity. Only the note tells that from a loss."""
+        with suppress(OSError):
+            os.fsync(self.descriptor)
+
     def clear(self) -> None:
         """Take back the note, once all is saved and index.db vouches for the last commit."""
         self._is_written = False

@@ -84,14 +84,18 @@ def _require_short_enough(path: str) -> None:
         )
 
 
-def size_on_disk(path: str) -> int:
-    """All the store's files, summed."""
+def size_on_disk(path: str, ending: str = "") -> int:
+    """All the store's files, summed; or those whose names end like that."""
     total = 0
     for folder in path, os.path.join(path, PACKS):
         with os.scandir(folder) as entries:
             for entry in entries:
                 with suppress(FileNotFoundError):
-                    total += entry.stat(follow_symlinks=False).st_size if entry.is_file() else 0
+                    total += (
+                        entry.stat(follow_symlinks=False).st_size
+                        if entry.is_file() and entry.name.endswith(ending)
+                        else 0
+                    )
     return total
 
 

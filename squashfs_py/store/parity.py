@@ -40,6 +40,7 @@ class Parity:
         self.mutex = threading.RLock()  # so that no sidecar is written for a pack that has just gone
         self.beyond_healing: set[int] = set()  # packs that `heal_on_disk` had to leave
         self._backend = backend
+        self._owes_sync = False
         self._shapes: dict[int, Shape | None] = {}  # a writer's memory of `shape`
 
     def shape(self, number: int) -> Shape | None:
@@ -96,6 +97,7 @@ class Parity:
             if 0 < size <= MAX_SIZE:
                 parts = parity_of(lambda *where: self.source.read(number, *where), size, percent)
                 self._shapes.pop(number, None)
+                self._owes_sync = True
                 self.files.replace(pack_object(number) + SUFFIX, parts)
 
     def heal_on_disk(self, number: int) -> Damage | None:
@@ -115,7 +117,7 @@ class Parity:
         with self.mutex:
             self._shapes.pop(number, None)
             self.beyond_healing.discard(number)
-            self.files.remove(pack_object(number) + SUFFIX)
+            self._owes_sync |= self.files.remove(pack_object(number) + SUFFIX)
             self.source.forget(number)
 
     def sweep(self, is_needed: Callable[[int], bool]) -> None:
@@ -130,12 +132,19 @@ class Parity:
                     if number not in packs and not is_needed(number):
                         self.discard(number)
 
+    def inherit(self) -> None:
+        """From a writer that was cut off, and may not have synced its sidecars' names."""
+        self._owes_sync = True
+
     def sync_pack(self, number: int) -> None:
         """For one that a crash left, whose end may be in the kernel's cache alone."""
         self._backend.sync(number)
 
     def sync(self) -> None:
-        self.files.sync_folder(PACKS)
+        with self.mutex:
+            if self._owes_sync:
+                self.files.sync_folder(PACKS)
+                self._owes_sync = False
 
     def _judge(self, number: int, damage: Damage) -> Damage | None:
         source = AroundBadSectors(self._backend)

@@ -58,6 +58,8 @@ class Protection:
         self._inherited = set(inherited)  # from a crash, so their ends may never have been synced
         self._appender = appender
         self._space = space
+        if not self.is_complete:
+            self._parity.inherit()
         if store.parity_percent is not None:
             with self.in_passing():
                 self.sweep()
@@ -94,18 +96,17 @@ class Protection:
         if self.is_postponed:
             return
         self._appender.require_healthy()
-        failure, has_changed = None, False
+        failure = None
         for number in self._due(image_pack) if store.parity_percent else sorted(parity.sidecars()):
             try:
-                has_changed |= self._cover(number, advance, only_closed, thorough)
+                self._cover(number, advance, only_closed, thorough)
             except DamagedError:  # it has just been removed, or is lost
                 continue
             except OSError as error:
                 if not is_bad_medium(error) and error.errno != errno.ENOSPC:
                     raise
                 failure = failure or error  # the others still get theirs
-        if has_changed:
-            parity.sync()
+        parity.sync()
         if failure:
             raise failure
         self.is_complete = not only_closed
@@ -132,13 +133,12 @@ class Protection:
         newest = image_pack or store.index.saved_state.image_pack
         return packs_due(store, newest, max(store.state.next_pack, newest + 1))
 
-    def _cover(self, number: int, advance: Advance, only_closed: bool, thorough: bool) -> bool:
-        """Returns whether it changed anything."""
+    def _cover(self, number: int, advance: Advance, only_closed: bool, thorough: bool) -> None:
         store, parity = self._store, self._parity
         with self._appender.appending:
             size = self._appender.synced_size(number)
         if size is not None and only_closed:
-            return False
+            return
         with parity.mutex:
             if not (percent := store.parity_percent):
                 self._give_up(number)
@@ -147,16 +147,15 @@ class Protection:
                 whole = parity.source.size(number)
                 size = whole if size is None else size
                 if size <= store.packs.start and not parity.shape(number):
-                    return False
+                    return
                 if not thorough and parity.covers(number, size, percent):
-                    return False
+                    return
                 if number in self._inherited:
                     parity.sync_pack(number)
                     self._inherited.remove(number)
                 if not (thorough and self._is_in_order(number, size, percent)):
                     parity.protect(number, size, percent, self._require_room)
         advance(size)
-        return True
 
     def _is_in_order(self, number: int, size: int, percent: int) -> bool:
         parity = self._parity

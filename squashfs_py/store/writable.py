@@ -324,6 +324,8 @@ class WritableStore(OwnedStore):
             if state.closed:  # first, so that `check` can tell a sidecar that is lost from one never made
                 with self.protection.in_passing():
                     self.protection.cover_packs(image_pack=state.image_pack)
+                if not self.protection.is_complete:
+                    self.writer_lock.sync_note()
             may_be_named = True
             with self._readers.alone() as alone:
                 self._with_reserve(

@@ -73,7 +73,7 @@ def listing(store, *words):
 
 
 def damage(store, path, chunk=-1):
-    """Flip a byte of a file's payload."""
+    """Flip a byte of a file's payload, and take away the parity that would heal it."""
     with Store(str(store)) as opened:
         _, number, inode = opened.tree.resolve(os.fsencode(path))
         record = opened.records.place(list(opened.tree.chunks(number, inode))[chunk][1])
@@ -81,3 +81,4 @@ def damage(store, path, chunk=-1):
     content = bytearray(pack.read_bytes())
     content[record.offset + record.length - 9] ^= 0x55
     pack.write_bytes(content)
+    pack.with_suffix(".pack.parity").unlink(missing_ok=True)

@@ -19,6 +19,12 @@ def test_a_sample_of_random_damage_breaks_no_promise(tmp_path):
     assert counts["after: every name is back"] and counts["after: every copy of some commit was hit"]
 
 
+def test_nor_does_it_with_parity_which_heals_all_that_it_promises(tmp_path):
+    counts, failures = damage.run(range(4, 12), 0, tmp_path, cases_for_a_store=2, parity=1)
+    assert not failures
+    assert counts["files that were harmed within their parity, and healed"] > 16
+
+
 @pytest.mark.parametrize("kind", damage_stores.CRASHES)
 def test_nor_does_damage_after_a_crash(tmp_path, kind):
     first = damage_stores.CRASHES.index(kind) * 12

@@ -22,6 +22,8 @@ IN_FULL = {
     "repairing_names": "EIO once",
 }
 SLOW = "merging", "sharing", "streaming", "archiving"
+# Its calls would only repeat those in the other workloads.
+WITHOUT_PARITY = "deleting", "closing", "patching", "copying", "merging", "freeing"
 
 
 def run(sweep, failure, most=None):
@@ -30,7 +32,9 @@ def run(sweep, failure, most=None):
 
 
 @pytest.mark.parametrize("name", WORKLOADS)
-def test_a_failing_disk_breaks_no_promise(name):
+def test_a_failing_disk_breaks_no_promise(name, request):
+    if name in WITHOUT_PARITY:
+        request.getfixturevalue("without_parity")
     with prepared(WORKLOADS[name], seed=1) as sweep:
         for failure in sweep.failures[:: 5 if name in SLOW else 1]:
             run(sweep, failure, None if failure == IN_FULL.get(name) else 1)

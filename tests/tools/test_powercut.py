@@ -71,7 +71,7 @@ def test_a_cut_leaves_an_encrypted_store_whole_and_under_the_old_password_or_the
 
 def test_the_sharing_workload_stores_a_dictionary(recorder):
     recorded, _ = record(recorder, WORKLOADS["sharing"], seed=1)
-    spare = b"sqpypack\1\0\3\0"
+    spare = b"sqpypack\2\0\3\0"
     assert any(event.data.startswith(spare) for event in recorded.events)
 
 
@@ -154,6 +154,7 @@ class TestTheHarnessNotices:
         self.broken(recorder)
 
     @pytest.mark.parametrize("setting", ["OFF", "FULL"])  # FULL leaves the journal's removal unsynced
+    @pytest.mark.usefixtures("without_parity")  # which syncs the folder too
     def test_sqlite_syncing_less(self, recorder, monkeypatch, setting):
         monkeypatch.setattr(database, "SYNCHRONOUS", setting)
         self.broken(recorder, every_job if setting == "FULL" else packing)

@@ -10,7 +10,7 @@ from squashfs_py.host.pack_folder import PackFolder
 from squashfs_py.index import schemas, tables
 from squashfs_py.index.lock import StoreLock
 from squashfs_py.index.sorted_map import RunCache
-from squashfs_py.store import ledger, store, transaction
+from squashfs_py.store import ledger, records, transaction
 from squashfs_py.store.cache import ChunkCache
 from squashfs_py.store.format import content
 from squashfs_py.store.past import keeper
@@ -39,7 +39,7 @@ def cramped() -> Iterator[None]:
         patch.object(transaction, "STEP", STEP),
         patch.object(keeper, "STEP", STEP),
         patch.object(tables, "RunCache", lambda limit: RunCache(0)),
-        patch.object(store, "ChunkCache", lambda limit: ChunkCache(0)),
+        patch.object(records, "ChunkCache", lambda limit: ChunkCache(0)),
         patch.object(PackFolder, "_use", use_sparingly),
     ):
         yield

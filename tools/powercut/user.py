@@ -13,6 +13,7 @@ from squashfs_py.index.rows import ROOT
 from squashfs_py.offline.pack import run as pack
 from squashfs_py.offline.passwords import Passwords
 from squashfs_py.offline.rewrite.groups import dissolve_sparse_groups
+from squashfs_py.offline.rewrite.protect import protect
 from squashfs_py.offline.rewrite.recompress import recompress
 from squashfs_py.offline.rewrite.settle import settle
 from squashfs_py.offline.site import Site
@@ -168,6 +169,7 @@ class User:
             "commit": changes.store.commit,
             "checkpoint": lambda: changes.store.commit(checkpoint=True),
             "settle": changes.upkeep.settle_all,
+            "protect": changes.store.protection.run,
             "sweep": changes.lifetimes.sweep,
             "compact": lambda: compaction.compact(changes.store, COMPLETE),
         }
@@ -191,6 +193,10 @@ class User:
             dissolve_sparse_groups(Site(store), 1)
             settle(store)
             compaction.finish(store, COMPLETE)
+
+    def protect(self, percent: int) -> None:
+        with self._step(), WritableStore(self.path, create=True, disk=self._disk) as store:
+            protect(store, {"percent": percent}, Site(store))
 
     def recompress(self, policy: Policy) -> None:
         with self._step(), WritableStore(self.path, create=True, disk=self._disk) as store:

@@ -38,6 +38,7 @@ def require_sound(path: str) -> Tree:
     report = check(path, jobs=1)
     if not report.sound or report.leaked_records or report.leaked_rows:
         findings = report.problems or report.damaged or report.unsupported or report.in_snapshots
+        findings = findings or [*report.healable, *report.beyond_parity, *report.damaged_parity]
         raise Broken(f"check finds {findings or 'leaks'}")
     with Store(path) as store:
         return read_tree(store)

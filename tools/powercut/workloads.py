@@ -163,6 +163,20 @@ def rekeying(user: User, random: Random) -> None:
     user.change_password(third, None)
 
 
+def protecting(user: User, random: Random) -> None:
+    """Parity is renewed for a pack that grows, outlives a crash, and is changed, removed and added."""
+    user.mount()
+    for job in "commit", "checkpoint", "flush":
+        user.create(path := f"n{random.getrandbits(32):x}")
+        user.write(path, 0, random.randbytes(3000))
+        user.background(job)
+        user.background("protect")
+    user.fsync()
+    user.abandon()
+    for percent in 50, 0, 1:
+        user.protect(percent)
+
+
 def resuming(user: User, random: Random) -> None:
     """What follows a crash. Tidying comes first, as it removes the most of what was found."""
     user.mount()
@@ -187,6 +201,7 @@ WORKLOADS: dict[str, Workload] = {
         unwrapping,
         grouping,
         logging,
+        protecting,
     )
 }
 

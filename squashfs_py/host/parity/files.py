@@ -16,14 +16,16 @@ SUFFIX = ".parity"
 def sidecar_of(objects: Objects, name: str) -> Iterator[Sidecar | None]:
     """None if there is none that can be used. A shortage, which says nothing about that, is raised."""
     with ExitStack() as stack:
-        try:
-            sidecar = Sidecar.of(stack.enter_context(objects.open(name + SUFFIX)))
-        except OSError as error:
-            if error.errno not in (errno.ENOENT, errno.EACCES, errno.ENAMETOOLONG) and not is_bad_medium(
-                error
-            ):
-                raise
-            sidecar = None
+        sidecar = None
+        for _ in range(2):  # one failure of the disk may pass
+            try:
+                sidecar = Sidecar.of(stack.enter_context(objects.open(name + SUFFIX)))
+            except OSError as error:
+                if is_bad_medium(error):
+                    continue
+                if error.errno not in (errno.ENOENT, errno.EACCES):
+                    raise
+            break
         yield sidecar
 
 

@@ -10,6 +10,10 @@ from sqcodecs.containers.opening import as_pieces
 from sqcodecs.containers.recipe import Piece
 from sqcodecs.policy import Policy
 
+from ...host.parity.files import SUFFIX
+from ...host.parity.percent import DEFAULT_PERCENT
+from ...host.parity.shape import Shape
+from ...host.space import MAX_PACK_SIZE
 from ...host.threads import thread_pool
 from ...index.rows import Inode
 from ...store import layout
@@ -25,6 +29,7 @@ from .source import Source
 
 # Typical costs in bytes, beside the encoded data.
 _EMPTY_STORE = 2500
+_SMALL_FILE = 64 << 10
 _PER_ENTRY = 16  # its rows in the index and in the image
 _PER_RECORD = 50  # its header and its rows
 _SEALED_STORE, _SEALED_RECORD = 8700, 31  # what encryption adds to the first and the last
@@ -49,7 +54,10 @@ def dry_run(
         if store and options.snapshot is not None:
             store.snapshots.require_free(options.snapshot)
         rehearsal = Rehearsal(store, plain_directory(0))
-        size = (layout.size_on_disk(path) if store else _EMPTY_STORE) - rehearsal.live_bytes
+        size = layout.size_on_disk(path) - layout.size_on_disk(path, SUFFIX) if store else _EMPTY_STORE
+        size -= rehearsal.live_bytes
+        percent = (store.parity_percent or 0) if store else DEFAULT_PERCENT
+        percent = percent if options.parity is None else options.parity
         names = _Counter(rehearsal, options, report, on_progress)
         source.pack(options.job(names, report, on_progress))
         size += rehearsal.live_bytes
@@ -68,7 +76,18 @@ def dry_run(
     )
     if report.encrypted:
         report.bytes_out += _SEALED_RECORD * names.new_chunks + (0 if store else _SEALED_STORE)
+    report.bytes_out += _parity_for(report.bytes_out, percent)
     return report
+
+
+def _parity_for(size: int, percent: int) -> int:
+    """The index and the image are files of their own, each with the least parity that a file can have."""
+    if not percent:
+        return 0
+    small = min(size // 8, _SMALL_FILE)
+    full, rest = divmod(size - 2 * small, MAX_PACK_SIZE)
+    files = (MAX_PACK_SIZE, full), (rest, 1), (small, 2)
+    return sum(Shape.of(each, percent).sidecar_size * count for each, count in files if each > 0)
 
 
 def _joined(shares: Iterable[tuple[str, int, int]]) -> tuple[str, int]:

@@ -56,7 +56,7 @@ class ParityRepair:
             elif (number in listed or number == state.image_pack) and number not in self.unhealed:
                 size = parity.source.size(number)
                 if number not in self._in_order or not parity.covers(number, size, percent):
-                    self._renew(number, size, percent)
+                    self._renew(number, size, percent, state.sequence)
         parity.sync()
 
     def renew_index(self, percent: int) -> None:
@@ -83,7 +83,7 @@ class ParityRepair:
         elif damage and not parity.is_damaged(pack_object(number)):
             self._in_order.add(number)
 
-    def _renew(self, number: int, size: int, percent: int) -> None:
+    def _renew(self, number: int, size: int, percent: int, sequence: int) -> None:
         try:
             with suppress(DamagedError):
                 self._parity.sync_pack(number)
@@ -91,3 +91,4 @@ class ParityRepair:
         except OSError as error:
             if not is_full(error) and not is_bad_medium(error):  # the closing check tells of these
                 raise
+            self._report.unprotected_at = sequence

@@ -60,7 +60,11 @@ def repair(
             if key:
                 KeyFiles(path, disk).mend(key)
             faults = _rebuild(path, backend, parity, key, lock.synced, disk, progress, jobs, report)
-            lock.clear()
+            if report.unprotected_at is None:
+                lock.clear()
+            else:  # or the sidecars that were never made would pass for lost ones
+                lock.note(lambda: False, report.unprotected_at)
+                lock.sync_note()
             Space(Folder(path), lock).close()  # leaves the lock file as any writer does, with its last resort
             report.after = check(path, known_faults=faults, disk=disk, password=password)
     except (DamagedError, UnsupportedError) as error:

@@ -48,12 +48,13 @@ class Stats:
         self.algorithms: dict[str, Share] = defaultdict(Share)  # of distinct chunks
         self.kinds: dict[str, Share] = defaultdict(Share)
         self.on_disk = 0
-        self.data = 0  # the records of living files; with the next six, this makes up `on_disk`
+        self.data = 0  # the records of living files; with the next seven, this makes up `on_disk`
         self.dictionaries = 0
         self.kept_bases = 0  # deleted data that living files lean on
         self.snapshots = 0  # records that only they need
         self.stray = 0
         self.reclaimable = 0
+        self.parity = 0
         self.index = 0
         self.drafts = 0  # a part of `data`
         self.by_policy: Counter[int] = Counter()  # stored bytes that are neither of the next two

@@ -14,6 +14,7 @@ from sqcodecs.errors import CodecError
 from sqcodecs.study.kinds import HEAD_SIZE, kind_of
 
 from ...errors import StoreError
+from ...host.parity.files import SUFFIX
 from ...index.rows import STRAY
 from ...store import layout
 from ...store.format.policy_ids import DRAFT, NAMED, PATCH, policy_of
@@ -70,7 +71,8 @@ def _count_store(store: Store, stats: Stats, costs: Costs) -> None:
             stats.stray += pack.size
         else:
             stats.reclaimable += pack.reclaimable
-    parts = round(sum(costs.total)) + costs.unneeded + stats.stray + stats.reclaimable
+    stats.parity = layout.size_on_disk(store.path, SUFFIX)
+    parts = round(sum(costs.total)) + costs.unneeded + stats.stray + stats.reclaimable + stats.parity
     stats.on_disk = max(parts, layout.size_on_disk(store.path))  # a mount may be changing it
     stats.index = stats.on_disk - parts
 
@@ -89,7 +91,7 @@ def _count_part(store: Store, stats: Stats, files: "_Files", tops: list[Node]) -
         stats.paths.append(Branch(top.path, share, is_directory=branch.is_directory))
     stats.data, stats.dictionaries, stats.kept_bases = map(round, files.cost)
     stats.index = round(files.names * for_each_name)
-    stats.snapshots = stats.stray = stats.reclaimable = 0
+    stats.snapshots = stats.stray = stats.reclaimable = stats.parity = 0
     stats.on_disk = stats.data + stats.dictionaries + stats.kept_bases + stats.index
 
 
