@@ -1,4 +1,4 @@
-"""A store as an fsspec filesystem: `sq://path/in/store::path/to/store`."""
+"""A store as an fsspec filesystem: `sq://path/in/store::path/to/store`, or `sq://path::s3://bucket/store`."""
 
 import errno
 import io
@@ -17,6 +17,7 @@ from fsspec.implementations.local import LocalFileSystem, make_path_posix
 from fsspec.utils import stringify_path, tokenize
 
 from ..crypto.password import Password
+from ..host.urls import Url, distinct, is_url
 from ..vfs.attributes import NOW
 from . import patterns
 from .fsspec_file import FsspecFile
@@ -59,27 +60,29 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
         """`fo` and the `target_` options are how fsspec passes on the second half of a chained URL."""
         super().__init__(**options)
         store = store or fo
-        if not store or target_protocol not in (None, "file", "local"):
-            raise ValueError("name a store on a local disk: sq://PATH::STORE, or the option store=STORE")
-        self._settings = store_path(os.fsdecode(store).removeprefix("file://")), profile, codec, at
+        if not store:
+            raise ValueError("name a store: sq://PATH::STORE, or the option store=STORE")
+        path = _joined(os.fsdecode(store), target_protocol, target_options or {})
+        self._settings = store_path(path), profile, codec, at
         self._password = password
         self._batch = threading.local()
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _restore, (type(self), *self._settings, self._password)
 
-    def __dask_tokenize__(self) -> tuple[str, str, str | None, str | None]:
-        return self._settings
+    def __dask_tokenize__(self) -> tuple[str | None, ...]:
+        store, *rest = self._settings
+        return distinct(store), *rest
 
     @property
     def fsid(self) -> str:
-        store, _, _, at = self._settings
+        store, _, _, at = self.__dask_tokenize__()
         return f"sq_{tokenize(store) if at is None else tokenize(store, at)}"
 
     @property
     def _fs_token(self) -> str:
         """What equality and hashes go by. The arguments will not do, as the store's path may be relative."""
-        return str(tokenize(*self._settings))
+        return str(tokenize(*self.__dask_tokenize__()))
 
     @classmethod
     def _strip_protocol(cls, path: Any) -> Any:
@@ -376,6 +379,18 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
             finally:
                 if is_outermost:
                     self._batch.process = None
+
+
+def _joined(store: str, protocol: str | None, options: dict[str, Any]) -> str:
+    """fsspec has taken a chained URL apart: the protocol is off, and a host and a login are among the options."""
+    if isinstance(store, Url) or (protocol in (None, "file", "local") and not is_url(store)):
+        return store
+    if "target_protocol" in options:
+        raise ValueError("a store is read from its own URL; leave out what is chained after that")
+    if is_url(store):
+        return Url(store, options)
+    host = options.get("host", "") if protocol in ("sftp", "ssh") else ""
+    return Url(f"{protocol}://{f'[{host}]' if ':' in host else host}{store}", options)
 
 
 def _restore(

@@ -10,11 +10,14 @@ from contextlib import contextmanager, suppress
 from ..crypto.password import Password
 from ..errors import BusyError, MountedError, PasswordError
 from ..host.pack_folder import PACKS
+from ..host.urls import distinct, is_url
 from ..store import layout
+from ..store.media import MANIFEST, is_volume
 from .store import OpenStore, open_with
 
 _WRITER_PATIENCE = 120.0  # seconds
 _IDLE_SECONDS = 3.0  # an open reader keeps writers from returning dead space
+_REMOTE_SECONDS = 60.0  # for how long a remote store is taken to be as it was, and is kept open
 _CLOCK_TICK = 20_000_000  # in nanoseconds; a file's time may miss a change made this soon after the last
 
 _pools: dict[tuple[object, ...], "StorePool"] = {}
@@ -26,7 +29,7 @@ def pool_for(path: str, profile: str, codec: str | None, at: str | None, passwor
 
     One with another password gets another, or it could borrow a store that it cannot open.
     """
-    key = path, profile, codec, at, password.identity
+    key = distinct(path), profile, codec, at, password.identity
     return _pools.get(key) or _pools.setdefault(key, StorePool(path, profile, codec, at, password))
 
 
@@ -45,7 +48,7 @@ class StorePool:
         self._borrowers = 0
         self._reader: OpenStore | None = None
         self._version: list[int] | None = None
-        self._last_read = 0.0
+        self._last_read = self._opened_at = 0.0
         self._watched = False
 
     @contextmanager
@@ -106,26 +109,45 @@ class StorePool:
                     raise
 
     def _current_reader(self) -> OpenStore:
-        version = []
-        for name in layout.INDEX, PACKS, "lock":  # a writer marks the last at each change and commit
-            with suppress(FileNotFoundError):
-                version.append(os.stat(os.path.join(self._path, name)).st_mtime_ns)
-        if self._reader is None or version != self._version:
-            self._reader = None
-            if layout.is_vacant(self._path):
-                raise FileNotFoundError(errno.ENOENT, "no such store", self._path)
-            is_settled = abs(time.time_ns() - max(version, default=0)) > _CLOCK_TICK
-            self._reader, self._version = self._open("r"), version if is_settled else None
+        if is_url(self._path):
+            self._renew_remote_reader()
+        else:
+            self._renew_local_reader()
+        assert self._reader
         self._last_read = time.monotonic()
         if not self._watched:
             self._watched = True
             threading.Thread(target=self._drop_when_idle, name="sq-idle", daemon=True).start()
         return self._reader
 
+    def _renew_local_reader(self) -> None:
+        version = []
+        # A writer marks "lock" at each change and commit.
+        for name in (MANIFEST, "") if is_volume(self._path) else (layout.INDEX, PACKS, "lock"):
+            with suppress(FileNotFoundError, NotADirectoryError):
+                version.append(os.stat(os.path.join(self._path, name).rstrip("/")).st_mtime_ns)
+        if self._reader is None or version != self._version:
+            self._reader = None
+            if not is_volume(self._path) and layout.is_vacant(self._path):
+                raise FileNotFoundError(errno.ENOENT, "no such store", self._path)
+            is_settled = abs(time.time_ns() - max(version, default=0)) > _CLOCK_TICK
+            self._reader, self._version = self._open("r"), version if is_settled else None
+
+    def _renew_remote_reader(self) -> None:
+        from ..store.remote.volume import NoStoreError
+
+        if self._reader is None or time.monotonic() - self._opened_at > _REMOTE_SECONDS:
+            self._reader = None
+            try:
+                self._reader, self._opened_at = self._open("r"), time.monotonic()
+            except NoStoreError:
+                raise FileNotFoundError(errno.ENOENT, "no such store", self._path) from None
+
     def _drop_when_idle(self) -> None:
+        idle = _REMOTE_SECONDS if is_url(self._path) else _IDLE_SECONDS
         while True:
-            time.sleep(_IDLE_SECONDS)
+            time.sleep(idle)
             with self._mutex:
-                if time.monotonic() - self._last_read >= _IDLE_SECONDS:
+                if time.monotonic() - self._last_read >= idle:
                     self._reader, self._watched = None, False
                     return

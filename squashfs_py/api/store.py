@@ -17,6 +17,7 @@ from sqcodecs.suggest import unknown
 
 from ..crypto.password import Password
 from ..host.parity.percent import MAX_PERCENT
+from ..host.urls import as_place, is_url
 from ..index.rows import ROOT
 from ..offline.paths import children, find, locate
 from ..offline.snapshots.keep import local_time
@@ -44,7 +45,7 @@ def open_store(
     password: str | bytes | None = None,
     parity: int | None = None,
 ) -> "OpenStore":
-    """Open the store in the folder `path`.
+    """Open the store in the folder `path`; or, only for reading, an image or a URL.
 
     "r" shows it as it is now, whatever a writer does later. "w" also writes: it makes the store if that is
     missing, never empties it, and raises BusyError if there is another writer. New data is encoded under
@@ -84,7 +85,9 @@ def open_with(
 
 def store_path(path: AnyPath) -> str:
     """Absolute. A leading `~` is the home folder, unless the path exists as it is."""
-    name = os.fsdecode(path)
+    name = as_place(os.fsdecode(path))
+    if is_url(name):
+        return name
     return os.path.abspath(name if os.path.lexists(name) else os.path.expanduser(name))
 
 

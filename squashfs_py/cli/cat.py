@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from stat import S_ISDIR, S_ISREG
 
 from ..errors import StoreError
+from ..host.backend import RemoteError
 from ..offline.extract.contents import read_ahead, with_zeros
 from ..offline.paths import find
 from ..store.store import Store
@@ -32,6 +33,8 @@ def run(args: argparse.Namespace) -> int:
         for path in args.paths:
             try:
                 node = find(store, os.fsencode(path))
+            except RemoteError:
+                raise
             except OSError as error:
                 cause = f"{error.strerror}; see `sqstore ls {args.store}`"
             else:

@@ -1,7 +1,6 @@
 """`sqstore check`."""
 
 import argparse
-import shlex
 from typing import TYPE_CHECKING
 
 from sqcodecs import console
@@ -97,7 +96,9 @@ def _verdict(report: "CheckReport") -> str:
 
 
 def _way_out(report: "CheckReport", store: str) -> str:
-    repair = f"run `sqstore repair {shlex.quote(store)}`"
+    from ..store.media import way_to_mend
+
+    repair = way_to_mend(store)
     if report.damaged:
         return f"{console.counted(len(report.damaged), 'damaged file')}; {repair}; {HEALING}"
     if report.problems:

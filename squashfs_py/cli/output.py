@@ -9,9 +9,15 @@ from typing import BinaryIO
 
 from sqcodecs.output.file import open_named
 
+from ..host.urls import is_url
+
 
 def refuse_inside(path: str, store: str) -> None:
     """A link at `path` is replaced, not followed, so only the folder that holds it counts."""
+    if is_url(store):
+        return
+    if os.path.lexists(path) and os.path.isfile(store) and os.path.samestat(os.lstat(path), os.stat(store)):
+        raise OSError(errno.EINVAL, "is the store itself; name another file", path)
     folder = os.path.realpath(os.path.dirname(path) or ".")
     while True:
         if os.path.exists(folder) and os.path.samefile(folder, store):

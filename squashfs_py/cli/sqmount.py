@@ -8,6 +8,7 @@ from sqcodecs import console
 
 from ..crypto.password import no_password
 from ..errors import BusyError, StoreError
+from ..host.urls import as_place
 from . import passwords
 from .slow_path import warn_if_slow
 
@@ -20,6 +21,7 @@ _EXAMPLES = """
     sqmount store/ mnt/ -o autosnap=1h       a snapshot each hour, if something has changed
     sqmount store/ old/ -o snapshot=monday   that snapshot, only for reading
     sqmount store/ mnt/ -o encrypt           a new store that needs a password
+    sqmount s3://bucket/store mnt/           what `sqstore copy` has put there; likewise store.sqs
     sqmount -u mnt/                          save, unmount, and finish compressing
 """
 _OPTIONS = (
@@ -30,7 +32,7 @@ _OPTIONS = (
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    words = list(sys.argv[1:] if argv is None else argv)
+    words = list(map(as_place, sys.argv[1:] if argv is None else argv))
     return console.run(PROG, partial(_run, words), (StoreError,))
 
 
@@ -43,7 +45,12 @@ def _run(words: list[str]) -> int:
         description="Mount a compressed store as a folder that you can read and write.",
         examples=_EXAMPLES,
     )
-    parser.add_argument("store", metavar="STORE", nargs="?", help="the store's folder")
+    parser.add_argument(
+        "store",
+        metavar="STORE",
+        nargs="?",
+        help="the store's folder; or, only for reading, an image or a URL",
+    )
     parser.add_argument("point", metavar="MNT", nargs="?", help="an empty folder to mount it on")
     parser.add_argument("-u", "--unmount", metavar="MNT", help="save and unmount; fails if it could not save")
     parser.add_argument(

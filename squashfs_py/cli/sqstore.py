@@ -14,6 +14,7 @@ from sqcodecs import console
 
 from ..errors import DamagedError, StoreError
 from ..host.mount_table import FILESYSTEM_TYPE, mount_around
+from ..host.urls import as_place, is_url
 from . import passwords
 
 if TYPE_CHECKING:
@@ -50,7 +51,7 @@ _EXAMPLES = """
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    words = list(sys.argv[1:] if argv is None else argv)
+    words = list(map(as_place, sys.argv[1:] if argv is None else argv))
     return console.run(PROG, lambda: _dispatch(words), (StoreError,))
 
 
@@ -77,12 +78,16 @@ def _dispatch(words: list[str]) -> int:
     except DamagedError as error:
         if str(error).startswith(args.store):
             raise
-        raise DamagedError(f"{args.store}: {error}; run `sqstore repair {args.store}`") from None
+        from ..store.media import way_to_mend
+
+        raise DamagedError(f"{args.store}: {error}; {way_to_mend(args.store)}") from None
     return status
 
 
 def _look_through_mount(args: argparse.Namespace) -> None:
     """If STORE is a mount point or lies in one, name the store in its place."""
+    if is_url(args.store):
+        return
     real = os.path.realpath(args.store) if args.store else ""
     mount = mount_around(real)
     if mount is None or mount.type != FILESYSTEM_TYPE:
@@ -141,7 +146,9 @@ def _add_commands(
         if group := getattr(module, "COMMANDS", None):
             found = _add_commands(command, module.__name__, group, rest, load_all)
             continue
-        command.add_argument("store", metavar="STORE", help="the store's folder, or where it is mounted")
+        command.add_argument(
+            "store", metavar="STORE", help="the store's folder, image or URL, or where it is mounted"
+        )
         command.set_defaults(run=module.run, parser=command)
         module.add_arguments(command)
         passwords.add_argument(command)

@@ -9,9 +9,13 @@ _TRIES = 3
 _FILLER = b"(a bad sector)\n " * (_SECTOR // 16)  # not zeros, which could be what was there
 
 
+class RemoteError(OSError):
+    """A server is dead, or refuses. That says nothing about what it holds."""
+
+
 def is_bad_medium(error: OSError) -> bool:
     """Whether the disk refused these bytes, rather than the machine running short of something."""
-    return error.errno in (errno.EIO, errno.EBADMSG)
+    return error.errno in (errno.EIO, errno.EBADMSG) and not isinstance(error, RemoteError)
 
 
 def pack_name(number: int) -> str:

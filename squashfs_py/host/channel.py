@@ -15,6 +15,7 @@ from contextlib import suppress
 from typing import Any, NamedTuple, Self
 
 from ..errors import StoreError
+from .urls import status_of
 
 Message = dict[str, Any]
 
@@ -124,7 +125,7 @@ def connect(address: Address, users: Collection[int]) -> Line | None:
 def daemons(store: str, *, only_writer: bool = False) -> Iterator[tuple[Address, Line]]:
     """A line to each daemon that serves a store."""
     try:
-        folder = os.stat(store)
+        folder = status_of(store)
     except OSError:
         return  # opening the store says what is wrong
     for address in addresses():

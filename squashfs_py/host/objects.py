@@ -26,6 +26,22 @@ class Objects(Protocol):
         """Raises FileNotFoundError if there is none. It stays the same if another takes its name meanwhile."""
 
 
+class StoreFiles(Objects, Protocol):
+    """Names are paths from the store's top. `LocalFiles` says what each call promises."""
+
+    def names(self, folder: str) -> list[str]: ...
+
+    def has(self, name: str) -> bool: ...
+
+    def replace(self, name: str, parts: Iterable[bytes]) -> None: ...
+
+    def overwrite(self, name: str, pieces: Mapping[int, bytes]) -> None: ...
+
+    def remove(self, name: str) -> bool: ...
+
+    def sync_folder(self, name: str) -> None: ...
+
+
 class InMemory:
     """Bytes as `Ranges`."""
 
@@ -48,7 +64,7 @@ class _File:
 
 
 class LocalFiles:
-    """The `Objects` of a local store. Names are paths from its top."""
+    """The `StoreFiles` of a folder."""
 
     def __init__(self, store: Folder, disk: Disk) -> None:
         self._store = store
@@ -60,6 +76,9 @@ class LocalFiles:
 
     def names(self, folder: str) -> list[str]:
         return self._disk.names(self.path(folder))
+
+    def has(self, name: str) -> bool:
+        return os.path.lexists(self.path(name))
 
     @contextmanager
     def open(self, name: str) -> Iterator[Ranges]:
@@ -105,7 +124,7 @@ class LocalFiles:
 
     def remove(self, name: str) -> bool:
         """Returns whether it was there."""
-        if is_there := os.path.lexists(self.path(name)):
+        if is_there := self.has(name):
             self._disk.remove(self.path(name))
         return is_there
 

@@ -18,7 +18,11 @@ _FEWEST_OPEN, _MOST_OPEN = 16, 128  # the fewest leave some for readers beside a
 
 
 def list_packs(folder: str, disk: Disk) -> list[int]:
-    stems = [name.removesuffix(".pack") for name in disk.names(folder) if name.endswith(".pack")]
+    return pack_numbers(disk.names(folder))
+
+
+def pack_numbers(names: list[str]) -> list[int]:
+    stems = [name.removesuffix(".pack") for name in names if name.endswith(".pack")]
     numbers = {stem: int(stem) for stem in stems if stem.isascii() and stem.isdigit()}
     return sorted(
         number

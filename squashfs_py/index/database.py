@@ -11,7 +11,7 @@ import threading
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import closing, contextmanager, nullcontext, suppress
 from functools import wraps
-from typing import ParamSpec, TypeVar
+from typing import ParamSpec, Protocol, TypeVar
 
 from ..crypto.cipher import MasterKey
 from ..errors import BusyError, DamagedError, StoreError, UnsupportedError
@@ -30,7 +30,7 @@ KEYLESS = "is encrypted, but the store has no key file; put back sq.key from a b
 
 _SEALED = b"sqpyseal"  # leads the manifest of an encrypted store
 _TABLE = "CREATE TABLE runs (number INTEGER PRIMARY KEY, data BLOB NOT NULL)"
-_MAX_RUN_BYTES = 80 << 20
+MAX_RUN_BYTES = 80 << 20
 _BUSY_SECONDS = 60
 _LONGEST_PATH = 500  # SQLite has 512 bytes for that of the journal
 _NAMES_A_FILE = bytes.fromhex("d9d505f920a163d7")  # ends a journal that points to a "super-journal"
@@ -49,6 +49,52 @@ def _tried_twice(call: Callable[Parameters, T]) -> Callable[Parameters, T]:
         return call(*arguments, **options)
 
     return twice
+
+
+def sealed_run(key: MasterKey | None, number: int, run: bytes) -> bytes:
+    if key is None:
+        return run
+    return (_SEALED if number == MANIFEST else b"") + key.for_index.box(run, number.to_bytes(8, "little"))
+
+
+def opened_run(key: MasterKey | None, number: int, row: bytes) -> bytes:
+    lead = _SEALED if number == MANIFEST else b""
+    if key is None:
+        if lead and row.startswith(lead):
+            raise UnsupportedError(f"index.db {KEYLESS}")
+        return row
+    run = key.for_index.unbox(row[len(lead) :], number.to_bytes(8, "little"))
+    if run is None or not row.startswith(lead):
+        raise DamagedError("a part of index.db is not authentic")
+    return run
+
+
+class Runs(Protocol):
+    """Where an index keeps its runs. `Database` says what each call promises."""
+
+    version: int
+    mutex: threading.Lock
+
+    def fetch(self, number: int) -> None:
+        """Wait here for one that is far away, so that `read` will not."""
+
+    def read(self, number: int) -> bytes: ...
+
+    def read_healed(self, number: int) -> bytes: ...
+
+    def heal(self, *, afresh: bool) -> bool: ...
+
+    def heal_on_disk(self) -> None: ...
+
+    def numbers(self) -> set[int]: ...
+
+    def write(self, runs: Iterable[tuple[int, bytes]], obsolete: Iterable[int]) -> None: ...
+
+    def upgrade(self) -> None: ...
+
+    def verify(self) -> None: ...
+
+    def close(self) -> None: ...
 
 
 class Database:
@@ -70,7 +116,7 @@ class Database:
         self._healed = healed
         self._spare: sqlite3.Connection | None = None  # to bytes that were healed once it was open
         self._manifest: object = None  # its row, as it was last read or written
-        self._cipher = key.for_index if key else None
+        self._key = key
         self._path = path
         self._folder = Folder(os.path.dirname(path))
         self._opened_in = self._folder.path
@@ -104,6 +150,9 @@ class Database:
                 connection.close()
         return cls(path, key)
 
+    def fetch(self, number: int) -> None:
+        pass
+
     @_tried_twice
     def read(self, number: int) -> bytes:
         return self._read(number, healed=False)
@@ -117,7 +166,7 @@ class Database:
             row = _select(self._spare if healed and self._spare else self._connection, number)
         if not isinstance(row, bytes):
             raise DamagedError("a part of index.db is missing")
-        return self._opened(number, row)
+        return opened_run(self._key, number, row)
 
     def heal(self, *, afresh: bool) -> bool:
         """In memory. Returns whether there is something for `read_healed` to try."""
@@ -153,7 +202,7 @@ class Database:
 
     def write(self, runs: Iterable[tuple[int, bytes]], obsolete: Iterable[int]) -> None:
         """Store and remove runs in one durable transaction."""
-        rows = [(number, self._sealed(number, run)) for number, run in runs]
+        rows = [(number, sealed_run(self._key, number, run)) for number, run in runs]
         numbers = [(number,) for number in obsolete]
         with suppress(DamagedError):  # it reads too; a failed write or sync is the caller's to hear of
             return self._write(rows, numbers)
@@ -208,22 +257,6 @@ class Database:
             except BaseException:
                 self._connection.close()
                 raise
-
-    def _sealed(self, number: int, run: bytes) -> bytes:
-        if self._cipher is None:
-            return run
-        return (_SEALED if number == MANIFEST else b"") + self._cipher.box(run, number.to_bytes(8, "little"))
-
-    def _opened(self, number: int, row: bytes) -> bytes:
-        lead = _SEALED if number == MANIFEST else b""
-        if self._cipher is None:
-            if lead and row.startswith(lead):
-                raise UnsupportedError(f"index.db {KEYLESS}")
-            return row
-        run = self._cipher.unbox(row[len(lead) :], number.to_bytes(8, "little"))
-        if run is None or not row.startswith(lead):
-            raise DamagedError("a part of index.db is not authentic")
-        return run
 
     def _write(self, runs: list[tuple[int, bytes]], obsolete: list[tuple[int]]) -> None:
         with self._writing():
@@ -325,7 +358,7 @@ def _connect(path: str, folder: Folder) -> sqlite3.Connection:
         check_same_thread=False,
         uri=True,
     )
-    connection.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, _MAX_RUN_BYTES)
+    connection.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, MAX_RUN_BYTES)
     return connection
 
 
@@ -336,7 +369,7 @@ def _select(connection: sqlite3.Connection, number: int) -> object:
 
 def _load(image: bytes) -> sqlite3.Connection:
     connection = sqlite3.connect(":memory:", isolation_level=None, check_same_thread=False)
-    connection.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, _MAX_RUN_BYTES)
+    connection.setlimit(sqlite3.SQLITE_LIMIT_LENGTH, MAX_RUN_BYTES)
     try:
         connection.deserialize(image)
         _require_our_tables(connection)

@@ -5,7 +5,7 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, ExitStack, contextmanager, suppress
 
-from ..host.objects import InMemory, LocalFiles, Ranges
+from ..host.objects import InMemory, Ranges, StoreFiles
 from ..host.parity.files import SUFFIX, read_healed, sidecar_of
 from ..host.parity.findings import Findings
 from ..host.parity.shape import MAX_SIZE, Shape
@@ -26,7 +26,7 @@ os.register_at_fork(after_in_child=_after_fork)
 
 
 class IndexParity:
-    def __init__(self, files: LocalFiles, findings: Findings) -> None:
+    def __init__(self, files: StoreFiles, findings: Findings) -> None:
         self._files = files
         self._findings = findings
 
@@ -71,7 +71,7 @@ class IndexParity:
         """Call under the writer's lock."""
         with _direct_access, self._opened() as index:
             # With a journal, it is yet to be rolled back.
-            if not 0 < index.size <= MAX_SIZE or os.path.lexists(self._files.path(f"{INDEX}-journal")):
+            if not 0 < index.size <= MAX_SIZE or self._files.has(f"{INDEX}-journal"):
                 return
             require_room(Shape.of(index.size, percent).sidecar_size)
             self._files.replace(INDEX + SUFFIX, parity_of(index.read, index.size, percent))

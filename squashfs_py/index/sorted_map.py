@@ -102,6 +102,7 @@ class SortedMap(Generic[K, V]):
         schema: Schema,
         runs: list[tuple[K, Saved]],
         read: Callable[[Saved], bytes],
+        fetch: Callable[[int], None],
         cache: RunCache,
         lock: StoreLock,
     ) -> None:
@@ -109,6 +110,7 @@ class SortedMap(Generic[K, V]):
         self.changes: dict[K, V | None] = {}  # since the last commit; None marks a deletion
         self._bulky_field = schema.bulky_field
         self._read = read
+        self._fetch = fetch
         self._cache = cache
         self._lock = lock
         self._loading = threading.Lock()
@@ -296,6 +298,7 @@ class SortedMap(Generic[K, V]):
 
     def _decode(self, saved: Saved) -> _Loaded:
         """The last one is kept: many threads may miss it at once, and it may be too large for the cache."""
+        self._fetch(saved.number)  # not while others wait for their turn
         with self._loading:
             if self._last_loaded is None or self._last_loaded.saved is not saved:
                 self._last_loaded = None

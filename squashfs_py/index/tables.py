@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 from ..errors import DamagedError
 from ..host.backend import is_bad_medium
 from . import features, manifest, schemas
-from .database import MANIFEST, Database
+from .database import MANIFEST, Runs
 from .lock import StoreLock
 from .manifest import Manifest, Position
 from .rows import Inode, Record, Stack, State
@@ -54,7 +54,7 @@ class Index:
     Only a transaction edits the index of a store. Repair and check build others.
     """
 
-    def __init__(self, database: Database, cache_limit: int, *, empty: bool = False) -> None:
+    def __init__(self, database: Runs, cache_limit: int, *, empty: bool = False) -> None:
         self.database = database
         if empty:
             found = Manifest(State(), Position(), MANIFEST + 1, [[] for _ in SCHEMAS])
@@ -68,7 +68,7 @@ class Index:
         self.lock = StoreLock()
         self._cache = RunCache(cache_limit)
         self.tables: list[SortedMap[Any, Any]] = [
-            SortedMap(schema, runs, self.read_run, self._cache, self.lock)
+            SortedMap(schema, runs, self.read_run, database.fetch, self._cache, self.lock)
             for schema, runs in zip(SCHEMAS, found.tables, strict=True)
         ]
         self.inodes: SortedMap[int, Inode] = self.tables[0]

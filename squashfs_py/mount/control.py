@@ -13,6 +13,7 @@ from ..errors import DamagedError, StoreError
 from ..host import channel
 from ..host.channel import Line, Message
 from ..host.space import is_full
+from ..host.urls import status_of
 from ..offline import jobs
 from ..offline.site import POLL_SECONDS
 from ..store.ingest.reencode import Advance
@@ -91,6 +92,7 @@ class Control:
         self._point = point
         self._log = log
         self._device = ""
+        self._volume = status_of(vfs.store.path) if vfs.store.volume else None
         self._stopping = threading.Event()
         self._listening: tuple[socket.socket, threading.Thread] | None = None
         self._requests: dict[_Request, threading.Thread] = {}
@@ -133,7 +135,7 @@ class Control:
             thread.join()
 
     def _folder(self) -> os.stat_result:
-        return os.stat(self._vfs.store.folder.link)
+        return self._volume or os.stat(self._vfs.store.folder.link)
 
     def _listen(self, listener: socket.socket) -> None:
         while not self._stopping.is_set():

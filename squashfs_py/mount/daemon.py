@@ -14,7 +14,9 @@ from ..errors import StoreError
 from ..host import faults
 from ..host.mount_table import mount_at
 from ..host.tuning import tune_process
+from ..host.urls import resolved
 from ..store import layout
+from ..store.media import is_volume, refuse_writing
 from ..store.store import Store
 from ..store.writable import WritableStore
 from ..vfs.filesystem import Vfs
@@ -39,9 +41,16 @@ def mount(
     password: Password | None = None,
 ) -> None:
     """Return once the mount answers; in the foreground, once it has ended and all is saved."""
-    store, point = os.path.realpath(store), mount_point.resolve(point)
+    store, point = resolved(store), mount_point.resolve(point)
     password = password or Password(file=options.password_file, encrypt=options.encrypt)
-    layout.try_password(store, password, may_create=not options.read_only)
+    if not is_volume(store):
+        layout.try_password(store, password, may_create=not options.read_only)
+    else:
+        if options.autosnap or options.parity is not None:
+            refuse_writing(store)
+        options = options._replace(read_only=True)
+        if password.is_given:  # connections do not survive a fork, so it is the daemon that tries it
+            password.read(store)
     mount_point.prepare(store, point, nonempty=options.nonempty, warn=warn)
     if options.driver == "fusepy":
         from . import fusepy

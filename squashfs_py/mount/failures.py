@@ -6,6 +6,7 @@ from sqcodecs.errors import CodecError
 
 from ..errors import StoreError
 from ..host import faults
+from ..host.backend import RemoteError
 from .log import Log
 
 _REMEMBERED = 256
@@ -20,7 +21,12 @@ class Failures:
         self._logged: set[str] = set()
 
     def errno_for(self, error: Exception, call: str) -> int:
-        if isinstance(error, OSError) and error.errno and 0 < error.errno < 512:
+        if (
+            isinstance(error, OSError)
+            and not isinstance(error, RemoteError)
+            and error.errno
+            and 0 < error.errno < 512
+        ):
             if error.errno in _NOT_THE_CALLERS_FAULT:
                 self._log.note_error(f"{call}: {error.strerror}")
             # ENOSYS turns a call off for good.

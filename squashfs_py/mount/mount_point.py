@@ -9,6 +9,7 @@ from stat import S_ISDIR
 from ..errors import StoreError
 from ..host.locks import left_unsaved
 from ..host.mount_table import FILESYSTEM_TYPE, is_dead, mount_at
+from ..host.urls import is_url
 from . import attaching
 from .errors import MountError
 
@@ -28,7 +29,7 @@ def prepare(store: str, point: str, *, nonempty: bool, warn: Callable[[str], Non
         raise MountError(
             "drop_privileges is not supported; run `umount` on the mount point, and use setuid=USER"
         )
-    if is_inside(store, point) or is_inside(point, store):
+    if not is_url(store) and (is_inside(store, point) or is_inside(point, store)):
         raise MountError(
             f"{point}: the store and the mount point lie inside one another; keep them side by side"
         )

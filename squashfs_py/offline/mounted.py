@@ -7,8 +7,10 @@ from typing import NamedTuple
 from ..errors import StoreError
 from ..host import channel
 from ..host.mount_table import Mount, mount_around
+from ..host.urls import HIDDEN, as_place, is_url, status_of
 from ..index.rows import MAX_NUMBER
 from ..store import layout
+from ..store.media import is_volume
 from ..store.past.catalog import FOLDER_NAME
 from .jobs import ask
 
@@ -60,7 +62,8 @@ def _inside(mount: Mount, path: str) -> str:
 
 def _is_store(path: str) -> bool:
     try:
-        layout.require_store(path)
+        if not is_volume(path):
+            layout.require_store(path)
     except (OSError, StoreError):
         return False
     return True
@@ -69,15 +72,17 @@ def _is_store(path: str) -> bool:
 def _store_of(mount: Mount) -> str:
     """The table has the name that the store had when it was mounted, and whoever mounts can claim any."""
     addresses = [each for each in channel.addresses() if each.device == mount.device]
-    store = mount.source
+    store = as_place(mount.source)
     if addresses and not any(_is_at(each, store) for each in addresses):
         store = next(filter(None, (_ask_where(each, mount) for each in addresses)), "")
         if not store:
             raise StoreError(
                 f"{mount.point}: its store is no longer at {mount.source}; name the store itself"
             )
+    if is_url(store) and HIDDEN in store:
+        raise StoreError(f"{mount.point}: its store's address holds credentials; name the store itself")
     with suppress(FileNotFoundError):  # opening it says so
-        if mount.user not in channel.users_of(os.stat(store)):
+        if mount.user not in channel.users_of(status_of(store)):
             raise StoreError(
                 f"{mount.point}: was mounted by another user than its store's owner; name the store itself"
             )
@@ -86,7 +91,7 @@ def _store_of(mount: Mount) -> str:
 
 def _is_at(address: channel.Address, store: str) -> bool:
     try:
-        return channel.identity(os.stat(store)) == address.store
+        return channel.identity(status_of(store)) == address.store
     except PermissionError:
         return True  # opening it says so
     except OSError:

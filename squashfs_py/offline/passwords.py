@@ -1,21 +1,30 @@
 """Adding and removing the passwords of an encrypted store, mounted or not. Only its key files change."""
 
 from collections.abc import Callable
+from contextlib import closing
 
 from ..crypto.keyring import Keyring, Slot
 from ..crypto.password import Password
 from ..errors import PasswordError, StoreError
 from ..host.disk import Disk
+from ..host.parity.findings import Findings
 from ..store import layout
-from ..store.key_files import KeyFiles
+from ..store.key_files import KeyFiles, not_encrypted
+from ..store.media import is_volume, refuse_writing
+from ..store.remote.volume import Volume
 
 
 class Passwords:
     def __init__(self, path: str, password: Password, disk: Disk | None = None) -> None:
-        layout.require_store(path)
         self._path = path
         self._files = KeyFiles(path, disk)
-        ring = self._files.read()
+        if is_volume(path):
+            with closing(Volume(path, disk or Disk(), 0, Findings(path))) as volume:
+                if (ring := volume.keyring) is None:
+                    raise not_encrypted(path, None)
+        else:
+            layout.require_store(path)
+            ring = self._files.read()
         self._key, self.current = ring.unlock(password, path)
         self.slots = ring.slots
 
@@ -53,6 +62,7 @@ class Passwords:
         return ring.with_slot(self._key, new)
 
     def _edit(self, edit: Callable[[Keyring], Keyring]) -> None:
+        refuse_writing(self._path)
         with self._files.locked():
             ring = self._files.read()
             if self.current not in ring.slots:

@@ -29,6 +29,22 @@ def is_encrypted(path: str) -> bool:
     return any(os.path.lexists(os.path.join(path, name)) for name in COPIES)
 
 
+def unlocked(ring: Keyring | None, password: Password, store: str) -> MasterKey | None:
+    """As `KeyFiles.unlock`, wherever the keys came from."""
+    if ring is None and password.wants_encryption:
+        raise not_encrypted(store, password)
+    return ring.unlock(password, store)[0] if ring else None
+
+
+def not_encrypted(store: str, password: Password | None) -> PasswordError:
+    if password is None or not password.is_given:
+        return PasswordError(f"{store}: is not encrypted; that is chosen when a store is made")
+    return PasswordError(
+        f"{store}: is not encrypted, yet a password was given{password.origin}; "
+        "if it has always been plain, leave that out"
+    )
+
+
 class KeyFiles:
     def __init__(self, path: str, disk: Disk | None = None) -> None:
         self._path = path
@@ -157,12 +173,7 @@ class KeyFiles:
             return PasswordError(
                 f"{self._path}: is encrypted, but its key files are missing; put back sq.key from a backup of it"
             )
-        if password is None or not password.is_given:
-            return PasswordError(f"{self._path}: is not encrypted; that is chosen when a store is made")
-        return PasswordError(
-            f"{self._path}: is not encrypted, yet a password was given{password.origin}; "
-            "if it has always been plain, leave that out"
-        )
+        return not_encrypted(self._path, password)
 
     def _has_sealed_packs(self) -> bool:
         folder = self._file(PACKS)

@@ -25,6 +25,7 @@ from ..index.tables import Index
 from . import key_files
 from .format.appender import Appender
 from .format.commits import image_records
+from .media import refuse_writing
 
 _NEW_INDEX = "index.new"
 _SCRAPS = {"lock", PACKS, _NEW_INDEX, f"{_NEW_INDEX}-journal", "lost+found"}  # the last is ext4's own
@@ -33,6 +34,7 @@ _LONGEST_PATH = 4095 - len(f"/{PACKS}/{pack_name(MAX_NUMBER)}")  # Linux's limit
 
 def is_vacant(path: str) -> bool:
     """Whether a store may be made here: there is nothing, or only what an interrupted creation leaves."""
+    refuse_writing(path)
     _require_short_enough(path)
     try:
         names = set(os.listdir(path))
@@ -48,6 +50,7 @@ def is_vacant(path: str) -> bool:
 
 def require_store(path: str, *, may_create: bool = False) -> None:
     """Raise unless this looks like a store; its index may be missing."""
+    refuse_writing(path)
     _require_short_enough(path)
     if not os.path.lexists(path):
         raise StoreError(f"{path}: no such store; check the path, or make one with sqpack or sqmount")
@@ -67,6 +70,7 @@ def require_store(path: str, *, may_create: bool = False) -> None:
 
 def try_password(path: str, password: Password, *, may_create: bool = False) -> None:
     """Ask for it and refuse a wrong one now, ahead of a fork or a long wait. Opening then costs no second try."""
+    refuse_writing(path)
     if not (password.wants_encryption or key_files.is_encrypted(path)):
         return
     if not (may_create and is_vacant(path)):

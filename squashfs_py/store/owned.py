@@ -30,6 +30,8 @@ _IDS_PER_PACK = 1 << 22  # more than one can hold
 class OwnedStore(Store):
     """All that `WritableStore` writes with. It saves nothing by itself."""
 
+    _may_be_volume = False
+
     def __init__(
         self,
         path: str,

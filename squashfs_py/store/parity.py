@@ -1,14 +1,12 @@
 """All of a store's parity: what reads heal from, and how a writer makes and removes it."""
 
-import os
 import threading
 from collections.abc import Callable
 
 from ..crypto.cipher import MasterKey
-from ..host.backend import AroundBadSectors, pack_name
-from ..host.disk import Disk, Folder
-from ..host.objects import UNFINISHED, LocalFiles
-from ..host.pack_folder import PACKS, PackFolder
+from ..host.backend import AroundBadSectors, Backend, pack_name
+from ..host.objects import UNFINISHED, StoreFiles
+from ..host.pack_folder import PACKS
 from ..host.parity.files import SUFFIX, sidecar_of
 from ..host.parity.findings import Findings
 from ..host.parity.healing import Healing, pack_object
@@ -29,12 +27,12 @@ class Parity:
     """Reading heals from any sidecar that is there: the row that gives the percent may be what is damaged."""
 
     def __init__(
-        self, folder: Folder, backend: PackFolder, disk: Disk, findings: Findings, key: MasterKey | None
+        self, files: StoreFiles, backend: Backend, findings: Findings, key: MasterKey | None
     ) -> None:
         """The `key` serves only to tell a pack's own sidecar from another's."""
         self._key = key
         self.findings = findings
-        self.files = LocalFiles(folder, disk)
+        self.files = files
         self.source = Healing(backend, self.files, self._judge, findings)
         self.index = IndexParity(self.files, findings)
         self.mutex = threading.RLock()  # so that no sidecar is written for a pack that has just gone
@@ -49,7 +47,7 @@ class Parity:
             return sidecar.shape if sidecar else None
 
     def has_sidecar(self, name: str) -> bool:
-        return os.path.lexists(self.files.path(name + SUFFIX))
+        return self.files.has(name + SUFFIX)
 
     def is_damaged(self, name: str) -> bool:
         """Whether that file has a sidecar that is not whole. A writer may be replacing it meanwhile."""

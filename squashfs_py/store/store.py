@@ -3,29 +3,33 @@
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
-from functools import lru_cache
-from typing import Self
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from functools import lru_cache, partial
+from typing import TYPE_CHECKING, Self
 
 from sqcodecs.encoded import method_name
 from sqcodecs.errors import UnknownCodecError
 
 from ..crypto.cipher import MasterKey
+from ..crypto.keyring import Keyring
 from ..crypto.password import Password
 from ..errors import DamagedError, LostRecordError, UnsupportedError
-from ..host.backend import AroundBadSectors, is_bad_medium
+from ..host.backend import AroundBadSectors, Backend, is_bad_medium
 from ..host.disk import Disk, Folder
 from ..host.locks import ReaderLock, noted_commit, wait_for_recent_writes
+from ..host.objects import LocalFiles, StoreFiles
 from ..host.pack_folder import PACKS, PackFolder
 from ..host.parity.findings import Findings, log_as_warning
 from ..host.parity.percent import MAX_PERCENT
+from ..host.urls import as_place
 from ..index.features import PARITY
 from ..index.rows import ROOT, Inode
 from . import layout
 from .format.header import Header
 from .format.packs import Packs
 from .format.replay import replay
-from .key_files import KeyFiles
+from .key_files import KeyFiles, unlocked
+from .media import is_volume, way_to_mend
 from .parity import Parity
 from .past.catalog import Catalog, Snapshot
 from .past.versions import Past
@@ -34,6 +38,9 @@ from .records import Records
 from .tree import Tree
 from .wrapped import method_of, part_of_group, with_pieces
 
+if TYPE_CHECKING:
+    from .remote.volume import Volume
+
 DEFAULT_CACHE = 192 << 20
 
 
@@ -41,10 +48,14 @@ class Store:
     """Shows the store as of its last commit when it was opened, whatever a writer does afterwards.
 
     Threads may share it: they look at `index`, `tree` and `records` through `view`, which runs a function under
-    the store's lock. Half of `cache_limit` is for decoded chunks and a quarter for the index; the rest is a writer's.
+    the store's lock. Half of `cache_limit` is for decoded chunks and a quarter for the index; the rest is a writer's,
+    or holds what is fetched. `path` is a folder, an image or a URL.
     A store that is opened for `checking` reads around bad sectors, and leaves its `flaw` to the caller.
     `at` names a snapshot, to show in place of the live tree. Without a `password`, the environment's counts.
     """
+
+    _may_be_volume = True
+    _packs_mutex: AbstractContextManager[object] = nullcontext()
 
     def __init__(
         self,
@@ -57,22 +68,21 @@ class Store:
         password: Password | None = None,
     ) -> None:
         self._folder: Folder | None = None
-        self._given_path = path
+        self._given_path = path = as_place(path)
+        self.volume: Volume | None = None  # unless it is a store's own folder
         self.cache_limit = cache_limit
         self.disk = disk or Disk()
         self.key: MasterKey | None = None  # if it is encrypted
         with ExitStack() as self._resources, _naming(path):
-            synced = self._claim(password or Password())
+            findings = Findings(path, None if checking else log_as_warning, way_to_mend(path))
+            reach = self._reach_volume if self._may_be_volume and is_volume(path) else self._reach_folder
+            files, self.backend, synced = reach(password or Password(), findings)
             self._has_note = bool(synced)
-            self.folder = self._folder = Folder(path)
-            self._resources.callback(self.folder.close)
-            self.backend = PackFolder(self.folder, self.disk)
-            self._resources.callback(self.backend.close)
-            findings = Findings(path, None if checking else log_as_warning)
-            self.parity = Parity(self.folder, self.backend, self.disk, findings, self.key)
+            self.parity = Parity(files, self.backend, findings, self.key)
             source = self.parity.source
             self.packs = Packs(AroundBadSectors(source) if checking else source, self.key)
-            self.index = layout.open_index(path, cache_limit // 4, self.key, self.parity.index)
+            open_index = self.volume.open_index if self.volume else partial(layout.open_index, path)
+            self.index = open_index(cache_limit // 4, self.key, self.parity.index)
             self._resources.callback(self.index.database.close)
             self.lock = self.index.lock
             self.view = self.lock.run
@@ -98,6 +108,16 @@ class Store:
     def path(self) -> str:
         """Where the store is now."""
         return self._folder.path if self._folder else self._given_path
+
+    def stored_size(self, ending: str = "") -> int:
+        """Of all its files, or of those whose names end like that."""
+        return self.volume.size(ending) if self.volume else layout.size_on_disk(self.path, ending)
+
+    def keyring(self) -> Keyring | None:
+        """As it is now: passwords may change while a folder is open."""
+        if self.volume:
+            return self.volume.keyring
+        return KeyFiles(self.path, self.disk).read() if self.key else None
 
     @property
     def parity_percent(self) -> int | None:
@@ -171,7 +191,7 @@ class Store:
     @contextmanager
     def paused(self) -> Iterator[None]:
         """For a fork: a child must not inherit a lock that closing needs, nor one that SQLite has noted."""
-        with self.index.database.mutex, self.backend.mutex, self.lock.mutex:
+        with self.index.database.mutex, self._packs_mutex, self.lock.mutex:
             yield
 
     def close(self) -> None:
@@ -187,6 +207,23 @@ class Store:
         self.snapshot = snapshot
         self.index = index_at(self._live, self.snapshots, snapshot.number)
         self.tree = Tree(self.index, self.records, snapshot.number)
+
+    def _reach_folder(self, password: Password, findings: Findings) -> tuple[StoreFiles, Backend, int]:
+        synced = self._claim(password)
+        self.folder = self._folder = Folder(self.path)
+        self._resources.callback(self.folder.close)
+        packs = PackFolder(self.folder, self.disk)
+        self._resources.callback(packs.close)
+        self._packs_mutex = packs.mutex
+        return LocalFiles(self.folder, self.disk), packs, synced
+
+    def _reach_volume(self, password: Password, findings: Findings) -> tuple[StoreFiles, Backend, int]:
+        from .remote.volume import Volume
+
+        self.volume = Volume(self.path, self.disk, self.cache_limit // 4, findings)
+        self._resources.callback(self.volume.close)
+        self.key = unlocked(self.volume.keyring, password, self.path)
+        return self.volume.files, self.volume.packs, 0
 
     def _claim(self, password: Password) -> int:
         """Get the key and the locks, before all else. Returns the newest commit that is known to have been synced."""
@@ -207,11 +244,11 @@ def _naming(path: str) -> Iterator[None]:
     try:
         yield
     except DamagedError as error:
-        raise DamagedError(f"{path}: {error}; run `sqstore repair {path}`") from None
+        raise DamagedError(f"{path}: {error}; {way_to_mend(path)}") from None
     except UnsupportedError as error:
         raise UnsupportedError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
     except OSError as error:
         if not is_bad_medium(error):
             raise
-        cause = f"{error.strerror}; if that lasts, check the disk and run `sqstore repair {path}`"
+        cause = f"{error.strerror}; if that lasts, check the disk and {way_to_mend(path)}"
         raise OSError(error.errno, cause, error.filename or path) from None

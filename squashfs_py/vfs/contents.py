@@ -1,6 +1,7 @@
 """Decoded chunks for callers: small ones at once, the others from threads that all callers share."""
 
-from contextlib import suppress
+from collections.abc import Callable
+from contextlib import nullcontext, suppress
 from functools import partial
 
 from sqcodecs.parallel import core_count
@@ -24,6 +25,9 @@ class Contents:
     def __init__(self, store: Store, patience: Patience) -> None:
         self._decoder = store.decoder
         self._records = store.records
+        self._blocks = store.volume and store.volume.blocks
+        if self._blocks:
+            self._blocks.wait = patience.wait_long
         self._quick = SharedJobs[bytes](thread_pool("decode"), patience, are_long=False)
         self._slow = SharedJobs[bytes](thread_pool("decode-slowly"), patience)
 
@@ -37,7 +41,7 @@ class Contents:
         if content is not None:
             return content
         jobs = self._slow if record and self._is_slow(record_id, record) else self._quick
-        return jobs.result(record_id, partial(decoder.content, record_id))
+        return jobs.result(record_id, self._job(record_id))
 
     def if_quick(self, record_id: int) -> bytes | None:
         """Call without the store's lock."""
@@ -48,14 +52,21 @@ class Contents:
         cores = core_count()
         if cores == 1 or record_id in self._decoder.cache or record_id in self._quick:
             return
-        slow = self._is_slow(record_id, record)
-        jobs, most = (self._slow, _MAX_SLOW_AHEAD) if slow else (self._quick, _MAX_QUICK_AHEAD)
-        if len(jobs) < most * cores:
-            jobs.start(record_id, partial(self._decoder.content, record_id))
+        with self._blocks.hasty() if self._blocks else nullcontext(), suppress(StoreError, OSError):
+            slow = self._is_slow(record_id, record)
+            jobs, most = (self._slow, _MAX_SLOW_AHEAD) if slow else (self._quick, _MAX_QUICK_AHEAD)
+            if len(jobs) < most * cores and record_id not in jobs:
+                jobs.start(record_id, self._job(record_id))
 
     def close(self) -> None:
         self._quick.close()
         self._slow.close()
+
+    def _job(self, record_id: int) -> Callable[[], bytes]:
+        """What is far away is fetched by the caller, so that it holds up none of the few threads that decode."""
+        if self._blocks:
+            return partial(self._decoder.finish, self._decoder.fetch(record_id))
+        return partial(self._decoder.content, record_id)
 
     def _is_slow(self, record_id: int, record: Record) -> bool:
         if FAST < record.policy_id < NAMED:

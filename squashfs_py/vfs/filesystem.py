@@ -10,7 +10,6 @@ from sqcodecs.policy import Policy
 from ..errors import StoreError
 from ..host.threads import YieldingPool
 from ..index.rows import MAX_NAME, MAX_NUMBER, ROOT, Inode
-from ..store.layout import size_on_disk
 from ..store.reclaim import compaction
 from ..store.reclaim.plan import BUSY, CLOSING
 from ..store.store import Store
@@ -160,7 +159,7 @@ class Vfs:
             self.patience.before_waiting()
             with suppress(OSError, StoreError):
                 self._changes.upkeep.make_room()  # so that df after rm shows the room
-        used = size_on_disk(self.store.path)
+        used = self.store.stored_size()
         free = self._changes.admission.available() // BLOCK_SIZE if self._changes else 0
         free_files = min(free * 8, MAX_NUMBER - self.store.tree.next_inode)
         files = self.view(self.store.index.inodes.estimate_length)

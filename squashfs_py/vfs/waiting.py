@@ -40,6 +40,12 @@ class Patience:
         while not is_ready_within(_POLL_SECONDS):
             self.check()
 
+    def wait_long(self, is_ready_within: Callable[[float], object]) -> None:
+        """For what may take seconds, and so must not keep a thread from callers that are soon done."""
+        if not self.may_wait_long():
+            raise WouldBlock
+        self.wait(is_ready_within)
+
     def acquire(self, lock: "threading.Lock") -> None:
         self.wait(lambda seconds: lock.acquire(timeout=seconds))
 

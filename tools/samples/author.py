@@ -12,6 +12,7 @@ from sqcodecs.context import Context, Dictionary
 from sqcodecs.encoded import Encoded, encode
 from sqcodecs.filters import Filter
 from sqcodecs.registry import by_name
+from squashfs_py.host.parity.healing import pack_object
 from squashfs_py.store import snapshots
 from squashfs_py.store.format.header import DATA, DICTIONARY, TWIN, Header, digest_of
 from squashfs_py.store.format.packs import DATA_LANE, SPARE
@@ -158,7 +159,7 @@ class Author:
         self.store.commit()
         draft = self.store.records.place(self.store.tree.inode(number).head)
         del self._data[number]  # the next writer gives that number out again
-        with open(self.store.backend.path(draft.pack), "r+b") as pack:
+        with open(self.path / pack_object(draft.pack), "r+b") as pack:
             pack.seek(draft.offset + draft.length - 8)
             pack.write(bytes(8))
         remains = shutil.copytree(self.path, self.path.with_suffix(".remains"))

@@ -14,11 +14,12 @@ def log_as_warning(message: str) -> None:
 
 
 class Findings:
-    def __init__(self, store: str, log: Callable[[str], None] | None = None) -> None:
+    def __init__(self, store: str, log: Callable[[str], None] | None = None, advice: str = "") -> None:
         self.healed: dict[str, int] = {}  # sectors, by the name of their file
         self.mended: dict[str, int] = {}  # likewise, but on the disk
         self._store = store
         self._log = log
+        self._advice = advice or f"run `sqstore repair {quote(store)}`"
 
     def note(self, name: str, healed: int, lost: int = 0) -> None:
         if healed > self.healed.get(name, 0):
@@ -27,7 +28,7 @@ class Findings:
                 rest = f", but not {lost:,} more" if lost else ""
                 self._log(
                     f"{self._store}: healed {counted(healed, 'damaged sector')} of {name} in memory{rest}; "
-                    f"check the disk, and run `sqstore repair {quote(self._store)}`"
+                    f"check the disk, and {self._advice}"
                 )
 
     def note_mended(self, name: str, sectors: int) -> None:

@@ -13,6 +13,7 @@ from ...host.parity.sidecar import Damage
 from ...index.protected import INDEX
 from ...index.rows import STRAY
 from ...store.protection import packs_due, unprotected_bytes
+from ...store.remote.bundles import examine
 from ...store.store import Store
 from .report import CheckReport
 
@@ -28,6 +29,9 @@ def check_parity(
     parity, sidecars = store.parity, store.parity.sidecars()
     if parity.has_sidecar(INDEX):
         _note(store, report, INDEX, parity.index.examine())
+    if store.volume:
+        for name in filter(parity.has_sidecar, store.volume.index_files):
+            _note(store, report, name, examine(store.volume.files, name))
     if not index_reads or not (sidecars or store.parity_percent):
         return
     report.parity_percent, image_pack = store.parity_percent or 0, store.index.saved_state.image_pack

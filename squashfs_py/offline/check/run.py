@@ -41,7 +41,10 @@ def check(
     with Store(path, _CACHE, disk=disk, checking=True, password=password) as store:
         if store.flaw:
             report.problem(store.flaw)
-        if store.key:
+        if store.volume:
+            for flaw in store.volume.flaws():
+                report.problem(flaw)
+        elif store.key:
             _check_key_files(store, report)
         index_reads = _check_index(store, report)
         check_parity(store, report, progress, index_reads=index_reads)

@@ -13,6 +13,8 @@ from contextlib import closing, suppress
 from sqcodecs import native
 
 from ...errors import DamagedError, StoreError
+from ...host.backend import RemoteError
+from ...host.urls import status_of
 from ...index.rows import is_valid_name
 from ...store.format.policy_ids import EXPLICIT
 from ...store.store import Store
@@ -125,6 +127,8 @@ class _Extraction:
                 self._enter(name, node)
             else:
                 self._place(name, node, extents)
+        except RemoteError:  # each further file would wait for the server in turn
+            raise
         except (OSError, StoreError) as error:
             if isinstance(error, OSError) and error.errno in _FATAL:
                 path = os.path.join(self._target, os.fsdecode(node.path))
@@ -170,7 +174,7 @@ class _Extraction:
             os.mkdir(name, 0o700, dir_fd=parent.descriptor)
         except FileExistsError:
             found = os.lstat(name, dir_fd=parent.descriptor)
-            if os.path.samestat(found, os.stat(self._store.path)):
+            if os.path.samestat(found, status_of(self._store.path)):
                 raise StoreError("the store itself has that name") from None
             is_ours = self._force
             if not stat.S_ISDIR(found.st_mode):

@@ -8,6 +8,7 @@ from contextlib import closing
 from typing import BinaryIO
 
 from ...errors import StoreError
+from ...host.backend import RemoteError
 from ...index.rows import Inode
 from ...store.own_xattrs import kept_xattrs
 from ...store.store import Store
@@ -52,6 +53,8 @@ def write_tar(
         for node, extents in files:
             try:
                 pieces = _member(store, node, extents, first_names, jobs, advance)
+            except RemoteError:  # each further file would wait for the server in turn
+                raise
             except (OSError, StoreError) as error:
                 complain(node.path, f"left out: {reason_for(error)}")
                 continue

@@ -10,6 +10,7 @@ from ...errors import DamagedError, PasswordError, UnsupportedError
 from ...host.backend import AroundBadSectors, pack_name
 from ...host.disk import Disk, Folder
 from ...host.locks import WriterLock
+from ...host.objects import LocalFiles
 from ...host.pack_folder import PACKS, PackFolder
 from ...host.parity.findings import Findings
 from ...host.space import MAX_PACK_SIZE, Space
@@ -54,7 +55,7 @@ def repair(
         with ExitStack() as resources:
             disk = disk or Disk()
             backend = resources.enter_context(closing(PackFolder(Folder(path), disk)))
-            parity = Parity(Folder(path), backend, disk, Findings(path), key)
+            parity = Parity(LocalFiles(Folder(path), disk), backend, Findings(path), key)
             _refuse_what_is_not_ours(path, backend, parity, key)
             lock = resources.enter_context(closing(WriterLock(path, "sqstore repair")))
             if key:

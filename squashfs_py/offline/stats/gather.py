@@ -16,7 +16,6 @@ from sqcodecs.study.kinds import HEAD_SIZE, kind_of
 from ...errors import StoreError
 from ...host.parity.files import SUFFIX
 from ...index.rows import STRAY
-from ...store import layout
 from ...store.format.policy_ids import DRAFT, NAMED, PATCH, policy_of
 from ...store.reclaim.plan import pack_use
 from ...store.store import Store
@@ -71,9 +70,9 @@ def _count_store(store: Store, stats: Stats, costs: Costs) -> None:
             stats.stray += pack.size
         else:
             stats.reclaimable += pack.reclaimable
-    stats.parity = layout.size_on_disk(store.path, SUFFIX)
+    stats.parity = store.stored_size(SUFFIX)
     parts = round(sum(costs.total)) + costs.unneeded + stats.stray + stats.reclaimable + stats.parity
-    stats.on_disk = max(parts, layout.size_on_disk(store.path))  # a mount may be changing it
+    stats.on_disk = max(parts, store.stored_size())  # a mount may be changing it
     stats.index = stats.on_disk - parts
 
 

@@ -11,7 +11,6 @@ from sqcodecs.encoded import RECIPE, SLICE
 from ...errors import StoreError
 from ...index.features import CONTAINERS, PATCHES
 from ...index.rows import STRAY
-from ...store import layout
 from ...store.format.header import DATA
 from ...store.format.policy_ids import DRAFT, PATCH
 from ...store.ingest.settling import unsettled_bytes
@@ -43,12 +42,12 @@ def backlog(store: Store, check: Callable[[], None] = lambda: None) -> dict[str,
     packs = pack_use(store)
     reclaimable = sum(pack.reclaimable for pack in packs)
     leftovers = sum(pack.size for pack in packs if pack.live == STRAY)
-    for name in filter(OLD_INDEX.fullmatch, os.listdir(store.path)):
+    for name in filter(OLD_INDEX.fullmatch, () if store.volume else os.listdir(store.path)):
         with suppress(FileNotFoundError):
             leftovers += os.lstat(os.path.join(store.path, name)).st_size
     purgeable = reclaimable + leftovers + _gain_from_dead_records(store, check)
     figures = (
-        layout.size_on_disk(store.path),
+        store.stored_size(),
         unsettled_bytes(store),
         reclaimable,
         purgeable,
