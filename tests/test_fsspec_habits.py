@@ -109,7 +109,7 @@ def test_a_mapper_does_not_take_damage_for_a_missing_key(tmp_path):
     """Zarr would fill in a default for each missing chunk."""
     mapper = SqFileSystem(tmp_path / "store").get_mapper("/m")
     assert mapper.get("key") is None
-    run("sqpack", write_files(tmp_path / "tree", {"m/key": b"value"}), tmp_path / "store")
+    run("sqpack", write_files(tmp_path / "tree", {"m/key": b"value"}), tmp_path / "store", "--parity", "0")
     for path in tmp_path / "store/index.db", *(tmp_path / "store/packs").iterdir():
         path.write_bytes(b"junk" * 2000)
     for use in mapper.get, mapper.pop, mapper.__delitem__, lambda key: mapper.getitems([key]):

@@ -31,12 +31,14 @@ class IndexParity:
         self._findings = findings
 
     def examine(self) -> Damage | None:
-        """None if it has no sidecar."""
+        """None if it has no sidecar of its own."""
         with _direct_access, sidecar_of(self._files, INDEX) as sidecar:
             if sidecar is None:
                 return None
             with self._opened() as index:
                 damage = sidecar.damage(index.read)
+                if 0 in damage.healed and _was_rewritten(index, damage.healed[0]):
+                    return None
         with sidecar_of(self._files, INDEX) as still:  # or else a writer has begun meanwhile
             return damage if still and still.header == sidecar.header else None
 
@@ -91,3 +93,12 @@ class IndexParity:
             with suppress(FileNotFoundError):
                 index = stack.enter_context(self._files.open(INDEX))
             yield index
+
+
+def _was_rewritten(index: Ranges, healed: bytes) -> bool:
+    """By something that left the sidecar. SQLite counts its writes in two places, which damage does not keep equal."""
+    try:
+        found = index.read(0, 96)
+    except OSError:
+        return False
+    return found[24:28] == found[92:96] != healed[24:28] and found[68:92] == healed[68:92]

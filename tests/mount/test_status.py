@@ -168,7 +168,7 @@ def test_status_foretells_what_compact_and_purge_return(tmp_path):
 
 
 def test_status_of_a_store_that_does_not_open(tmp_path):
-    store = packed(tmp_path, {"file": b"x"})
+    store = packed(tmp_path, {"file": b"x"}, "--parity", "0")
     (store / "index.db").unlink()
     assert "index.db is missing; run `sqstore repair" in sqstore("status", store, status=3).stdout
     assert_one_line(sqstore("status", tmp_path, status=1), "not a store")

@@ -2,15 +2,17 @@
 
 import os
 import shutil
+import sqlite3
 import subprocess
 import sys
+from contextlib import closing
 from random import Random
 
 import pytest
 
 from squashfs_py import open_store
 from squashfs_py.crypto.password import Password
-from squashfs_py.errors import DamagedError
+from squashfs_py.errors import DamagedError, UnsupportedError
 from squashfs_py.host.disk import Disk
 from squashfs_py.host.parity import healing
 from squashfs_py.host.parity.shape import SECTOR
@@ -223,6 +225,21 @@ def test_an_older_index_is_not_healed_into_the_newer_under_a_writer(tmp_path):
     with open_store(kept, "w") as opened:
         opened.write_bytes("c", b"c")
     assert check(str(kept), jobs=1).sound and read_files(kept) == {"a": b"a", "b": b"b", "c": b"c"}
+
+
+def test_what_another_program_wrote_to_the_index_is_not_healed_away(store):
+    with closing(sqlite3.connect(store / "index.db")) as index:
+        index.execute("PRAGMA user_version = 99")
+    with pytest.raises(UnsupportedError, match="later release"):
+        read_files(store)
+
+
+@pytest.mark.parametrize("filler", [b"\0", b"\xff"])
+def test_damage_to_the_header_of_the_index_is(store, files, filler):
+    sound = (store / "index.db").read_bytes()
+    for start, stop in (16, 100), (24, 28), (60, 64), (63, 64), (92, 96), (18, 20):
+        (store / "index.db").write_bytes(sound[:start] + filler * (stop - start) + sound[stop:])
+        assert read_files(store) == files
 
 
 def test_compaction_moves_healed_bytes_and_not_the_damage(store, files):

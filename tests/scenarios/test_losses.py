@@ -167,7 +167,7 @@ os.kill(os.getpid(), 9)
 
 
 def pack_a_damaged_file(mount):
-    pack(mount, {"file": Random(1).randbytes(MIB)}, "--profile", "fast")
+    pack(mount, {"file": Random(1).randbytes(MIB)}, "--profile", "fast", "--parity", "0")
     with (mount.store / "packs/000002.pack").open("r+b") as damaged:
         os.pwrite(damaged.fileno(), b"flaw", MIB // 2)
 

@@ -16,7 +16,7 @@ def damaged(new_mount, tmp_path):
     """A mount whose `file` has a damaged second chunk."""
     (tmp_path / "tree").mkdir()
     (tmp_path / "tree/file").write_bytes(CONTENT)
-    run("sqpack", tmp_path / "tree", tmp_path / "store", "--profile", "fast")
+    run("sqpack", tmp_path / "tree", tmp_path / "store", "--profile", "fast", "--parity", "0")
     with (tmp_path / "store/packs/000002.pack").open("r+b") as pack:
         os.pwrite(pack.fileno(), b"flaw", 3 * MIB // 2)
     return new_mount().start()

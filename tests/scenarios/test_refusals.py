@@ -43,7 +43,7 @@ def files_of(store):
 
 @pytest.mark.parametrize("harm", ["zeroed", "deleted"])
 def test_a_damaged_index_is_refused_and_repaired(packed, harm):
-    packed.start()
+    packed.start("parity=0")
     (packed / "third").write_text("through the mount")
     before = describe_tree(packed.path)
     packed.stop()

@@ -59,6 +59,8 @@ def test_the_judge_notices_a_writer_that_destroys_a_dropped_tail(tmp_path, monke
 
 def test_the_judge_notices_wrong_bytes(tmp_path, monkeypatch):
     specimen = damage_stores.make("mounted", tmp_path, 0)
-    monkeypatch.setattr(decoder, "decode_record", lambda header, *_: random.Random(0).randbytes(header.size))
+    monkeypatch.setattr(
+        decoder, "decode_record", lambda header, *_, **__: random.Random(0).randbytes(header.size)
+    )
     with pytest.raises(damage.Failure, match="WRONG BYTES"):
         damage.Trial(specimen, Oracle(specimen), specimen.path, Counter()).run()

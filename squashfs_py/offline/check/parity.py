@@ -28,7 +28,8 @@ def check_parity(
     """Call before the records are read, which then come healed."""
     parity, sidecars = store.parity, store.parity.sidecars()
     if parity.has_sidecar(INDEX):
-        _note(store, report, INDEX, parity.index.examine())
+        # A writer may be replacing it just now.
+        _note(store, report, INDEX, parity.index.examine() or parity.index.examine())
     if store.volume:
         for name in filter(parity.has_sidecar, store.volume.index_files):
             _note(store, report, name, examine(store.volume.files, name))
@@ -79,6 +80,6 @@ def _note(store: Store, report: CheckReport, name: str, damage: Damage | None) -
         report.healable[name] = len(damage.healed)
     if damage and damage.lost:
         report.beyond_parity[name] = len(damage.lost)
-    is_foreign = damage is None and name != INDEX and store.parity.has_sidecar(name)
+    is_foreign = damage is None and store.parity.has_sidecar(name)
     if is_foreign or store.parity.is_damaged(name):
         report.damaged_parity.append(name + SUFFIX)
