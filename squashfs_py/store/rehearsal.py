@@ -16,14 +16,19 @@ from .transaction import Transaction
 from .tree import Tree
 
 
+class _NoRuns(Database):
+    def __init__(self) -> None:
+        pass
+
+
 class Rehearsal:
     """Changes the index of a store that is open for reading, or else an empty one with that root."""
 
     def __init__(self, store: Store | None, root: Inode) -> None:
         if store:
             index, records, tree = store.index, store.records, store.tree
-        else:  # which has no runs to load, and no packs
-            index = Index(cast(Database, None), 0, empty=True)
+        else:  # which has no packs
+            index = Index(_NoRuns(), 0, empty=True)
             index.inodes.put(ROOT, root._replace(parent=ROOT))
             records = Records(index, Packs(cast(Source, None)), 1)
             tree = Tree(index, records, ROOT + 1)
