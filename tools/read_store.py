@@ -17,12 +17,12 @@ import sys
 import tempfile
 import unicodedata
 import zlib
-from collections import namedtuple
-from collections.abc import Iterator
+from collections import Counter, namedtuple
+from collections.abc import Callable, Iterator
 from contextlib import closing, suppress
 from functools import lru_cache
 from io import BytesIO
-from itertools import pairwise
+from itertools import accumulate, pairwise
 from mmap import ACCESS_READ, mmap
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -73,6 +73,20 @@ def require(condition: object, complaint: str) -> None:
 
 def unzigzag(code: int) -> int:
     return -(code + 1) // 2 if code % 2 else code // 2
+
+
+Bytes = bytes | mmap
+
+
+def mapped(path: Path) -> Bytes:
+    if path.is_symlink() or not path.is_file() or not path.stat().st_size:
+        return b""
+    with path.open("rb") as file:
+        return mmap(file.fileno(), 0, access=ACCESS_READ)
+
+
+def has_checksum(data: bytes, end: int) -> bool:
+    return data[end : end + 4] == zlib.crc32(data[:end]).to_bytes(4, "little")
 
 
 class Cursor(BytesIO):
@@ -166,21 +180,17 @@ def unseal(key: bytes, nonce: bytes, sealed: bytes, associated: bytes = b"") -> 
     raise Unreadable("a part of it is not authentic")
 
 
-def read_master_key(path: Path, password: bytes | None) -> bytes | None:
-    """None for a plain store."""
-    files = [file for file in (path / "sq.key", path / "sq.key.spare") if file.is_file()]
+def read_master_key(files: list[Bytes], password: bytes | None) -> bytes | None:
+    """From the key files. None for a plain store."""
     require(bool(files) == bool(password), "it needs a password" if files else "it is not encrypted")
     if not password:
         return None
     copies = []
     for file in files:
-        with file.open("rb") as opened:
-            for sector in opened.read(4096), opened.read(4096):
-                end = 36 + 76 * int.from_bytes(sector[10:12], "little")
-                if sector[:8] == b"sqpykeys" and sector[end : end + 4] == zlib.crc32(sector[:end]).to_bytes(
-                    4, "little"
-                ):
-                    copies.append(sector[:end])
+        for sector in file[:4096], file[4096:8192]:
+            end = 36 + 76 * int.from_bytes(sector[10:12], "little")
+            if sector[:8] == b"sqpykeys" and has_checksum(sector, end):
+                copies.append(sector[:end])
     require(len({copy[20:36] for copy in copies}) == 1, "its key files are damaged, or are of two stores")
     newest = max(copies, key=lambda copy: int.from_bytes(copy[12:20], "little"))
     require(newest[8:10] == b"\1\0", "its key file is of a later version")
@@ -251,12 +261,9 @@ class Record(NamedTuple):
 class Pack:
     start = 20
 
-    def __init__(self, path: Path) -> None:
-        self.number = int(path.stem)
-        self.data: bytes | mmap = b""
-        if path.stat().st_size:
-            with path.open("rb") as file:
-                self.data = mmap(file.fileno(), 0, access=ACCESS_READ)
+    def __init__(self, number: int, data: Bytes) -> None:
+        self.number = number
+        self.data = data
         self.lane = self.salt = 0
         self._read_header()
 
@@ -330,9 +337,9 @@ class Pack:
 class SealedPack(Pack):
     start = 52
 
-    def __init__(self, path: Path, master: bytes) -> None:
+    def __init__(self, number: int, data: Bytes, master: bytes) -> None:
         self._master, self._key = master, b""
-        super().__init__(path)
+        super().__init__(number, data)
 
     def payload(self, record: Record) -> bytes:
         return self._unseal(record.offset, 1, self.data[record.end - record.stored - 16 : record.end])
@@ -440,20 +447,87 @@ def read_runs(path: Path) -> dict[int, bytes]:
             return read(shutil.copyfile(path, Path(folder, "index.db")).as_uri())
 
 
+class Files(NamedTuple):
+    """Of a store, in whichever form."""
+
+    keys: list[Bytes]
+    packs: dict[int, Bytes]
+    runs: Callable[[], dict[int, bytes]]
+
+
+def read_folder(path: Path) -> Files:
+    keys = [mapped(file.resolve()) for file in (path / "sq.key", path / "sq.key.spare") if file.is_file()]
+    files = [file for file in (path / "packs").iterdir() if file.is_file() and not file.is_symlink()]
+    files = [file for file in files if re.fullmatch(r"([0-9]{6}|[1-9][0-9]{6,})\.pack", file.name)]
+    return Files(keys, {int(file.stem): mapped(file) for file in files}, lambda: read_runs(path / "index.db"))
+
+
+def read_manifest(data: Bytes) -> bytes:
+    """The first sound copy, from those that start in the first byte or in the last 4096."""
+    tail = data[-4096:]
+    for copy in data[:4096], *(tail[found.start() :] for found in re.finditer(b"sqpycopy", tail)):
+        end = 94 + int.from_bytes(copy[92:94], "little")
+        if copy.startswith(b"sqpycopy") and has_checksum(copy, end):
+            require(copy[8:12] in (b"\1\0\1\0", b"\1\0\2\0"), "it is of a later version")
+            return copy[:end]
+    raise Unreadable("it has no sound manifest")
+
+
+def read_rows(table: Cursor, width: int) -> Iterator[tuple[int, ...]]:
+    count = table.number()
+    columns = [table.numbers(count) for _ in range(width)]
+    columns[1] = list(accumulate(map(unzigzag, columns[1])))
+    return zip(*columns, strict=True)
+
+
+def read_copy(path: Path) -> Files:
+    """An image, or a remote store in a local folder: see remote.md."""
+    image = mapped(path.resolve())
+    manifest = read_manifest(image if path.is_file() else mapped(path / "manifest"))
+    generation, table_at, table_size = map(Cursor(manifest[20:]).fixed, (8, 8, 8))
+    require(generation > 0, "its first copy has not finished")
+
+    def part(kind: int, number: int, where: int, size: int) -> Bytes:
+        if image:
+            start = where if kind == 2 else table_at + table_size + where
+            return image[start : start + size]
+        require(kind <= 2, "a part is of an unknown kind")
+        name = f"{number:06d}-{where:012x}.{('pack', 'runs', 'contents')[kind]}"
+        return mapped(path / ("index" if kind else "packs") / name)
+
+    contents = Cursor(part(2, generation, table_at, table_size)[: 1 << 26])
+    require(
+        zlib.crc32(contents.getvalue()) == Cursor(manifest[60:]).fixed(4), "its table of contents is damaged"
+    )
+    size, stored = contents.numbers(2)
+    require(size <= 1 << 26, "its table of contents is too large")
+    table = Cursor(decode(Encoded(1, 0, contents.take(stored)), size))
+    parts = {row[:2]: part(*row[:2], *row[3:]) for row in read_rows(table, 5) if not row[2]}
+    runs, ends = {0: contents.read()}, Counter[int]()
+    for bundle, number, gap, length in read_rows(table, 4):
+        ends[bundle] += gap + length
+        runs[number] = parts.get((1, bundle), b"")[ends[bundle] - length : ends[bundle]]
+    packs = {number: data for (kind, number), data in parts.items() if kind == 0}
+    return Files([manifest[94:]] if manifest[94:] else [], packs, lambda: runs)
+
+
+def is_copy(path: Path) -> bool:
+    return path.is_file() or ((path / "manifest").is_file() and not (path / "index.db").exists())
+
+
 class Store:
     """Hold a shared `flock` on its folder `packs`, if a writer may be about."""
 
     def __init__(
         self, path: Path, from_packs: bool = False, at: bytes | None = None, password: bytes | None = None
     ) -> None:
-        self._master = master = read_master_key(path, password or os.environb.get(b"SQ_PASSWORD"))
-        files = [file for file in (path / "packs").iterdir() if file.is_file() and not file.is_symlink()]
-        files = [file for file in files if re.fullmatch(r"([0-9]{6}|[1-9][0-9]{6,})\.pack", file.name)]
-        packs = [SealedPack(file, master) if master else Pack(file) for file in files]
+        files = read_copy(path) if is_copy(path) else read_folder(path)
+        self._master = master = read_master_key(files.keys, password or os.environb.get(b"SQ_PASSWORD"))
+        packs = [SealedPack(*pack, master) if master else Pack(*pack) for pack in files.packs.items()]
         self.packs = {pack.number: pack for pack in sorted(packs, key=lambda pack: pack.number)}
         self.tables: list[dict[Row, Row]] = [{} for _ in TABLES]
         self._journals = [pack for pack in self.packs.values() if pack.lane in (0, 1)]
-        self._replay(*(self._load_image() if from_packs else self._load_checkpoint(path / "index.db")))
+        self._replay(*(self._load_image() if from_packs else self._load_checkpoint(files.runs())))
         if from_packs:
             found = (record for pack in self.packs.values() for record in pack.scan() if record.kind <= TWIN)
             self.tables[RECORDS] = {(record.id,): (record.pack.number, record.offset) for record in found}
@@ -496,8 +570,7 @@ class Store:
             yield start, content
         require(held == inode.size - inode.holes, "a chunk is missing")
 
-    def _load_checkpoint(self, path: Path) -> tuple[int, int, int]:
-        runs = read_runs(path)
+    def _load_checkpoint(self, runs: dict[int, bytes]) -> tuple[int, int, int]:
         if self._master:
             key, runs[0] = derive(self._master, "index"), runs.get(0, b"").removeprefix(b"sqpyseal")
             for number, row in list(runs.items()):
@@ -690,7 +763,9 @@ def extract(store: Store, destination: bytes, privileged: bool) -> list[str]:
 
 def main(arguments: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description="Extract a store. Exits with 3 if anything was left out.")
-    parser.add_argument("store", type=Path)
+    parser.add_argument(
+        "store", type=Path, help="a folder, an image, or a remote store that has been downloaded"
+    )
     parser.add_argument("destination", type=os.fsencode, help="a folder that does not exist yet")
     parser.add_argument("--at", type=os.fsencode, metavar="SNAPSHOT", help="in place of the live tree")
     parser.add_argument("--from-packs", action="store_true", help="do without index.db")
@@ -702,7 +777,9 @@ def main(arguments: list[str] | None = None) -> int:
     parser.add_argument("--password-file", type=Path, metavar="FILE", help="(default: SQ_PASSWORD)")
     args = parser.parse_args(arguments)
     try:
-        lock = os.open(args.store / "packs", os.O_RDONLY | os.O_DIRECTORY)
+        lock = os.open(
+            args.store if is_copy(args.store) else args.store / "packs", os.O_RDONLY | os.O_NONBLOCK
+        )
         try:
             fcntl.flock(lock, fcntl.LOCK_SH)
             password = args.password_file and args.password_file.read_bytes()

@@ -1,6 +1,6 @@
 # Sourced by ./demo and ./test, from the root of the checkout. Sets up system packages and .venv.
 
-missing=()
+missing=() services=()
 
 fail() {
     echo "${0##*/}: $*" >&2
@@ -12,6 +12,13 @@ need() {
     local package=$1
     shift
     "$@" >/dev/null 2>&1 || missing+=("$package")
+}
+
+# need_server PACKAGE SERVICE CHECK...: likewise. The tests start their own, so the system's must not run.
+need_server() {
+    local package=$1 service=$2
+    shift 2
+    "$@" >/dev/null 2>&1 || { missing+=("$package") && services+=("$service"); }
 }
 
 has() { PATH=$PATH:/usr/sbin:/sbin command -v "$1"; }
@@ -41,8 +48,41 @@ install_missing() {
     fi
     echo "Installing ${packages[*]}"
     "${as_root[@]}" apt-get update -qq || true # one dead source need not stop us
-    "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive apt-get install -qq --no-install-recommends "${packages[@]}" ||
+    "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive bash -c "$(declare -f install_idle); install_idle" -- \
+        <<<"${packages[*]}"$'\n'"${services[*]}" ||
         fail "could not install ${packages[*]}; install them by hand, then run this again"
+    services=()
+}
+
+# As root. Reads a line of packages, and one of the services among them that are to start neither now nor at boot.
+install_idle() {
+    local packages services service policy=/usr/sbin/policy-rc.d status=0
+    read -ra packages
+    read -ra services
+    if ((${#services[@]})) && [[ ! -e $policy ]]; then
+        trap "rm -f $policy" EXIT
+        printf '#!/bin/sh\nexit 101\n' >$policy && chmod +x $policy
+    fi
+    apt-get install -qq --no-install-recommends "${packages[@]}" || status=$?
+    for service in "${services[@]}"; do
+        /usr/sbin/update-rc.d "$service" disable
+        systemctl disable --now "$service.service"
+        systemctl disable --now "$service.socket"
+    done >/dev/null 2>&1
+    return $status
+}
+
+# MinIO from conda-forge, or else moto. That gets an environment of its own, since it pins another botocore.
+set_up_s3_server() {
+    local place=$PWD/.venv/s3-server
+    [[ -x $place/bin/minio || -x $place/bin/moto_server ]] && return
+    echo "Installing an S3 server into .venv"
+    rm -rf "$place"
+    has micromamba >/dev/null &&
+        micromamba create --quiet --yes --prefix "$place" --override-channels -c conda-forge 'minio-server>=2025' &&
+        return
+    python -m venv --clear "$place"
+    "$place/bin/python" -m pip install --quiet 'moto[s3]>=5.1.5' flask flask-cors
 }
 
 # set_up [EXTRAS]: install what `need` noted and what the build needs, then this checkout into .venv.
