@@ -44,7 +44,7 @@ def ordered_map(
     if isinstance(items, list) and len(items) == 1 and not poll:
         yield function(items[0])
         return
-    tasks = _tasks(items, size, task_size)
+    tasks = in_tasks(items, size, task_size)
     first = list(islice(tasks, 2))
     is_serial = workers == 1 or (len(first) < 2 and not (poll and first and first[0][1] >= task_size))
     tasks = chain(iter(first), tasks)
@@ -129,7 +129,7 @@ class _Ahead(Generic[Item]):
         self.items: deque[tuple[Item, int]] = deque()
 
 
-def _tasks(
+def in_tasks(
     items: Iterable[Item], size: Callable[[Item], int], task_size: int
 ) -> Iterator[tuple[list[Item], int]]:
     task: list[Item] = []

@@ -6,7 +6,6 @@ import os
 import pytest
 
 from squashfs_py.offline.pack import dry_run
-from squashfs_py.store.ingest import containers as ingested
 from tests.offline.packing import packed
 from tools.samples import containers, content
 
@@ -40,8 +39,7 @@ def test_a_container_of_stored_content_has_a_row(tree, tmp_path):
 
 
 def test_a_container_that_does_not_pay_is_estimated_whole(tree, tmp_path, monkeypatch):
-    for module in dry_run, ingested:
-        monkeypatch.setattr(module, "pays", lambda piece, policy: False)
+    monkeypatch.setattr("sqcodecs.choose.recipes._at_a_glance", lambda chunk: False)
     (tree / "a.gz").write_bytes(gzip.compress(TEXT))
     assert_foretold(tree, tmp_path / "store")
 

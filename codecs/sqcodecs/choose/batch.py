@@ -13,6 +13,8 @@ from ..parallel import ordered_map
 from ..policy import Policy
 from . import probe
 from .chooser import confirm, propose
+from .contest import Choice
+from .orders import Order, encoders_of
 from .planner import BOUNDS, Known, Plan, plan
 from .shortlists import SMALL_BLOCK
 from .training import DICTIONARY_MIN_BYTES, NewDictionary, Pupil, dictionary_for
@@ -52,17 +54,19 @@ def encode_batch(
     try:
         if _takes_context(policy):
             yield from batch.prepare(pool, poll)
-        task_size = _TASK_BYTES[policy.profile]
+        positions, task_size = range(len(blocks)), _TASK_BYTES[policy.profile]
+        if encoders := encoders_of(pool):
+            choices = encoders.choose(list(map(batch.order, positions)), poll)
+        else:
+            choices = ordered_map(batch.encode, positions, lambda at: len(blocks[at]), pool, task_size, poll)
         done = 0
-        with closing(
-            ordered_map(batch.encode, range(len(blocks)), lambda at: len(blocks[at]), pool, task_size, poll)
-        ) as results:
-            for position, block in enumerate(results):
+        with closing(choices):
+            for position, choice in enumerate(choices):
                 done += len(blocks[position])
                 if done >= _ADVANCE_BYTES or position == len(blocks) - 1:
                     advance(done)
                     done = 0
-                yield block
+                yield batch.new_block(position, choice)
     finally:
         batch.stopped.set()
 
@@ -85,7 +89,7 @@ class _Batch:
         self._leaned_on: set[int] = set()  # positions in `blocks`
         self._dictionary_of: dict[int, int] = {}
         self._trained = Event()
-        self._early: dict[int, NewBlock] = {}
+        self._early: dict[int, Choice] = {}
 
     def prepare(self, pool: Executor, poll: Callable[[], None]) -> Iterator[NewDictionary]:
         """Settle the context that each block is offered."""
@@ -100,9 +104,11 @@ class _Batch:
         existing = tuple(self._dictionaries)
 
         def find(positions: list[int]) -> NewDictionary | Dictionary | None:
-            return dictionary_for(list(map(self._pupil, positions)), existing, self._policy, self.stopped)
+            pupils = list(map(self._pupil, positions))
+            return dictionary_for(pupils, existing, self._policy, pool, self._raise_if_stopped)
 
-        if self._policy == Policy("fast"):  # where training takes as long as all the rest
+        # At `fast`, training takes as long as all the rest.
+        if self._policy == Policy("fast") and not encoders_of(pool):
             pool.submit(self._encode_while_training)
         choices = list(ordered_map(find, kinds.values(), len, pool, 0, poll))
         self._trained.set()
@@ -127,22 +133,30 @@ class _Batch:
         bases, share = self._plans[position]
         return Pupil(self._blocks[position], tuple([self._contents[base] for base in bases]), share)
 
-    def encode(self, position: int) -> NewBlock:
+    def _raise_if_stopped(self) -> None:
         if self.stopped.is_set():
             raise CancelledError
-        if position in self._early:
-            return self._early.pop(position)
+
+    def order(self, position: int) -> Order:
         block, bases, share = self._pupil(position)
         dictionary = self._dictionary_of.get(position)
         offered = Context(None if dictionary is None else self._dictionaries[dictionary], bases)
-        choice = propose(block, self._policy, offered, share, position in self._leaned_on)
-        if self.stopped.is_set():
-            raise CancelledError
-        encoded, used = confirm(choice, block, self._policy)
+        return Order(block, self._policy, offered, share, position in self._leaned_on)
+
+    def encode(self, position: int) -> Choice:
+        self._raise_if_stopped()
+        if position in self._early:
+            return self._early.pop(position)
+        choice = propose(*self.order(position))
+        self._raise_if_stopped()
+        return confirm(choice, self._blocks[position], self._policy)
+
+    def new_block(self, position: int, choice: Choice) -> NewBlock:
+        encoded, used = choice
         return NewBlock(
             position,
             encoded,
-            None if used.dictionary is None else dictionary,
+            None if used.dictionary is None else self._dictionary_of[position],
             self._plans[position].bases if used.bases else (),
         )
 

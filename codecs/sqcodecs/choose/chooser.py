@@ -69,9 +69,13 @@ def is_verified(encoded: Encoded, policy: Policy) -> bool:
 
 def is_sound(choice: Choice, data: bytes, policy: Policy) -> bool:
     """Decode and compare, unless the result is one to trust."""
+    return not is_verified(choice[0], policy) or gives_back(choice, data)
+
+
+def gives_back(choice: Choice, data: bytes) -> bool:
     encoded, context = choice
     try:
-        return not is_verified(encoded, policy) or decode(encoded, len(data), context) == data
+        return decode(encoded, len(data), context) == data
     except CodecError:
         return False
 

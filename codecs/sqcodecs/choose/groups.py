@@ -17,7 +17,9 @@ from ..encoded import Encoded, decode, encode_slice
 from ..parallel import TASK_SIZE, ordered_map
 from ..policy import Policy
 from . import probe
-from .contest import RAW, ZSTD
+from .chooser import choose
+from .contest import ZSTD, Choice
+from .orders import Order, encoders_of
 from .shortlists import SMALL_BLOCK
 from .sketch import FEATURE_BYTES, Index, sketch
 
@@ -78,21 +80,32 @@ def encode_groups(
     stored = list(ordered_map(lambda block: _sketch(_filtered(block)[1]), known, len, pool, TASK_SIZE, poll))
     groups = _fill(_families(members, stored, shape.size), shape.size)
 
-    def encode(family: _Family) -> Group:
-        content = b"".join([members[at].filtered for at in family.positions])
+    worthwhile = [group for group in groups if len(group.positions) > 1]
+    solid = Policy(codec=ZSTD.at_level(shape.level))
+
+    def joined(family: _Family) -> Order:
+        return Order(b"".join([members[at].filtered for at in family.positions]), solid)
+
+    def sliced(family: _Family, content: bytes, whole: Choice) -> Group:
         slices, offset = [], 0
         for at in family.positions:
             encoded = encode_slice(offset, members[at].filter)
             if decode(encoded, len(blocks[at]), Context(None, (content,))) == blocks[at]:
                 slices.append((at, encoded))
             offset += len(blocks[at])
-        payload = ZSTD.encode(content, shape.level)
-        whole = Encoded(ZSTD.id, 0, payload) if len(payload) < len(content) else Encoded(RAW.id, 0, content)
-        return Group(content, whole, sorted(slices))
+        return Group(content, whole[0], sorted(slices))
 
-    worthwhile = [group for group in groups if len(group.positions) > 1]
-    with closing(ordered_map(encode, worthwhile, lambda group: group.size, pool, 0, poll)) as results:
-        yield from results
+    def encode(family: _Family) -> Group:
+        order = joined(family)
+        return sliced(family, order.data, choose(*order))
+
+    if encoders := encoders_of(pool):
+        orders = list(map(joined, worthwhile))
+        with closing(encoders.choose(orders, poll)) as choices:
+            yield from map(sliced, worthwhile, [order.data for order in orders], choices)
+    else:
+        with closing(ordered_map(encode, worthwhile, lambda group: group.size, pool, 0, poll)) as results:
+            yield from results
 
 
 def _is_plain_binary(block: bytes) -> bool:

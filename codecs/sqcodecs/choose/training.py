@@ -1,15 +1,16 @@
 """Finds or trains the dictionary for one kind of small block, and keeps a new one only if it pays."""
 
-from collections.abc import Sequence
-from threading import Event
+from collections.abc import Callable, Sequence
+from concurrent.futures import Executor
 from typing import NamedTuple
 
 from ..algorithms import zstd
 from ..context import Context, Dictionary
 from ..encoded import Encoded
 from ..policy import Policy
-from .chooser import confirm, propose
+from .chooser import choose, gives_back
 from .contest import BASE_REFERENCE
+from .orders import Order, propose_all
 from .shortlists import SHORT_BLOCK
 
 DICTIONARY_MIN_BYTES = 256 << 10  # of small blocks in a batch; with less, no dictionary is trained
@@ -56,9 +57,13 @@ class NewDictionary(NamedTuple):
 
 
 def dictionary_for(
-    pupils: Sequence[Pupil], existing: Sequence[Dictionary], policy: Policy, stopped: Event
+    pupils: Sequence[Pupil],
+    existing: Sequence[Dictionary],
+    policy: Policy,
+    pool: Executor,
+    poll: Callable[[], None],
 ) -> NewDictionary | Dictionary | None:
-    """The dictionary to offer to all of `pupils`. Once `stopped` is set, the result means nothing."""
+    """The dictionary to offer to all of `pupils`. `poll` may raise to stop."""
     needy = [content for content, _, share in pupils if share < _COVERED or len(content) <= SHORT_BLOCK]
     current = _best_existing(needy or [pupil.content for pupil in pupils], existing)
     total = sum(map(len, needy))
@@ -71,11 +76,17 @@ def dictionary_for(
     except zstd.library.ZstdError:  # the blocks have nothing in common
         return current
     dictionary = Dictionary(trained.dict_content)
-    proposal = propose(dictionary.content, policy, is_base=True)
-    price = _COPIES * (len(proposal[0].payload) + _RECORD_OVERHEAD)
-    if _saving(pupils, current, dictionary, policy, stopped) <= price:
+    step = max(len(pupils) // _MOST_TESTED, _LEAST_STEP) | 1  # odd, as files often come in pairs
+    own = Order(dictionary.content, policy, is_base=True)
+    trials = [
+        _trial(pupil, each, policy) for pupil in pupils[step // 2 :: step] for each in (current, dictionary)
+    ]
+    proposal, *tried = propose_all([own, *trials], pool, poll)
+    costs = [len(encoded.payload) + BASE_REFERENCE * len(used.bases) for encoded, used in tried]
+    saving = step * (sum(costs[::2]) - sum(costs[1::2]))
+    if saving <= _COPIES * (len(proposal[0].payload) + _RECORD_OVERHEAD):
         return current
-    return NewDictionary(dictionary, confirm(proposal, dictionary.content, policy)[0])
+    return NewDictionary(dictionary, (proposal if gives_back(proposal, own.data) else choose(*own))[0])
 
 
 def _as_encoded(content: bytes, policy: Policy) -> bytes:
@@ -103,17 +114,8 @@ def _best_existing(contents: list[bytes], existing: Sequence[Dictionary]) -> Dic
     return min([None, *existing], key=size_with)
 
 
-def _saving(
-    pupils: Sequence[Pupil], old: Dictionary | None, new: Dictionary, policy: Policy, stopped: Event
-) -> int:
-    """Estimated from a sample. Where zstd will do the work, its low levels tell as much as its high ones."""
+def _trial(pupil: Pupil, dictionary: Dictionary | None, policy: Policy) -> Order:
+    """Where zstd will do the work, its low levels tell as much as its high ones."""
     if policy in (Policy("default"), Policy("small")):
         policy = Policy("fast")
-    step = max(len(pupils) // _MOST_TESTED, _LEAST_STEP) | 1  # odd, as files often come in pairs
-    tested = (pupil for pupil in pupils[step // 2 :: step] if not stopped.is_set())
-    return step * sum(_cost(pupil, old, policy) - _cost(pupil, new, policy) for pupil in tested)
-
-
-def _cost(pupil: Pupil, dictionary: Dictionary | None, policy: Policy) -> int:
-    encoded, used = propose(pupil.content, policy, Context(dictionary, pupil.bases), pupil.share)
-    return len(encoded.payload) + BASE_REFERENCE * len(used.bases)
+    return Order(pupil.content, policy, Context(dictionary, pupil.bases), pupil.share)

@@ -3,9 +3,9 @@
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from functools import partial
-from itertools import chain
+from itertools import chain, compress
 
-from sqcodecs.choose.recipes import pays
+from sqcodecs.choose.recipes import which_pay
 from sqcodecs.containers.recipe import Piece
 from sqcodecs.parallel import TASK_SIZE, ordered_chain, ordered_map
 from sqcodecs.policy import Policy
@@ -66,9 +66,9 @@ class Containers:
         held: set[bytes] = set()
         while chunks:
             pieces: list[Chunk] = []
-            verdicts = ordered_map(self._may_open, chunks, _cost, self._pool, TASK_SIZE, self._poll)
-            for chunk, may_open in zip(chunks, verdicts, strict=True):
-                if not (chunk.recipe and may_open):
+            opened = self._worth_opening(chunks)
+            for chunk in chunks:
+                if not (chunk.recipe and chunk.digest in opened):
                     plain.append(chunk)
                     continue
                 digests = [digest_of(piece.content) for piece in chunk.recipe.pieces]
@@ -98,18 +98,26 @@ class Containers:
             self.waiting = rest
             yield ready
 
-    def _may_open(self, chunk: Chunk) -> bool:
-        if not chunk.recipe or any(
-            len(piece.content) > 1 << MAX_CHUNK_SHIFT for piece in chunk.recipe.pieces
-        ):
-            return False  # no record may be that large
-        whole = Piece(chunk.content, chunk.recipe)
-        return pays(whole, self._policy) and whole.rebuilds()
+    def _worth_opening(self, chunks: list[Chunk]) -> set[bytes]:
+        """Their hashes."""
+        wholes = {chunk.digest: Piece(chunk.content, chunk.recipe) for chunk in chunks if _may_open(chunk)}
+        paying = list(compress(wholes, which_pay([*wholes.values()], self._policy, self._pool, self._poll)))
+        pieces = [wholes[digest] for digest in paying]
+        return set(
+            compress(paying, [*ordered_map(Piece.rebuilds, pieces, _cost, self._pool, TASK_SIZE, self._poll)])
+        )
+
+
+def _may_open(chunk: Chunk) -> bool:
+    """No record may be larger than this."""
+    return chunk.recipe is not None and all(
+        len(piece.content) <= 1 << MAX_CHUNK_SHIFT for piece in chunk.recipe.pieces
+    )
 
 
 def _wrapped_size(entry: Entry) -> int:
     return sum([len(piece.content) for piece in entry[0].walk(set())])
 
 
-def _cost(chunk: Chunk) -> int:
-    return len(chunk.content) * _REBUILDING_COST if chunk.recipe else 0
+def _cost(whole: Piece) -> int:
+    return len(whole.content) * _REBUILDING_COST
