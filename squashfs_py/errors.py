@@ -31,3 +31,7 @@ class BusyError(StoreError):
 
 class MountedError(BusyError):
     """That process is a mount, so waiting for it is no use."""
+
+
+class ClusterError(StoreError):
+    """The Dask cluster cannot be reached, or cannot do our work."""

@@ -5,14 +5,15 @@ import errno
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack
 from functools import partial
 from typing import TYPE_CHECKING
 
 from sqcodecs import console
 from sqcodecs.policy import Policy
 
-from ..errors import StoreError
-from . import passwords
+from ..errors import ClusterError, StoreError
+from . import cluster, passwords
 from .percent import PARITY_HELP, percent_argument
 from .slow_path import warn_if_slow
 
@@ -28,6 +29,7 @@ _EXAMPLES = """
     sqpack tree/ store/ --delete --exclude '*.pyc' --exclude-from tree/.gitignore
     sqpack tree/ store/ --delete --snapshot "$(date +%F)"      keep each day's tree
     sqpack tree/ store/ --encrypt                a new store that needs a password
+    sqpack tree/ store/ --profile max --scheduler tcp://head:8786      encode on a Dask cluster
     sqpack logs/ store/ --into logs/2026
     sqpack tree/ store/ --delete --dry-run       what would go, and about how large it would be
     sqpack release.tar.xz store/                 an archive, without unpacking it
@@ -78,6 +80,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     add("--encrypt", action="store_true", help="make the new store an encrypted one; refuse a plain one")
     passwords.add_argument(parser)
     add("-j", "--jobs", type=console.jobs_argument, metavar="N", help="threads (default: all cores)")
+    cluster.add_arguments(parser)
     add("--json", action="store_true", help="print the summary as JSON")
     args = parser.parse_args(argv)
     if not args.store or args.store == "-":
@@ -95,6 +98,7 @@ def _pack(parser: console.Parser, args: argparse.Namespace) -> int:
     from ..offline.pack.reproducible import epoch_from_environment
     from ..offline.pack.run import PackOptions, open_source, pack
     from ..store import layout
+    from ..store.ingest.ingest import BATCH_BYTES
     from ..store.past.catalog import require_valid
 
     try:
@@ -122,13 +126,17 @@ def _pack(parser: console.Parser, args: argparse.Namespace) -> int:
         args.snapshot,
         password,
         args.parity,
+        args.batch or BATCH_BYTES,
     )
     run: Callable[..., PackReport] = pack
     if args.dry_run:
         from ..offline.pack.dry_run import dry_run as run
-    with open_source(args.source, args.store) as source:
+    with open_source(args.source, args.store) as source, ExitStack() as stack:
         if not (args.dry_run and layout.is_vacant(args.store)):
             layout.try_password(args.store, password, may_create=True)
+        if args.scheduler:
+            encoders = stack.enter_context(cluster.connected(PROG, args.scheduler, policy, options.batch))
+            options = options._replace(encoders=encoders)
         total = source.total_bytes(excludes) if sys.stderr and sys.stderr.isatty() else None
         try:
             with console.progress("reading" if args.dry_run else "packing", total) as advance:
@@ -138,6 +146,10 @@ def _pack(parser: console.Parser, args: argparse.Namespace) -> int:
                 but = " but no snapshot was taken," * (args.snapshot is not None)
                 console.warn(PROG, f"interrupted; what was packed is kept,{but} and the same command resumes")
             raise
+        except ClusterError as error:
+            if args.dry_run:
+                raise
+            raise ClusterError(f"{error}. What was packed is kept, and the same command resumes") from None
         except OSError as error:
             if error.errno != errno.EROFS:
                 raise

@@ -25,7 +25,6 @@ from .names import Names, Reader
 from .reproducible import dated, with_zeros_as_holes
 
 _MAX_LOOSE = 16384
-_LARGEST_WHOLE = whole_limit(BATCH_BYTES)
 
 
 class _File:
@@ -55,12 +54,14 @@ class Builder(Names):
         *,
         may_delete: bool = False,
         epoch: int | None = None,
+        batch: int = BATCH_BYTES,
     ) -> None:
         super().__init__(store.editor, policy, may_delete=may_delete, epoch=epoch)
         self.ingests: dict[int, Ingest] = {}  # by policy id
         self._store = store
         self._policy_id = policy_id_of(policy)
         self._pool = pool
+        self._batch = batch
         self._advance = advance
         self._unfinished: dict[int, _File] = {}
         self._promised: dict[Name, _File] = {}  # names that an unfinished file will take
@@ -160,7 +161,12 @@ class Builder(Names):
 
         labelled = map(announce, chunks)
         start = list(islice(labelled, 1))
-        if start and kind_of(start[0][1]) and opens_containers(ingest.policy) and size <= _LARGEST_WHOLE:
+        if (
+            start
+            and kind_of(start[0][1])
+            and opens_containers(ingest.policy)
+            and size <= whole_limit(self._batch)
+        ):
             pieces = as_pieces([*start, *labelled], ingest.policy, chunk_size)
             ingest.add_container(((piece, *label) for label, piece in pieces), size)
             return
@@ -178,7 +184,12 @@ class Builder(Names):
     def _new_ingest(self, policy_id: int) -> Ingest:
         policy = policy_of(policy_id, effort_of(self._policy))
         self.ingests[policy_id] = Ingest(
-            self._store, policy, self._pool, strict=policy_id != self._policy_id, advance=self._advance
+            self._store,
+            policy,
+            self._pool,
+            memory=self._batch,
+            strict=policy_id != self._policy_id,
+            advance=self._advance,
         )
         return self.ingests[policy_id]
 

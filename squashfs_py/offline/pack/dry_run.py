@@ -14,7 +14,6 @@ from ...host.parity.files import SUFFIX
 from ...host.parity.percent import DEFAULT_PERCENT
 from ...host.parity.shape import Shape
 from ...host.space import MAX_PACK_SIZE
-from ...host.threads import thread_pool
 from ...index.rows import Inode
 from ...store import layout
 from ...store.format.header import digest_of
@@ -61,7 +60,7 @@ def dry_run(
         names = _Counter(rehearsal, options, report, on_progress)
         source.pack(options.job(names, report, on_progress))
         size += rehearsal.live_bytes
-    with thread_pool("estimate", options.jobs) as pool:
+    with options.pool("estimate") as pool:
         for policy, kind in dict.fromkeys([*names.samples, *names.container_bytes]):
             shares = list(names.samples[policy, kind].estimate(policy, pool, bool(kind)))
             if kind:

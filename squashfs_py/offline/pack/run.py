@@ -4,16 +4,20 @@ import errno
 import os
 import sys
 from collections.abc import Callable, Iterator
+from concurrent.futures import Executor
 from contextlib import closing, contextmanager, suppress
 from typing import NamedTuple
 
+from sqcodecs.choose.orders import DelegatingPool, Encoders
+from sqcodecs.parallel import core_count
 from sqcodecs.policy import Policy
 
 from ...crypto.password import Password
-from ...errors import StoreError
+from ...errors import ClusterError, StoreError
 from ...host.disk import Disk
 from ...host.threads import thread_pool
 from ...store import layout, snapshots
+from ...store.ingest.ingest import BATCH_BYTES
 from ...store.ingest.reencode import Reencoder
 from ...store.ingest.settling import regroup, settle
 from ...store.reclaim import compaction
@@ -42,6 +46,13 @@ class PackOptions(NamedTuple):
     snapshot: str | None = None  # the name of one to take at the end
     password: Password | None = None
     parity: int | None = None  # percent
+    batch: int = BATCH_BYTES
+    encoders: Encoders | None = None
+
+    def pool(self, name: str) -> Executor:
+        if self.encoders:
+            return DelegatingPool(self.jobs or core_count(), name, self.encoders)
+        return thread_pool(name, self.jobs)
 
     def job(self, names: Names, report: PackReport, advance: Callable[[int], None]) -> Job:
         reread = self.reread or self.epoch is not None  # such a store's times say nothing of changes
@@ -89,7 +100,7 @@ def pack(
     on_progress: Callable[[int], None] = lambda size: None,
     disk: Disk | None = None,
 ) -> PackReport:
-    """After Ctrl-C or a full disk the store keeps the files that were done, and a second run does the rest."""
+    """After Ctrl-C, a full disk or a failed cluster the store keeps what was done; a second run does the rest."""
     report = PackReport(warn)
     with (
         WritableStore(
@@ -101,14 +112,20 @@ def pack(
             created_at=options.epoch,
             password=options.password,
         ) as store,
-        thread_pool("pack", options.jobs) as pool,
+        options.pool("pack") as pool,
         interruptible(on_progress) as advance,
     ):
         report.encrypted = store.key is not None
         if options.snapshot is not None:
             store.snapshots.require_free(options.snapshot)
         builder = Builder(
-            store, options.policy, pool, advance, may_delete=options.delete, epoch=options.epoch
+            store,
+            options.policy,
+            pool,
+            advance,
+            may_delete=options.delete,
+            epoch=options.epoch,
+            batch=options.batch,
         )
         with _saving_what_was_done(store):
             try:
@@ -119,7 +136,7 @@ def pack(
                 store.finish()
                 raise
             builder.finish()
-            reencoder = Reencoder(store, pool, lambda size: advance(0))
+            reencoder = Reencoder(store, pool, lambda size: advance(0), options.batch)
             if builder.has_changed_policies:
                 settle(reencoder, (number for number, _ in store.index.unsettled.items()))
             regroup(reencoder)
@@ -144,7 +161,7 @@ def _saving_what_was_done(store: WritableStore) -> Iterator[None]:
     """Any other failure, a damaged archive among them, leaves the store at its last commit."""
     try:
         yield
-    except KeyboardInterrupt:
+    except (KeyboardInterrupt, ClusterError):
         store.finish()
         raise
     except OSError as error:

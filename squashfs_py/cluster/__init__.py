@@ -1,0 +1,1 @@
+"""Encoding on a Dask cluster. Only `link` needs Dask."""
