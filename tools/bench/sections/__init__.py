@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator, Mapping
 
 from tools.bench.rows import Row
 from tools.bench.sections import (
+    cluster,
     containers,
     context,
     everyday,
@@ -30,6 +31,7 @@ SECTIONS: dict[str, Mapping[str, Experiment]] = {
     "scale": scale.EXPERIMENTS,
     "history": history.EXPERIMENTS,
     "safety": safety.EXPERIMENTS,
+    "cluster": cluster.EXPERIMENTS,
     "limits": limits.EXPERIMENTS,
     "everyday": everyday.EXPERIMENTS,
 }
