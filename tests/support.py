@@ -45,6 +45,11 @@ def store_size(store):
     return sum(path.stat().st_size for path in Path(store).rglob("*") if path.is_file())
 
 
+def top_names(store):
+    """Without the token that ends the name of its lineage."""
+    return sorted("sq.id" if name.startswith("sq.id.") else name for name in os.listdir(store))
+
+
 def describe_tree(top):
     """All that a faithful copy keeps, by relative path."""
     top = os.fsencode(top)

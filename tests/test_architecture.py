@@ -13,7 +13,8 @@ EDITORS = {
     *("store/format/replay.py", "store/layout.py", "store/rehearsal.py", "store/past/keeper.py"),
     "store/past/view.py",  # which only swaps the tables of its own copy
 }
-BUILDERS = ("index/", "offline/repair/", "offline/check/")  # the last two only of indexes that are no store's
+# All but the first only of indexes that are no store's.
+BUILDERS = ("index/", "offline/repair/", "offline/check/", "offline/copy/")
 NO_TABLES = {
     "lane.queue.put",
     "super().put",
@@ -43,7 +44,7 @@ def test_only_transactions_edit_the_tables_of_a_store():
     assert {name: edits for name, text in others.items() if (edits := edits_in(text))} == {}
 
 
-def test_repair_and_check_never_open_a_store_for_writing():
+def test_repair_check_and_copy_never_open_a_store_for_writing():
     assert [
         name for name, text in sources().items() if name.startswith(BUILDERS) and "WritableStore" in text
     ] == []

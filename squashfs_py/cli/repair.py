@@ -5,13 +5,18 @@ import argparse
 from sqcodecs import console
 
 from . import check
+from .sqstore import store_behind
 
 EXAMPLES = """
     sqstore repair store/          a new index from the packs; data without a name goes to lost+found
+    sqstore repair store/ --from /backup/store     fetch what parity cannot heal from a copy
 """
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--from", dest="copy", metavar="COPY", help="an older or newer copy, to take lost data and names from"
+    )
     check.add_arguments(parser)
 
 
@@ -19,8 +24,11 @@ def run(args: argparse.Namespace) -> int:
     from ..host.tuning import tune_process
     from ..offline.repair.run import repair
 
+    if args.copy == "":
+        args.parser.error("COPY is empty; name a copy of the store")
     tune_process()
-    report = repair(args.store, console.progress, args.jobs, password=args.password)
+    copy = args.copy and store_behind(args.copy)
+    report = repair(args.store, console.progress, args.jobs, password=args.password, copy=copy)
     if args.json:
         console.print_json(
             check.as_json(report.after)
@@ -30,6 +38,7 @@ def run(args: argparse.Namespace) -> int:
                 "lost_history": report.lost_history,
                 "found": report.found,
                 "restored_records": report.restored_records,
+                "fetched_records": report.fetched_records,
                 "healed": check.sectors_as_json(report.healed),
                 "kept": report.kept,
                 "notes": report.notes,
@@ -50,6 +59,8 @@ def run(args: argparse.Namespace) -> int:
         files = console.counted(report.after.files, "file")
         records = console.counted(report.restored_records, "record")
         restored = f", {records} restored" if report.restored_records else ""
+        if report.fetched_records:
+            restored += f", {console.counted(report.fetched_records, 'record')} fetched"
         outcome = ", with losses: the store now has" if report.has_losses else ":"
         print(f"repaired{outcome} {files}{restored}")
     if report.complete:

@@ -34,6 +34,7 @@ _COMMANDS = {
     "diff": "list what has changed since a snapshot, or between two",
     "check": "verify every name and every byte",
     "repair": "rebuild a damaged store from what is sound",
+    "copy": "make a consistent copy, or bring one up to date",
     "protect": "add, change or remove the parity that heals bad sectors",
     "compact": "return the space of deleted data",
     "recompress": "encode everything again, under another profile",
@@ -46,6 +47,7 @@ _EXAMPLES = """
     sqstore cat store/ docs/index.md
     sqstore extract store/ copy/
     sqstore snapshot create store/ monday
+    sqstore copy store/ /backup/store
     sqstore recompress store/ --profile max
 """
 
@@ -57,6 +59,17 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def warn(text: str) -> None:
     console.warn(PROG, text)
+
+
+def store_behind(path: str) -> str:
+    """For a second store on the command line: a mount point stands for its store."""
+    mount = None if is_url(path) else mount_around(real := os.path.realpath(path))
+    if mount is None or (mount.type, mount.point) != (FILESYSTEM_TYPE, real):
+        return path
+    from ..offline.mounted import place_of
+
+    place = place_of(real, mount)
+    return place.store if place else path
 
 
 def _dispatch(words: list[str]) -> int:
@@ -147,7 +160,9 @@ def _add_commands(
             found = _add_commands(command, module.__name__, group, rest, load_all)
             continue
         command.add_argument(
-            "store", metavar="STORE", help="the store's folder, image or URL, or where it is mounted"
+            "store",
+            metavar=getattr(module, "STORE", "STORE"),
+            help="the store's folder, image or URL, or where it is mounted",
         )
         command.set_defaults(run=module.run, parser=command)
         module.add_arguments(command)

@@ -50,6 +50,9 @@ class Keyring(NamedTuple):
     def is_full(self) -> bool:
         return len(self.slots) >= MAX_SLOTS or _work(self.slots) + COST.memory * COST.passes > MAX_WORK
 
+    def key_for(self, password: Password, store: str) -> MasterKey:
+        return password.keys.get(self.fingerprint) or self.unlock(password, store)[0]
+
     def unlock(self, password: Password, store: str) -> tuple[MasterKey, Slot]:
         """`store` is for the prompt and the messages."""
         if found := self.find(password, store):

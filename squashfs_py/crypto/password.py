@@ -6,7 +6,7 @@ from contextlib import suppress
 from typing import BinaryIO, cast
 
 from ..errors import PasswordError
-from .cipher import Cost, stretch
+from .cipher import Cost, MasterKey, stretch
 
 MAX_SIZE = 1 << 16
 
@@ -35,6 +35,9 @@ class Password:
         self._is_command = is_command
         self._secret: bytes | None = None
         self._stretched: dict[tuple[bytes, Cost], bytes] = {}
+        self.keys: dict[
+            bytes, MasterKey
+        ] = {}  # by fingerprint: whoever has one needs no password for its copies
         sources: list[tuple[str, str, str | bytes | None]] = [("text", "", text), ("file", "", file)]
         for kind, suffix in [("file", "_FILE"), ("command", "_COMMAND"), ("text", "")] if variable else ():
             name = f"{variable}{suffix}"

@@ -13,7 +13,7 @@ from .database import MANIFEST, Runs
 from .lock import StoreLock
 from .manifest import Manifest, Position
 from .rows import Inode, Record, Stack, State
-from .schemas import IMAGE_SCHEMAS, RUN_ROWS, TREE_SCHEMAS
+from .schemas import IMAGE_SCHEMAS, RUN_ROWS, TREE_SCHEMAS, Schema
 from .sorted_map import FrozenRun, RunCache, Saved, SortedMap
 
 SCHEMAS = [
@@ -26,7 +26,7 @@ _COMMIT_ORDER = sorted(SCHEMAS, key=lambda schema: schema is not schemas.FEATURE
 _FEW_ROWS, _WHOLE = 3, (slice(None),)  # too few to be cut, however bulky
 _CHANGES = attrgetter("changes")
 _COMMIT_LEVEL = 1
-_CHECKPOINT_LEVEL = 13  # the lowest that finds matches of three bytes
+CHECKPOINT_LEVEL = 13  # the lowest that finds matches of three bytes
 
 Changes = list[dict[Any, Any]]  # for each table
 
@@ -56,14 +56,16 @@ class Index:
 
     def __init__(self, database: Runs, cache_limit: int, *, empty: bool = False) -> None:
         self.database = database
+        self.checksum = b""  # of the manifest
         if empty:
             found = Manifest(State(), Position(), MANIFEST + 1, [[] for _ in SCHEMAS])
         else:
-            found = manifest.unpack(database.read(MANIFEST), SCHEMAS)
+            found = manifest.unpack(summary := database.read(MANIFEST), SCHEMAS)
+            self.checksum = summary[:4]
         self.saved_state = found.state
         self.resume = found.resume
         self.saved_bytes = sum(saved.length for runs in found.tables for _, saved in runs)
-        self._next_run = found.next_run
+        self.next_run = found.next_run
         self._in_database: set[int] | None = None
         self.lock = StoreLock()
         self._cache = RunCache(cache_limit)
@@ -145,10 +147,10 @@ class Index:
             for run in runs:
                 place = run.saved
                 if place is None:
-                    blob = schema.pack_rows(run.keys, run.values, _CHECKPOINT_LEVEL, dense=dense)
-                    place = Saved(self._next_run, zlib.crc32(blob), len(blob))
+                    blob = schema.pack_rows(run.keys, run.values, CHECKPOINT_LEVEL, dense=dense)
+                    place = Saved(self.next_run, zlib.crc32(blob), len(blob))
                     checkpoint.new_runs[place.number] = blob
-                    self._next_run += 1
+                    self.next_run += 1
                 places.append(place)
         return checkpoint
 
@@ -166,7 +168,7 @@ class Index:
             [(run.first, place) for run, place in zip(runs, places, strict=True)]
             for runs, places in zip(checkpoint.frozen, checkpoint.saved, strict=True)
         ]
-        summary = manifest.pack(Manifest(state, resume, self._next_run, tables), SCHEMAS)
+        summary = manifest.pack(Manifest(state, resume, self.next_run, tables), SCHEMAS)
         self.database.heal_on_disk()
         present = self.database.numbers() if self._in_database is None else self._in_database
         needed = {MANIFEST, *(place.number for places in checkpoint.saved for place in places)}
@@ -174,7 +176,7 @@ class Index:
         self._in_database = None  # unknown, should the write fail
         self.database.write([(MANIFEST, summary), *checkpoint.new_runs.items()], sorted(obsolete))
         self._in_database = present - obsolete | needed
-        self.saved_state, self.resume = state, resume
+        self.saved_state, self.resume, self.checksum = state, resume, summary[:4]
         self.saved_bytes = sum(place.length for places in checkpoint.saved for place in places)
 
     def mark_saved(self, checkpoint: Checkpoint) -> None:
@@ -205,19 +207,22 @@ def _checked(blob: bytes, place: Saved) -> bytes:
 def changes_as_pieces(taken: Changes) -> Iterator[Piece]:
     """Features go first, so that a release refuses one by name before it meets what that brings."""
     for schema in _COMMIT_ORDER:
-        if not (changes := taken[schema.number]):
-            continue
-        keys = sorted(changes)
+        if changes := taken[schema.number]:
+            yield from rows_as_pieces(schema, changes)
+
+
+def rows_as_pieces(schema: Schema, changes: dict[Any, Any]) -> Iterator[Piece]:
+    """A value of None deletes its key."""
+    keys = sorted(changes)
+    values = [*map(changes.__getitem__, keys)]
+    if None in values:
+        deleted = [key for key in keys if changes[key] is None]
+        for start in range(0, len(deleted), RUN_ROWS):
+            yield Piece(
+                schema.number, True, schema.pack_keys(deleted[start : start + RUN_ROWS], _COMMIT_LEVEL)
+            )
+        keys = [key for key in keys if changes[key] is not None]
         values = [*map(changes.__getitem__, keys)]
-        if None in values:
-            deleted = [key for key in keys if changes[key] is None]
-            for start in range(0, len(deleted), RUN_ROWS):
-                yield Piece(
-                    schema.number, True, schema.pack_keys(deleted[start : start + RUN_ROWS], _COMMIT_LEVEL)
-                )
-            if len(deleted) == len(keys):
-                continue
-            keys = [key for key in keys if changes[key] is not None]
-            values = [*map(changes.__getitem__, keys)]
+    if keys:
         for piece in schema.cut(values) if len(keys) > _FEW_ROWS else _WHOLE:
             yield Piece(schema.number, False, schema.pack_rows(keys[piece], values[piece], _COMMIT_LEVEL))

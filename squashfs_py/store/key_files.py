@@ -33,7 +33,7 @@ def unlocked(ring: Keyring | None, password: Password, store: str) -> MasterKey 
     """As `KeyFiles.unlock`, wherever the keys came from."""
     if ring is None and password.wants_encryption:
         raise not_encrypted(store, password)
-    return ring.unlock(password, store)[0] if ring else None
+    return ring.key_for(password, store) if ring else None
 
 
 def not_encrypted(store: str, password: Password | None) -> PasswordError:
@@ -54,7 +54,7 @@ class KeyFiles:
     def unlock(self, password: Password) -> MasterKey | None:
         """None for a plain store, which is refused to whoever expects an encrypted one. Writes nothing."""
         if is_encrypted(self._path):
-            return self.read().unlock(password, self._path)[0]
+            return self.read().key_for(password, self._path)
         if password.wants_encryption:
             raise self._refusal(password)
         return None

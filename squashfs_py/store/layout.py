@@ -27,8 +27,9 @@ from .format.appender import Appender
 from .format.commits import image_records
 from .media import refuse_writing
 
-_NEW_INDEX = "index.new"
-_SCRAPS = {"lock", PACKS, _NEW_INDEX, f"{_NEW_INDEX}-journal", "lost+found"}  # the last is ext4's own
+NEW_INDEX = "index.new"
+UNFINISHED_COPY = "index.copy"  # the index of a first copy, until its last step
+_SCRAPS = {"lock", PACKS, NEW_INDEX, f"{NEW_INDEX}-journal", "lost+found"}  # the last is ext4's own
 _LONGEST_PATH = 4095 - len(f"/{PACKS}/{pack_name(MAX_NUMBER)}")  # Linux's limit, less room for our own names
 
 
@@ -48,6 +49,11 @@ def is_vacant(path: str) -> bool:
     return PACKS not in names or set(os.listdir(os.path.join(path, PACKS))) <= {pack_name(1)}
 
 
+def is_unfinished_copy(path: str) -> bool:
+    has_index, has_stand_in = (os.path.lexists(os.path.join(path, name)) for name in (INDEX, UNFINISHED_COPY))
+    return has_stand_in and not has_index
+
+
 def require_store(path: str, *, may_create: bool = False) -> None:
     """Raise unless this looks like a store; its index may be missing."""
     refuse_writing(path)
@@ -56,6 +62,8 @@ def require_store(path: str, *, may_create: bool = False) -> None:
         raise StoreError(f"{path}: no such store; check the path, or make one with sqpack or sqmount")
     if os.path.isdir(path):
         os.listdir(path)  # tells "permission denied" from "not a store"
+        if is_unfinished_copy(path):
+            raise StoreError(f"{path}: is a copy that has not been finished; run that `sqstore copy` again")
         packs = os.path.join(path, PACKS)
         if os.path.isdir(packs) and (os.path.lexists(os.path.join(path, INDEX)) or list_packs(packs, Disk())):
             return
@@ -135,6 +143,13 @@ def make_folder(path: str) -> None:
         os.chmod(path, 0o700)
 
 
+def make_packs_folder(path: str) -> None:
+    os.makedirs(folder := os.path.join(path, PACKS), 0o700, exist_ok=True)
+    if os.geteuid() == 0:
+        owner = os.stat(path)
+        os.chown(folder, owner.st_uid, owner.st_gid)
+
+
 def create(
     path: str,
     disk: Disk,
@@ -144,10 +159,7 @@ def create(
 ) -> None:
     """Make an empty store in a vacant folder, under the writer's lock. It exists once its index has its name."""
     packs = PackFolder(Folder(path), disk)
-    os.makedirs(packs.folder, 0o700, exist_ok=True)
-    if os.geteuid() == 0:
-        owner = os.stat(path)
-        os.chown(packs.folder, owner.st_uid, owner.st_gid)
+    make_packs_folder(path)
     if packs.numbers():
         packs.remove(1)
     key_files.KeyFiles(path, disk).remove()
@@ -189,10 +201,10 @@ def new_index(
     key: MasterKey | None = None,
 ) -> Index:
     """An empty index beside the store's own, for `publish_index` to put in its place."""
-    for name in _NEW_INDEX, f"{_NEW_INDEX}-journal":
+    for name in NEW_INDEX, f"{NEW_INDEX}-journal":
         if os.path.lexists(os.path.join(path, name)):
             disk.remove(os.path.join(path, name))
-    database = Database.create(os.path.join(path, _NEW_INDEX), FORMAT_VERSION if key else version, key)
+    database = Database.create(os.path.join(path, NEW_INDEX), FORMAT_VERSION if key else version, key)
     return Index(database, cache_limit, empty=True)
 
 
@@ -215,5 +227,5 @@ def publish_index(
         if os.path.lexists(stale := os.path.join(path, INDEX + ending)):
             disk.remove(stale)  # or the new index would be rolled back, or healed, into the old one
             disk.sync_folder(path)
-    disk.rename(os.path.join(path, _NEW_INDEX), os.path.join(path, INDEX))
+    disk.rename(os.path.join(path, NEW_INDEX), os.path.join(path, INDEX))
     disk.sync_folder(path)

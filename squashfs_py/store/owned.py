@@ -20,11 +20,12 @@ from .editor import Editor
 from .format.appender import Appender
 from .key_files import KeyFiles
 from .protection import Protection
+from .signature import Signature
 from .store import Store
 from .takeover import Crash, packs_to_keep
 from .transaction import Transaction
 
-_IDS_PER_PACK = 1 << 22  # more than one can hold
+IDS_PER_PACK = 1 << 22  # more than one can hold
 
 
 class OwnedStore(Store):
@@ -109,6 +110,9 @@ class OwnedStore(Store):
     def _prepare(self) -> None:
         if self.flaw:
             raise DamagedError(self.flaw)
+        self.signature = Signature(
+            self, is_packing=self._program == "sqpack", is_last=self._created_at is not None
+        )
         self.editor = Editor(
             self.index,
             self.tree,
@@ -126,7 +130,7 @@ class OwnedStore(Store):
         self.crash = Crash(set(numbers) if self._owes_commit else set(), self.records.next_id)
         if self._owes_commit:
             # Records that no commit names may carry any id below this.
-            self.records.next_id = max(self.records.next_id, next_pack * _IDS_PER_PACK)
+            self.records.next_id = max(self.records.next_id, next_pack * IDS_PER_PACK)
         if max(self.records.next_id, self.tree.next_inode, next_pack) > MAX_NUMBER // 2:
             raise StoreError(
                 f"{self.path}: its packs, records or inodes are numbered too high to add more; "

@@ -3,7 +3,7 @@
 import os
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from functools import lru_cache, partial
 from typing import TYPE_CHECKING, Self
 
@@ -24,10 +24,11 @@ from ..host.parity.percent import MAX_PERCENT
 from ..host.urls import as_place
 from ..index.features import PARITY
 from ..index.rows import ROOT, Inode
-from . import layout
+from . import identity, layout
 from .format.header import Header
 from .format.packs import Packs
-from .format.replay import replay
+from .format.replay import Replayed, replay
+from .identity import Identity
 from .key_files import KeyFiles, unlocked
 from .media import is_volume, way_to_mend
 from .parity import Parity
@@ -86,7 +87,7 @@ class Store:
             self._resources.callback(self.index.database.close)
             self.lock = self.index.lock
             self.view = self.lock.run
-            self.state, self.position, self.flaw = replay(self.packs, self.index, synced)
+            self.state, self.position, self.flaw = self._replay(synced, checking)
             if self.state.sequence < synced and not checking:
                 raise DamagedError(self.flaw)
             self.records = Records(self.index, self.packs, self.state.next_record)
@@ -112,6 +113,10 @@ class Store:
     def stored_size(self, ending: str = "") -> int:
         """Of all its files, or of those whose names end like that."""
         return self.volume.size(ending) if self.volume else layout.size_on_disk(self.path, ending)
+
+    def identity(self, *, checking: bool = False) -> Identity:
+        mark = self.index.checksum + b"%d %d" % self.position
+        return Identity(self.parity.files, self.key, self.state, mark, checking=checking)
 
     def keyring(self) -> Keyring | None:
         """As it is now: passwords may change while a folder is open."""
@@ -207,6 +212,21 @@ class Store:
         self.snapshot = snapshot
         self.index = index_at(self._live, self.snapshots, snapshot.number)
         self.tree = Tree(self.index, self.records, snapshot.number)
+
+    def _replay(self, synced: int, checking: bool) -> Replayed:
+        """A mix of two copies may well look sound. If it does not, that is still the thing to say."""
+        is_mixed = False
+        with suppress(OSError):  # a bad sector there must not lock the store
+            is_mixed = identity.is_mixed(self.parity.files, self.key, self.index.saved_state)
+        try:
+            replayed = replay(self.packs, self.index, synced)
+        except DamagedError:
+            if not is_mixed:
+                raise
+        else:
+            if checking or not is_mixed:
+                return replayed._replace(flaw=identity.MIXED) if is_mixed else replayed
+        raise DamagedError(identity.MIXED)
 
     def _reach_folder(self, password: Password, findings: Findings) -> tuple[StoreFiles, Backend, int]:
         synced = self._claim(password)

@@ -225,6 +225,7 @@ class WritableStore(OwnedStore):
         if not self.has_checkpoint:
             with suppress(OSError, StoreError):
                 self.commit(checkpoint=True)
+        self.signature.at_the_end()
         with self.protection.in_passing():
             self.protection.cover_packs()
         with self.protection.in_passing():
@@ -277,6 +278,7 @@ class WritableStore(OwnedStore):
             # An interrupt may have come between the last commit and its sync.
             return cut, self.appender.unsynced() if self.writer_lock.synced < self.state.sequence else []
         try:
+            self.signature.before_commit()
             journal = self.appender.current(JOURNAL)
             is_in_doubt = self.writer_lock.synced < self.state.sequence
             self.appender.sync(self.appender.unsynced(but=None if is_in_doubt else journal))

@@ -20,7 +20,7 @@ from squashfs_py.store.format.header import DATA, DICTIONARY, PART, TWIN
 from squashfs_py.store.ingest import reencode
 from squashfs_py.store.store import Store
 from tests.cli.stores import damage, listing, packed, prose
-from tests.support import assert_one_line, run, store_size
+from tests.support import assert_one_line, run, store_size, top_names
 
 FILES = {
     f"v{version}/{seed}.txt": prose(seed, 9000) + b"%d" % version for version in (1, 2) for seed in range(150)
@@ -50,7 +50,7 @@ def test_recompress_is_as_small_as_a_fresh_pack(tmp_path):
     run("sqstore", "recompress", store, "--profile", "default", "--force")
     assert not set(heads(store).values()) & set(before.values())
     assert store_size(store) < 1.05 * store_size(tmp_path / "fresh")
-    assert sorted(os.listdir(store)) == ["index.db", "index.db.parity", "lock", "packs"]
+    assert top_names(store) == ["index.db", "index.db.parity", "lock", "packs", "sq.id"]
     assert_holds(store, FILES)
 
 
@@ -187,7 +187,7 @@ def test_purge_leaves_nothing_of_a_deleted_file(with_secrets):
     assert where(store, b"SECRET-TEXT") >= {"data", "dictionary", "raw"}
     run("sqstore", "compact", store, "--purge")
     assert where(store, b"SECRET") == set()
-    assert sorted(os.listdir(store)) == ["index.db", "index.db.parity", "lock", "packs"]
+    assert top_names(store) == ["index.db", "index.db.parity", "lock", "packs", "sq.id"]
     assert "dead" not in remains(store) and not (store / "packs/000900.pack").exists()
     assert where(store, b"149.txt") >= {"journal", "index"}  # so the search does see names
     assert_holds(store, kept)

@@ -27,6 +27,8 @@ LINES = [
         "check S",
         "protect S --parity 2",
         "repair S",
+        "copy S backup",
+        "repair S --from backup",
     ),
     *("snapshot create S a", "snapshot list S", "diff S a", "snapshot restore S a", "snapshot delete S a"),
     *("snapshot prune S --keep-last 1", "compact S --purge", "recompress S --profile fast", "key list S"),

@@ -1,7 +1,6 @@
 """check, repair and compact on stores with snapshots."""
 
 import json
-import os
 import random
 import shutil
 from stat import S_IFDIR
@@ -22,7 +21,7 @@ from squashfs_py.store.store import Store
 from squashfs_py.store.writable import WritableStore
 from squashfs_py.vfs.base import Caller
 from tests.offline.damaging import CHUNK, Writer, files_of, of_kind, record_of, spoil
-from tests.support import run
+from tests.support import run, top_names
 from tools.damage import read_all
 from tools.fuzz_store import require_sound_snapshots
 
@@ -230,7 +229,7 @@ def test_repair_refuses_an_unknown_feature_that_only_the_packs_name(store):
     before = files_of(store / "packs")
     with pytest.raises(UnsupportedError, match="'holograms' is from a later release"):
         repair(str(store))
-    assert (files_of(store / "packs"), sorted(os.listdir(store))) == (before, ["lock", "packs"])
+    assert (files_of(store / "packs"), top_names(store)) == (before, ["lock", "packs", "sq.id"])
 
 
 def test_an_index_from_before_the_first_snapshot_is_upgraded_again(tmp_path):

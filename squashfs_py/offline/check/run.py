@@ -46,6 +46,8 @@ def check(
                 report.problem(flaw)
         elif store.key:
             _check_key_files(store, report)
+        for name in store.identity(checking=True).damaged:
+            report.problem(f"{name}, which tells this store from others, is damaged")
         index_reads = _check_index(store, report)
         check_parity(store, report, progress, index_reads=index_reads)
         try:

@@ -12,6 +12,7 @@ from ...index.tables import Index, Piece
 from ...store.format.packs import Packs
 from ..check.scratch import copy_image_tables, scratch_index, spill
 from ..check.tally import Tally
+from .donor import Donor
 from .layers import Remains, reached_the_disk
 from .old_index import OldIndex
 from .ranges import Ranges, Segment
@@ -25,7 +26,9 @@ class History:
     a later image, or of the old index, clears its whole range of keys.
     """
 
-    def __init__(self, packs: Packs, survey: Survey, old: OldIndex | None, synced: int) -> None:
+    def __init__(
+        self, packs: Packs, survey: Survey, old: OldIndex | None, synced: int, donor: Donor | None = None
+    ) -> None:
         """`synced` is the newest commit that a writer noted as such."""
         self.index = scratch_index()
         self.state = State(sequence=-1)  # the highest counters met
@@ -37,6 +40,7 @@ class History:
         self._packs = packs
         self._survey = survey
         self._old = old
+        self._donor = donor
         self._rewritten: set[tuple[int, Any]] = set()  # since the last loss
         self._dropped_records = Tally()
         self._doubt_from = 0  # the ids of records that lost history may have named
@@ -74,11 +78,12 @@ class History:
         if newest > max(proven, synced or -1) and not reached_the_disk(self._packs, commits[newest]):
             remains = Remains(self._packs, commits.pop(newest))
             self.torn = remains if any(remains) else None
-        steps: list[tuple[int, int, Layer | OldIndex]] = [
+        steps: list[tuple[int, int, Layer | OldIndex | Donor]] = [
             (layer.sequence, 0, layer) for layer in commits.values()
         ]
         steps += [(layer.sequence, 1, layer) for layer in images]
         steps += [(old.state.sequence, 2, old)] if old else []
+        steps += [(self._donor.state.sequence, 3, self._donor)] if self._donor else []
         steps.sort(key=lambda step: step[:2])
         for sequence, sources in groupby(steps, lambda step: step[0]):
             self._skip_to(sequence - (sequence in commits))
@@ -86,6 +91,8 @@ class History:
             for _, _, source in sources:
                 if isinstance(source, OldIndex):
                     self._take_index(source)
+                elif isinstance(source, Donor):
+                    self._take_copy(source)
                 elif source.is_image:
                     self._take_image(source)
                 else:
@@ -175,6 +182,13 @@ class History:
             for key, value in old.rows(schema.number):
                 self.index.tables[schema.number].put(key, value)
         self._reach(old.state)
+
+    def _take_copy(self, donor: Donor) -> None:
+        if self.doubt:
+            self._take_segments(donor.segments())
+            if not donor.state.sequence:  # it is from some time before our first commit
+                self._lose("what followed the copy")
+        self._reach(donor.state._replace(closed=0))
 
     def _take_segments(self, segments: Iterable[Segment | None]) -> bool:
         """Returns whether it was whole."""

@@ -41,6 +41,7 @@ class RecordRepair:
         self._places = survey.places
         self._history = history
         self._old = old
+        self._pool = pool
         self._verifier = Verifier(self._read, pool)
 
     def place(self, record_id: int) -> Record | None:
@@ -98,15 +99,7 @@ class RecordRepair:
         for header, fault, features in self._verifier.verdicts(self._own_headers(), signature):
             if fault:
                 self.faults[header.id] = fault
-            feature = CODEC_FEATURES.get(header.codec)
-            if feature and self._history.index.features.get(feature) is None:
-                self._history.index.features.put(feature, 0)
-            if header.kind != DATA:
-                self.dictionaries.add(header.id - (header.kind == TWIN))
-            elif header.policy_id != DRAFT:
-                features = b"" if header.codec == RECIPE else features  # nothing should lean on one
-                self.hints.put(header.id, header.digest[:HASH_PREFIX] + (features or b""))
-                spill(self._survey.index)
+            self._note(header, features)
             advance(header.size)
         if self._survey.older_copies:
             for record_id in sorted(self.faults):
@@ -145,21 +138,45 @@ class RecordRepair:
                 and header.digest in equals
                 and equals[header.digest].size == header.size  # or the hash in its header is false
             ):
-                content = self._verifier.content(equals[header.digest])
-                codec, filter_id, payload = choose(content, Policy("fast"))[0]
-                alone = Header(
-                    DATA,
-                    header.id,
-                    header.policy_id,
-                    codec,
-                    filter_id,
-                    len(content),
-                    len(payload),
-                    header.digest,
+                self.put_content(
+                    header.id, header.policy_id, self._verifier.content(equals[header.digest]), appender
                 )
-                decode_record(alone, payload)
-                self._append(alone, payload, appender)
                 self.restored += 1
+
+    def is_sound(self, record_id: int) -> bool:
+        """Or beyond this installation to judge."""
+        fault = self.faults.get(record_id)
+        return self._places.get(record_id) is not None and (fault is None or fault.unsupported)
+
+    def try_again(self, record_id: int) -> bool:
+        """Returns whether it is sound, now that what it leans on may be."""
+        if not self.is_sound(record_id):
+            self._try_every_copy(record_id)
+        return self.is_sound(record_id)
+
+    def put_content(self, record_id: int, policy_id: int, content: bytes, appender: Appender) -> None:
+        """A new record for that id, which leans on nothing."""
+        codec, filter_id, payload = choose(content, Policy("fast"))[0]
+        alone = Header(
+            DATA, record_id, policy_id, codec, filter_id, len(content), len(payload), digest_of(content)
+        )
+        decode_record(alone, payload)
+        self._append(alone, payload, appender)
+        self.hints.put(record_id, self.hint(record_id) or alone.digest[:HASH_PREFIX])
+
+    def put(self, header: Header, payload: bytes, appender: Appender) -> bool:
+        """A record from elsewhere, if it can be read here. Returns whether it could."""
+
+        def read(record_id: int) -> tuple[Header, bytes]:
+            return (header, payload) if record_id == header.id else self._read(record_id)
+
+        try:
+            content = Verifier(read, self._pool).content(header)
+        except StoreError:
+            return False
+        self._append(header, payload, appender)
+        self._note(header, signature(content) if header.policy_id != DRAFT else None)
+        return True
 
     def move_out(self, record_id: int, appender: Appender) -> None:
         """Copy a record as it is, so that its pack is no longer needed."""
@@ -167,6 +184,17 @@ class RecordRepair:
             header, payload = self._read(record_id)
             lane = SPARE if header.kind == TWIN else DATA_LANE
             self._places.put(record_id, place_of(appender.append(lane, [(header, payload)])[0]))
+
+    def _note(self, header: Header, features: bytes | None) -> None:
+        feature = CODEC_FEATURES.get(header.codec)
+        if feature and self._history.index.features.get(feature) is None:
+            self._history.index.features.put(feature, 0)
+        if header.kind != DATA:
+            self.dictionaries.add(header.id - (header.kind == TWIN))
+        elif header.policy_id != DRAFT:
+            features = b"" if header.codec == RECIPE else features  # nothing should lean on one
+            self.hints.put(header.id, header.digest[:HASH_PREFIX] + (features or b""))
+            spill(self._survey.index)
 
     def _equals(self, damaged: list[Header]) -> dict[bytes | None, Header]:
         """Sound records with their content, by its hash. Of a chunk's patches, only the newest is worth decoding."""
@@ -228,10 +256,14 @@ class RecordRepair:
         newest = self._places.get(record_id)
         if newest is None:
             return
+        wanted = self.header(record_id)
         for place in newest, *self._survey.older_copies.get(record_id, ()):
             self._places.put(record_id, place)
             try:
-                self._verifier.content_afresh(self._read(record_id)[0])
+                header = self._read(record_id)[0]
+                if wanted and header.digest != wanted.digest:  # a copy has given its id to other content
+                    continue
+                self._verifier.content_afresh(header)
             except StoreError as error:
                 if place is newest:
                     self.faults[record_id] = fault_of(error)

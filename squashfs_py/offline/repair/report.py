@@ -9,6 +9,7 @@ class RepairReport:
         self.gone: list[tuple[bytes, str]] = []  # path and reason
         self.found: list[bytes] = []  # paths in lost+found
         self.restored_records = 0  # from another copy
+        self.fetched_records = 0  # from another store
         self.healed: dict[str, int] = {}  # sectors that parity gave back, by the name of their file
         self.unprotected_at: int | None = None  # the commit, if it had to leave a pack without parity
         self.kept: list[str] = []  # files of the store that it no longer needs, but that may hold more

@@ -5,8 +5,8 @@ from contextlib import ExitStack, closing, suppress
 from functools import partial
 
 from ...crypto.cipher import MasterKey
-from ...crypto.password import Password
-from ...errors import DamagedError, PasswordError, UnsupportedError
+from ...crypto.password import Password, no_password
+from ...errors import DamagedError, PasswordError, StoreError, UnsupportedError
 from ...host.backend import AroundBadSectors, pack_name
 from ...host.disk import Disk, Folder
 from ...host.locks import WriterLock
@@ -15,17 +15,22 @@ from ...host.pack_folder import PACKS, PackFolder
 from ...host.parity.findings import Findings
 from ...host.space import MAX_PACK_SIZE, Space
 from ...host.threads import thread_pool
-from ...index.database import FORMAT_VERSION
 from ...store import layout
 from ...store.format.appender import Appender
+from ...store.format.lineage import LOSSY, Step
 from ...store.format.packs import Packs, SealedPackFile
-from ...store.key_files import KeyFiles
+from ...store.identity import MIXED, Identity, new_token
+from ...store.key_files import KeyFiles, is_encrypted
 from ...store.parity import Parity
+from ...store.store import Store
 from ..check.report import Fault
 from ..check.run import Progress, check, no_progress
 from ..check.scratch import RUN_CACHE
+from ..either import with_or_without
 from .accounts import fill
 from .counters import Counters
+from .donor import Donor
+from .fetching import Fetching
 from .files import FileRepair
 from .history import History
 from .moment import Moment
@@ -45,10 +50,31 @@ def repair(
     jobs: int | None = None,
     disk: Disk | None = None,
     password: Password | None = None,
+    copy: str | None = None,
 ) -> RepairReport:
-    """Only heals sectors, adds packs and renames the new index into place, so it may be stopped at any point."""
+    """Only heals sectors, adds packs and renames the new index into place, so it may be stopped at any point.
+
+    `copy` is another store, to take from what is lost. The password is for whichever of the two has one.
+    """
     layout.require_store(path)
     password = password or Password()
+    if copy is None:
+        return _repair(path, progress, jobs, disk, password, None)
+    with suppress(OSError):
+        if os.path.samefile(path, copy):
+            raise StoreError(f"{copy}: is the store itself; name a copy of it")
+    if is_encrypted(path) and (key := KeyFiles(path, disk).unlock(password)):
+        password.keys[key.fingerprint] = key  # the copy may have the passwords of an earlier day
+    with with_or_without(
+        password, lambda given: Store(copy, disk=disk, checking=True, password=given)
+    ) as other:
+        is_for_the_copy = other.key and not is_encrypted(path)
+        return _repair(path, progress, jobs, disk, no_password() if is_for_the_copy else password, other)
+
+
+def _repair(
+    path: str, progress: Progress, jobs: int | None, disk: Disk | None, password: Password, copy: Store | None
+) -> RepairReport:
     key = KeyFiles(path, disk).unlock(password)
     report = RepairReport()
     try:
@@ -60,7 +86,7 @@ def repair(
             lock = resources.enter_context(closing(WriterLock(path, "sqstore repair")))
             if key:
                 KeyFiles(path, disk).mend(key)
-            faults = _rebuild(path, backend, parity, key, lock.synced, disk, progress, jobs, report)
+            faults = _rebuild(path, backend, parity, key, lock.synced, disk, progress, jobs, report, copy)
             if report.unprotected_at is None:
                 lock.clear()
             else:  # or the sidecars that were never made would pass for lost ones
@@ -101,6 +127,7 @@ def _rebuild(
     progress: Progress,
     jobs: int | None,
     report: RepairReport,
+    copy: Store | None,
 ) -> dict[int, Fault]:
     with ExitStack() as resources:
         sidecars = ParityRepair(parity, report)
@@ -112,6 +139,16 @@ def _rebuild(
             resources.callback(old.close)
             old = None if old.is_foreign(packs, survey) else old
         history = History(packs, survey, old, synced)
+        identity = Identity(
+            parity.files,
+            key,
+            history.state._replace(sequence=max(0, history.state.sequence)),
+            b"",
+            checking=True,
+        )
+        donor = Donor(copy, identity) if copy else None
+        if donor and donor.has_names and (history.doubt or donor.state.sequence > history.state.sequence):
+            history = History(packs, survey, old, synced, donor)
         counters = Counters(history, survey)
         records = RecordRepair(
             packs, survey, history, old, resources.enter_context(thread_pool("repair", jobs))
@@ -121,6 +158,11 @@ def _rebuild(
 
         snapshots = SnapshotRepair(history, records, report)
         snapshots.put_back()
+        appender = Appender(backend, counters.next_pack, MAX_PACK_SIZE, packs.forget, survey.version, key)
+        if donor:
+            if history.index.features.page():
+                appender.upgrade()
+            report.fetched_records = Fetching(donor, records, appender).run(history.index)
         live, files = Moment(history, snapshots.catalog), FileRepair(records, counters)
         stripped = files.run(live)
         names = NameRepair(live, counters, path)
@@ -130,15 +172,15 @@ def _rebuild(
         salvage.torn_files()
 
         percent = sidecars.percent(history)
-        version = FORMAT_VERSION if history.index.features.page() else survey.version
-        appender = Appender(backend, counters.next_pack, MAX_PACK_SIZE, packs.forget, version, key)
+        if history.index.features.page():
+            appender.upgrade()
         records.restore(records.references(), appender)
         salvage.loose_records(files.adrift)
         if names.found:  # they may be the only users of a dictionary
             records.restore(records.references(), appender)
         report.gone[:0] = names.count_links(stripped)
 
-        index = layout.new_index(path, disk, RUN_CACHE, version, key)
+        index = layout.new_index(path, disk, RUN_CACHE, appender.version, key)
         resources.callback(index.database.close)
         fill(index, history.index, survey, records, appender)
         appender.sync(appender.unsynced())  # the image must not reach the disk before its records
@@ -146,11 +188,19 @@ def _rebuild(
         state = counters.state(
             same_tree=not (history.doubt or files.changed or names.changed or snapshots.changed)
         )
+        # With a copy, all has been taken from there that a later copy could destroy.
+        is_lossy = not (donor and donor.has_names) and bool(history.doubt or report.gone)
+        if (is_lossy or identity.damaged) and not identity.is_mixed:
+            _sign(identity, state.sequence, LOSSY if is_lossy else 0)
         layout.publish_index(path, disk, index, appender, state, partial(sidecars.renew, index, percent))
+        if identity.is_mixed:  # last, since that lets writers in
+            _sign(identity, state.sequence, LOSSY)
     sidecars.renew_index(percent)
 
     report.found[:0], report.restored_records = names.found, records.restored
     report.kept = aside + [f"{PACKS}/{pack_name(number)}" for number in sorted(survey.unreadable)]
+    if identity.is_mixed:
+        report.lost_history.append(f"what one of two copies had; {MIXED}")
     if history.torn:
         report.notes.append(
             "the last commit is torn or damaged, and was dropped; its whole files are in lost+found"
@@ -162,3 +212,9 @@ def _rebuild(
     elif old is None and (names.found or history.torn):
         report.lost_history += [f"whatever followed commit {history.state.sequence}, if it was ever saved"]
     return records.faults
+
+
+def _sign(identity: Identity, sequence: int, flags: int) -> None:
+    """A repair is a step in the lineage where it has lost names, or where the lineage itself needs mending."""
+    before = identity.lineage.at(sequence) or identity.lineage
+    identity.write(before.followed_by(Step(new_token(), 0, flags), sequence))

@@ -15,6 +15,7 @@ from ...host.parity.files import SUFFIX
 from ...index.rows import STRAY, Inode, Record
 from ...store import key_files, layout
 from ...store.format.policy_ids import DRAFT, policy_of
+from ...store.identity import is_lineage_file
 from ...store.past.versions import versions
 from ...store.reclaim import compaction
 from ...store.reclaim.plan import COMPLETE, pack_use
@@ -63,7 +64,7 @@ def purge(site: Site, threads: int | None) -> dict[str, Any]:
     obstacles = [
         f"{os.path.join(store.path, name)} is no part of the store and may hold deleted data; remove it yourself"
         for name in sorted(set(os.listdir(store.path)) - _OWN_FILES)
-        if not OLD_INDEX.fullmatch(name)
+        if not (OLD_INDEX.fullmatch(name) or is_lineage_file(name))
     ]
     if snapshots:
         more = f" and {len(snapshots) - _MOST_NAMES:,} more" if len(snapshots) > _MOST_NAMES else ""

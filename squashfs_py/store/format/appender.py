@@ -66,7 +66,7 @@ class Appender:
         self.failed = False  # a sync failed: nothing is written, or acknowledged, until the store is reopened
         self._backend = backend
         self._forget = forget
-        self._key = key
+        self.key = key
         self._syncing = threading.Lock()
         self._lanes: dict[int, OpenPack] = {}
         self._full: list[OpenPack] = []  # closed to appends, but not yet synced
@@ -108,7 +108,7 @@ class Appender:
             if len(self._full) >= _MAX_FULL:
                 self.sync([Unsynced(pack, pack.size) for pack in self._full])
             # Users' bytes share the journal with commits. The secret salt stops them from posing as one.
-            self._lanes[lane] = self._create(lane, int.from_bytes(os.urandom(4)) if lane == JOURNAL else 0)
+            self._lanes[lane] = self._create(lane, _new_salt() if lane == JOURNAL else 0)
         return self._lanes[lane]
 
     def end_lane(self, lane: int) -> None:
@@ -153,10 +153,13 @@ class Appender:
             self.require_healthy()
             self._seal_synced()
 
-    def start_image(self) -> OpenPack:
-        """An image has a pack to itself: every commit before it lies in a lower one, every later in a higher."""
+    def start_image(self, *, is_commit: bool = False) -> OpenPack:
+        """An image has a pack to itself: every commit before it lies in a lower one, every later in a higher.
+
+        A commit that is too large for memory is written in the same way.
+        """
         self.end_lane(JOURNAL)
-        self._image = self._create(JOURNAL, 0)
+        self._image = self._create(JOURNAL, _new_salt() if is_commit else 0)
         return self._image
 
     def write_image(self, pack: OpenPack, records: Iterable[tuple[Header, bytes]]) -> None:
@@ -186,7 +189,7 @@ class Appender:
 
     def _create(self, lane: int, salt: int) -> OpenPack:
         """Name and header are durable before any record, so a power cut never leaves what looks like damage."""
-        pack = OpenPack(self.next_pack, lane, salt, self.version, self._key)
+        pack = OpenPack(self.next_pack, lane, salt, self.version, self.key)
         self.next_pack += 1
         try:
             self._backend.create(pack.number, pack.header)
@@ -213,6 +216,10 @@ class Appender:
             self._forget(self.next_pack)
         except OSError:
             return
+
+
+def _new_salt() -> int:
+    return int.from_bytes(os.urandom(4))
 
 
 def _lay_out(pack: OpenPack, records: Iterable[tuple[Header, bytes]]) -> tuple[list[Found], list[bytes]]:

@@ -1,0 +1,52 @@
+"""`sqstore copy`."""
+
+import argparse
+
+from sqcodecs import console
+
+from . import passwords
+from .sqstore import store_behind, warn
+
+STORE = "FROM"
+EXAMPLES = """
+    sqstore copy store/ /backup/store          also while it is mounted; a second run sends only what is new
+    sqstore copy store/ /usb/store --encrypt   the password is that of the copy
+    sqstore copy /backup/store restored/
+"""
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("to", metavar="TO", help="a new or empty folder, or an earlier copy of FROM")
+    parser.add_argument("--encrypt", action="store_true", help="encrypt the copy of a plain store")
+    parser.add_argument(
+        "-j", "--jobs", type=console.jobs_argument, metavar="N", help="threads (default: all cores)"
+    )
+    parser.add_argument("--json", action="store_true", help="print the summary as JSON")
+
+
+def run(args: argparse.Namespace) -> int:
+    from ..host.tuning import tune_process
+    from ..offline.copy.run import copy
+
+    if not args.to:
+        args.parser.error("TO is empty; name a folder for the copy")
+    tune_process()
+    report = copy(
+        args.store,
+        store_behind(args.to),
+        encrypt=args.encrypt,
+        password=passwords.from_arguments(args.password_file, encrypt=args.encrypt),
+        progress=console.progress,
+        jobs=args.jobs,
+    )
+    for note in report.notes:
+        warn(note)
+    if args.json:
+        console.print_json(vars(report))
+    elif not report.changed:
+        print("up to date")
+    else:
+        resumed = f", {report.resumed_records:,} more from an earlier try" if report.resumed_records else ""
+        records = console.counted(report.records, "record")
+        print(f"copied: {console.format_size(report.bytes_sent)} sent, with {records}{resumed}")
+    return 0
