@@ -11,12 +11,14 @@ STORE = "FROM"
 EXAMPLES = """
     sqstore copy store/ /backup/store          also while it is mounted; a second run sends only what is new
     sqstore copy store/ /usb/store --encrypt   the password is that of the copy
+    sqstore copy store/ store.sqs              an image: one file, only for reading
+    sqstore copy store/ s3://bucket/store      or sftp://user@host/path
     sqstore copy /backup/store restored/
 """
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("to", metavar="TO", help="a new or empty folder, or an earlier copy of FROM")
+    parser.add_argument("to", metavar="TO", help="a new folder, NAME.sqs or URL, or an earlier copy of FROM")
     parser.add_argument("--encrypt", action="store_true", help="encrypt the copy of a plain store")
     parser.add_argument(
         "-j", "--jobs", type=console.jobs_argument, metavar="N", help="threads (default: all cores)"

@@ -146,9 +146,9 @@ class Blocks:
                     block.data = data[at * BLOCK : (at + 1) * BLOCK]
             except Exception as error:
                 fail(error)
-            request.done.set()
             with self._mutex:
                 self._under_way -= len(blocks)
+            request.done.set()
 
         try:
             threading.Thread(target=fetch, name="fetch", daemon=True).start()

@@ -2,10 +2,12 @@
 
 import errno
 import os
-from collections.abc import Iterable
-from typing import NamedTuple
+from collections.abc import Callable, Iterable
+from typing import NamedTuple, TypeVar
 
 from ...errors import StoreError
+
+T = TypeVar("T")
 
 TIMEOUT_VARIABLE = "SQ_REMOTE_TIMEOUT"
 READ_ONLY = "a web server is only read; copy to a local image, and upload that"
@@ -35,6 +37,10 @@ class Bucket:
     """One try of each request, from any thread. What is not there is FileNotFoundError."""
 
     is_read_only = False  # and cannot list either
+
+    def tried(self, request: Callable[[], T]) -> T:
+        """For each of the many requests of one call. Whoever tries calls again puts its own way here."""
+        return request()
 
     def read(self, name: str, offset: int, length: int) -> Reply:
         raise NotImplementedError

@@ -3,12 +3,15 @@
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
+from functools import partial
 from typing import Any
 
 import aiohttp
 import fsspec
 import s3fs
+from aiobotocore.session import AioSession
 from botocore import exceptions
+from botocore.loaders import create_loader
 from botocore.parsers import ResponseParserError
 from fsspec.asyn import sync
 
@@ -16,6 +19,7 @@ from ..urls import Url
 from .bucket import Bucket, Passing, Refused, Reply, cause_of, missing, silence, time_for
 from .ranges import failure, range_header, whole_size
 
+_LOADER = create_loader()
 _CONNECTIONS = 96
 _PART_SIZE = 32 << 20
 _MOST_PARTS = 10_000
@@ -58,6 +62,11 @@ class S3(Bucket):
         options = {**fsspec.config.conf.get("s3", {}), **url.options, "skip_instance_cache": True}
         self._fs = s3fs.S3FileSystem(**options | {"config_kwargs": config | options.get("config_kwargs", {})})
         self._fs.retries = 1
+        if (
+            self._fs.session is None
+        ):  # a new one looks for credentials afresh, but need not parse S3's API again
+            self._fs.session = AioSession(**self._fs.kwargs)
+            self._fs.session.register_component("data_loader", _LOADER)
         self._takes_conditions = True
 
     def read(self, name: str, offset: int, length: int) -> Reply:
@@ -86,7 +95,7 @@ class S3(Bucket):
         request = {"Bucket": self._bucket, "Prefix": prefix, "Delimiter": "/"}
         tokens = set()
         while True:  # a page may be short, or empty, and yet not be the last
-            page = self._call("list_objects_v2", _PAGE_BYTES, **request)
+            page = self.tried(partial(self._call, "list_objects_v2", _PAGE_BYTES, **request))
             found |= {each["Key"].removeprefix(prefix): each["Size"] for each in page.get("Contents", ())}
             found |= {each["Prefix"].removeprefix(prefix)[:-1]: 0 for each in page.get("CommonPrefixes", ())}
             if page.get("IsTruncated") is False:
@@ -131,8 +140,9 @@ class S3(Bucket):
         try:
             sent = []
             for number, body in enumerate(_regrouped(parts, max(_PART_SIZE, -(-size // _MOST_PARTS))), 1):
-                tag = self._call("upload_part", len(body), **at, PartNumber=number, Body=body)["ETag"]
-                sent.append({"PartNumber": number, "ETag": tag})
+                upload = partial(self._call, "upload_part", len(body), **at, PartNumber=number, Body=body)
+                sent.append({"PartNumber": number, "ETag": self.tried(upload)["ETag"]})
+            # After a conflict here, S3 wants all of it again.
             listed = {"MultipartUpload": {"Parts": sent}}
             self._call("complete_multipart_upload", _PART_SIZE, expected, **at, **listed, **condition)
         except BaseException:

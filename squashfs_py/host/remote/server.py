@@ -43,7 +43,8 @@ class Server(Bucket):
             raise UnsupportedError(
                 f"{url}: {url.scheme}:// needs the package {error.name}; install squashfs-py[{extra}]"
             ) from None
-        self._bucket = self._tried(lambda: make(url))
+        self._bucket = self.tried(lambda: make(url))
+        self._bucket.tried = self.tried  # type: ignore[method-assign]
         self.is_read_only = self._bucket.is_read_only
 
     def read(self, name: str, offset: int, length: int) -> Reply:
@@ -53,30 +54,30 @@ class Server(Bucket):
                 raise Passing("the server's reply was cut short")
             return reply
 
-        return self._tried(whole)
+        return self.tried(whole)
 
     def version(self, name: str) -> str | None:
-        return self._tried(lambda: self._bucket.version(name))
+        return self.tried(lambda: self._bucket.version(name))
 
     def sizes(self, folder: str) -> dict[str, int]:
-        return self._tried(lambda: self._bucket.sizes(folder))
+        return self.tried(lambda: self._bucket.sizes(folder))
 
     def write(self, name: str, parts: Iterable[bytes], size: int) -> None:
-        self._tried(lambda: self._bucket.write(name, parts, size))
+        self.tried(lambda: self._bucket.write(name, parts, size))
 
     def replace(self, name: str, version: str | None, parts: Iterable[bytes], size: int) -> bool:
         """False also if a try went through, and its reply was lost. Only reading can tell."""
-        return self._tried(lambda: self._bucket.replace(name, version, parts, size))
+        return self.tried(lambda: self._bucket.replace(name, version, parts, size))
 
     def remove(self, name: str) -> None:
-        self._tried(lambda: self._bucket.remove(name))
+        self.tried(lambda: self._bucket.remove(name))
 
     def close(self) -> None:
         if os.getpid() == self._process:  # after a fork, the connections are the parent's
             self._closed.set()
             self._bucket.close()
 
-    def _tried(self, request: Callable[[], T]) -> T:
+    def tried(self, request: Callable[[], T]) -> T:
         """Pauses double, with jitter. Three silences in a row use up the timeout."""
         deadline, patience = 0.0, timeout() / 2
         for tries in count(1):

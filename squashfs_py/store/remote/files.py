@@ -32,7 +32,8 @@ class Range:
 
     def read(self, offset: int, length: int) -> bytes:
         name, whole, start, size = self._span
-        return self._read(name, whole, start + offset, min(length, size - offset)) if offset < size else b""
+        length = min(length, size - offset, whole - start - offset)
+        return self._read(name, whole, start + offset, length) if length > 0 else b""
 
 
 def _read_only() -> NoReturn:
