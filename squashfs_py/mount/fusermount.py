@@ -5,6 +5,8 @@ import os
 import shutil
 import subprocess
 
+from sqcodecs import children
+
 from .errors import MountError, in_use
 
 _SETTINGS = "/etc/fuse.conf"
@@ -36,7 +38,7 @@ def mount(point: str, options: list[str], *, nonempty: bool) -> int:
     ours, theirs = socket.socketpair()
     with ours:
         with theirs:
-            environment = {**os.environ, "_FUSE_COMMFD": str(theirs.fileno())}
+            environment = {"_FUSE_COMMFD": str(theirs.fileno())}
             _run(point, ["-o", ",".join(options), "--", point], environment, (theirs.fileno(),))
         descriptors = socket.recv_fds(ours, 1, 1)[1]
     if not descriptors:
@@ -46,7 +48,7 @@ def mount(point: str, options: list[str], *, nonempty: bool) -> int:
 
 
 def unmount(point: str, *, lazily: bool = False) -> None:
-    _run(point, ["-uz" if lazily else "-u", "--", point], dict(os.environ), ())
+    _run(point, ["-uz" if lazily else "-u", "--", point], {}, ())
 
 
 def find_program() -> str | None:
@@ -63,7 +65,7 @@ def _program() -> str:
 def _run(point: str, arguments: list[str], environment: dict[str, str], descriptors: tuple[int, ...]) -> None:
     done = subprocess.run(
         [_program(), *arguments],
-        env=environment | {"LC_ALL": "C"},
+        env=children.environment() | environment | {"LC_ALL": "C"},
         pass_fds=descriptors,
         stdin=subprocess.DEVNULL,
         capture_output=True,

@@ -18,8 +18,12 @@ def collect(point: str, device: str, check: Callable[[], None]) -> None:
     """`check` may raise to end the wait."""
     import subprocess
 
+    from sqcodecs import children
+
     command, null = [sys.executable, "-I", "-S", __file__, point, device], subprocess.DEVNULL
-    child = subprocess.Popen(command, stdin=null, stdout=null, stderr=null, cwd="/")
+    child = subprocess.Popen(
+        command, stdin=null, stdout=null, stderr=null, cwd="/", env=children.environment()
+    )
     try:
         while child.returncode is None:
             check()

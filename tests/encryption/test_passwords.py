@@ -10,8 +10,10 @@ from pathlib import Path
 
 import pytest
 
+from sqcodecs.algorithms import _lepton_workers
 from squashfs_py import PasswordError, open_store
 from squashfs_py.crypto.password import Password
+from squashfs_py.mount import fusermount, mapped_pages
 from squashfs_py.store.key_files import KeyFiles
 from tests.encryption.locked import FILES, contents, make
 from tests.support import BIN
@@ -139,3 +141,23 @@ def test_a_library_leaves_its_process_alone(store):
         resource.getrlimit(resource.RLIMIT_CORE),
         Path("/proc/self/coredump_filter").read_text(),
     ) == before
+
+
+@pytest.mark.parametrize(
+    "start",
+    [
+        _lepton_workers._Worker,
+        lambda: fusermount.mount("mnt", [], nonempty=False),
+        lambda: fusermount.unmount("mnt"),
+        lambda: mapped_pages.collect("mnt", "0:0", lambda: None),
+    ],
+)
+def test_our_children_do_not_inherit_it(monkeypatch, start):
+    def started(*_, env=None, **__):
+        raise InterruptedError(env or os.environ)
+
+    monkeypatch.setenv("SQ_PASSWORD", "hunter2")
+    monkeypatch.setattr(subprocess, "Popen", started)
+    with pytest.raises(InterruptedError) as caught:
+        start()
+    assert "PATH" in caught.value.args[0] and "SQ_PASSWORD" not in caught.value.args[0]

@@ -12,6 +12,7 @@ import sys
 import threading
 from contextlib import suppress
 
+from .. import children
 from ..errors import UnavailableCodecError
 from ..parallel import core_count
 from . import _lepton_worker
@@ -35,6 +36,7 @@ class _Worker:
                     stdout=theirs.fileno(),
                     stderr=subprocess.DEVNULL,
                     cwd="/",
+                    env=children.environment(),
                     start_new_session=True,  # Ctrl-C is for the caller to handle
                 )
             except BaseException:
