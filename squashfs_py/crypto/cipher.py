@@ -1,6 +1,7 @@
 """The primitives: AES-256-GCM, HKDF and Argon2id. No other file imports `cryptography`."""
 
 import os
+import threading
 from functools import cached_property
 from typing import NamedTuple
 
@@ -9,6 +10,12 @@ from ..errors import UnsupportedError
 KEY_SIZE = 32
 NONCE_SIZE = 12
 TAG_SIZE = 16
+
+# OpenSSL counts its busy threads. A child that was forked amid Argon2id would wait for ever for those to end.
+_stretching = threading.RLock()
+os.register_at_fork(
+    before=_stretching.acquire, after_in_parent=_stretching.release, after_in_child=_stretching.release
+)
 
 
 class Cipher:
@@ -91,9 +98,10 @@ def stretch(password: bytes, salt: bytes, cost: Cost) -> bytes:
     from cryptography.hazmat.primitives.kdf.argon2 import Argon2id
 
     try:
-        return Argon2id(
-            salt=salt, length=KEY_SIZE, iterations=cost.passes, lanes=cost.lanes, memory_cost=cost.memory
-        ).derive(password)
+        with _stretching:
+            return Argon2id(
+                salt=salt, length=KEY_SIZE, iterations=cost.passes, lanes=cost.lanes, memory_cost=cost.memory
+            ).derive(password)
     except UnsupportedAlgorithm:
         raise UnsupportedError(
             "this build of `cryptography` lacks Argon2id; install its wheel, or build it on OpenSSL 3.2 or later"

@@ -2,12 +2,15 @@
 
 import os
 import pickle
+import signal
+import threading
+import time
 
 import fsspec
 import pytest
 
 from squashfs_py import PasswordError, open_store
-from squashfs_py.crypto import password
+from squashfs_py.crypto import cipher, password
 from squashfs_py.crypto.password import Password
 from squashfs_py.offline.passwords import Passwords
 from tests.encryption.locked import FILES, contents
@@ -21,6 +24,27 @@ def test_a_reader_survives_a_fork_and_shows_no_password(store):
                 os._exit(reader.read_bytes("file0") != FILES["file0"])
             finally:
                 os._exit(2)
+        assert os.waitpid(child, 0)[1] == 0
+
+
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+def test_a_child_that_is_forked_while_a_password_is_stretched_can_stretch_its_own():
+    def stretch():
+        cipher.stretch(b"right", bytes(16), cipher.Cost(128, 16, 16))
+
+    stretch()
+    for _ in range(3):
+        (thread := threading.Thread(target=stretch)).start()
+        time.sleep(0.005)
+        if not (child := os.fork()):
+            try:
+                signal.signal(signal.SIGALRM, signal.SIG_DFL)
+                signal.alarm(20)
+                stretch()
+                os._exit(0)
+            finally:
+                os._exit(1)
+        thread.join()
         assert os.waitpid(child, 0)[1] == 0
 
 
