@@ -205,7 +205,9 @@ def read_master_key(files: list[Bytes], password: bytes | None) -> bytes | None:
     for slot in (newest[at : at + 76] for at in range(36, len(newest), 76)):
         memory, passes, lanes = map(Cursor(slot).fixed, (4, 2, 2))
         work += memory * passes
-        is_within = passes and 1 <= lanes <= 16 and 8 * lanes <= memory <= 1 << 20 and work <= 1 << 24
+        is_within = (
+            1 <= passes <= 64 and 1 <= lanes <= 16 and 8 * lanes <= memory <= 1 << 20 and work <= 1 << 24
+        )
         require(is_within, "its key file is past the limits")
         argon = Argon2id(salt=slot[12:28], length=32, iterations=passes, lanes=lanes, memory_cost=memory)
         with suppress(Unreadable):

@@ -14,6 +14,7 @@ COST = Cost(64 << 10, 3, 4)  # RFC 9106's choice where memory is limited
 MAX_SLOTS = 32
 MAX_MEMORY = 1 << 20  # in KiB
 MAX_LANES = 16
+MAX_PASSES = 64  # each starts four threads a lane, however little memory it has
 MAX_WORK = 16 << 20  # memory times passes, over all slots: a wrong password tries each
 SECTOR = 4096
 MAX_FILE_SIZE = 2 * SECTOR
@@ -52,6 +53,10 @@ class Keyring(NamedTuple):
 
     def key_for(self, password: Password, store: str) -> MasterKey:
         return password.keys.get(self.fingerprint) or self.unlock(password, store)[0]
+
+    @property
+    def reads_back(self) -> bool:
+        return _parse(self.to_file()[:SECTOR]) == self
 
     def unlock(self, password: Password, store: str) -> tuple[MasterKey, Slot]:
         """`store` is for the prompt and the messages."""
@@ -124,11 +129,12 @@ def _parse(data: bytes) -> Keyring | None:
         return None
     ring = Keyring(fingerprint, generation, tuple(slots))
     if _work(ring.slots) > MAX_WORK or any(
-        slot.cost.memory > MAX_MEMORY or slot.cost.lanes > MAX_LANES for slot in slots
+        memory > MAX_MEMORY or passes > MAX_PASSES or lanes > MAX_LANES
+        for (memory, passes, lanes), *_ in slots
     ):
         raise UnsupportedError(
-            f"its key file asks too much of Argon2id: the limits are {MAX_MEMORY >> 20} GiB, {MAX_LANES} lanes, "
-            f"and {MAX_WORK >> 20} GiB over all passes and passwords"
+            f"its key file asks too much of Argon2id: the limits are {MAX_MEMORY >> 20} GiB, {MAX_PASSES} passes, "
+            f"{MAX_LANES} lanes, and {MAX_WORK >> 20} GiB over all passes and passwords"
         )
     return ring
 

@@ -72,6 +72,9 @@ class Password:
         """So that a file or a command is asked again."""
         self._secret, self._stretched = None, {}
 
+    def forget_stretched(self) -> None:
+        self._stretched = {}
+
     def read(self, store: str, *, is_new: bool = False) -> None:
         """A new one must be typed twice."""
         if self._secret is not None:
@@ -91,6 +94,7 @@ class Password:
         if not (secret := normalized(raw)):
             raise PasswordError(f"{store}: the password{self.origin} is empty")
         self._secret = secret
+        self.wants_encryption = True  # also one that was typed: the store may be swapped while we wait for it
 
     def has_stretched(self, salt: bytes, cost: Cost) -> bool:
         return (salt, cost) in self._stretched

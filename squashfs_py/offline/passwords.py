@@ -59,7 +59,14 @@ class Passwords:
             raise StoreError(
                 f"{self._path}: has {len(ring.slots)} passwords and takes no more; remove one first"
             )
-        return ring.with_slot(self._key, new)
+        ring = ring.with_slot(self._key, new)
+        new.forget_stretched()  # one wrong bit in Argon2id's memory, and nobody could ever open that slot
+        found = ring._replace(slots=ring.slots[-1:]).find(new, self._path)
+        if not found or found[0].secret != self._key.secret:
+            raise StoreError(
+                f"{self._path}: the new password fails its test, so nothing was changed; check this machine's memory"
+            )
+        return ring
 
     def _edit(self, edit: Callable[[Keyring], Keyring]) -> None:
         refuse_writing(self._path)
@@ -67,7 +74,10 @@ class Passwords:
             ring = self._files.read()
             if self.current not in ring.slots:
                 raise PasswordError(f"{self._path}: that password has just been removed")
-            ring = edit(ring)
+            if not (ring := edit(ring)).reads_back:
+                raise StoreError(
+                    f"{self._path}: its key files take no more changes; put back both from a backup of the store"
+                )
             try:
                 self._files.write(ring)
             except OSError as error:

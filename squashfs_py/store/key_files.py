@@ -45,6 +45,12 @@ def not_encrypted(store: str, password: Password | None) -> PasswordError:
     )
 
 
+def foreign_key(store: str) -> PasswordError:
+    return PasswordError(
+        f"{store}: nothing in it is sealed under the key in sq.key; put back its own key files, or its own packs"
+    )
+
+
 class KeyFiles:
     def __init__(self, path: str, disk: Disk | None = None) -> None:
         self._path = path

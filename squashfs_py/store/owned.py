@@ -18,7 +18,7 @@ from ..index.rows import MAX_NUMBER
 from . import layout
 from .editor import Editor
 from .format.appender import Appender
-from .key_files import KeyFiles
+from .key_files import KeyFiles, foreign_key
 from .protection import Protection
 from .signature import Signature
 from .store import Store
@@ -108,6 +108,8 @@ class OwnedStore(Store):
         return self.writer_lock.synced
 
     def _prepare(self) -> None:
+        if self.packs.are_foreign():
+            raise foreign_key(self.path)
         if self.flaw:
             raise DamagedError(self.flaw)
         self.signature = Signature(
@@ -155,6 +157,10 @@ class OwnedStore(Store):
             self._upgrade()
         for number in packs_to_keep(self.packs, numbers, self.state, self.position, is_noted):
             self.change(Transaction.set_aside, number)
+        if self.key:  # they would pass for dead, and may be all that is left of another store
+            listed = {number for number, _ in self.index.packs.items()}
+            for number in filter(self.packs.is_foreign, set(numbers) - listed):
+                self.change(Transaction.set_aside, number)
         if self._wanted_parity is not None:
             self.set_parity(self._wanted_parity)
         if self.key:

@@ -4,14 +4,16 @@ import errno
 import os
 import shutil
 from itertools import combinations
+from pathlib import Path
 
 import pytest
 
 from squashfs_py import PasswordError, StoreError, UnsupportedError, open_store
-from squashfs_py.crypto import keyring
+from squashfs_py.crypto import keyring, password
 from squashfs_py.crypto.cipher import Cost
 from squashfs_py.crypto.password import Password
 from squashfs_py.host.disk import Disk
+from squashfs_py.offline.jobs import run_job
 from squashfs_py.offline.passwords import Passwords
 from squashfs_py.offline.repair.run import repair
 from squashfs_py.store.key_files import COPIES, KeyFiles
@@ -179,8 +181,64 @@ def test_without_its_own_key_a_repair_touches_nothing(store, tmp_path, harm, com
     assert contents(store) == FILES
 
 
+def take_the_top_of(other, store):
+    """As `cp other/* store/` does."""
+    for file in filter(Path.is_file, other.iterdir()):
+        shutil.copy(file, store)
+    for file in store.glob("sq.id.*"):
+        file.unlink()
+
+
+@pytest.fixture
+def older_store(tmp_path):
+    """Its packs have higher numbers than those of a new one."""
+    for _ in range(3):
+        other = make(tmp_path / "other", {"other": os.urandom(9000)})
+    run_job(str(other), "compact", {"purge": True}, password=Password("right"))
+    return other
+
+
+@pytest.mark.parametrize("own", ["right", None])
+def test_another_stores_key_and_index_let_nobody_write(tmp_path, older_store, own):
+    store = make(tmp_path / "store", FILES, own)
+    take_the_top_of(older_store, store)
+    before = on_disk(store / "packs")
+    for attempt in repaired, lambda store: make(store, {}):
+        with pytest.raises(PasswordError, match="nothing in it is sealed under the key"):
+            attempt(store)
+    assert on_disk(store / "packs") == before
+
+
+def test_the_packs_of_a_store_that_another_was_copied_over_are_kept(store, older_store):
+    packs = {pack: pack.read_bytes() for pack in store.glob("packs/*.pack")}
+    take_the_top_of(older_store, store)
+    shutil.copytree(older_store / "packs", store / "packs", dirs_exist_ok=True)
+    make(store, {"more": b"1"})
+    run_job(str(store), "compact", {}, password=Password("right"))
+    assert {pack: pack.read_bytes() for pack in packs} == packs
+
+
+def test_a_change_that_could_not_be_read_is_not_written(store):
+    files = KeyFiles(str(store))
+    files.write(files.read()._replace(generation=(1 << 63) - 1))
+    with pytest.raises(StoreError, match="no more changes"):
+        passwords(store).change(Password("new"))
+    assert contents(store) == FILES
+
+
+def test_nor_is_one_whose_key_came_out_wrong(store, monkeypatch):
+    known, flips = passwords(store), [bytes(32)]
+    with monkeypatch.context() as patch:
+        patch.setattr(
+            password, "stretch", lambda *given, real=password.stretch: flips.pop() if flips else real(*given)
+        )
+        with pytest.raises(StoreError, match="fails its test"):
+            known.change(Password("new"))
+    assert contents(store) == FILES
+
+
 @pytest.mark.parametrize(
-    "cost", [Cost((1 << 20) + 1, 1, 1), Cost(1 << 20, 17, 1), Cost(1024, 1, 17)], ids=str
+    "cost", [Cost((1 << 20) + 1, 1, 1), Cost(1 << 20, 17, 1), Cost(1024, 1, 17), Cost(128, 65, 16)], ids=str
 )
 def test_a_key_file_cannot_ask_for_any_amount_of_work(store, cost):
     ring = KeyFiles(str(store)).read()

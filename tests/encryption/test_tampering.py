@@ -4,7 +4,7 @@ import errno
 import os
 import shutil
 import sqlite3
-from contextlib import closing
+from contextlib import closing, nullcontext
 from random import Random
 
 import pytest
@@ -15,6 +15,7 @@ from squashfs_py.crypto.password import Password
 from squashfs_py.host.disk import Disk
 from squashfs_py.offline.jobs import run_job
 from squashfs_py.offline.repair.run import repair
+from squashfs_py.store import layout
 from squashfs_py.store.format.header import DATA, Header, digest_of
 from squashfs_py.store.format.packs import DATA_LANE, SealedPackFile
 from squashfs_py.store.key_files import COPIES
@@ -119,6 +120,29 @@ def test_a_plain_store_in_its_place_is_refused(tmp_path, monkeypatch, way):
         with pytest.raises(PasswordError, match="is not encrypted, yet a password was given"):
             open_store(store, mode, password="right" if way == "argument" else None)
     assert on_disk(store) == before
+
+
+@pytest.mark.parametrize("leaves_a_plain_one", [False, True])
+def test_a_swap_during_the_prompt_turns_nothing_off(store, monkeypatch, leaves_a_plain_one):
+    def typing(*_):
+        shutil.rmtree(store)
+        if leaves_a_plain_one:
+            make(store, {}, None)
+        return b"right"
+
+    monkeypatch.setattr(Password, "_ask", typing)
+    layout.try_password(str(store), typed := Password(), may_create=True)
+    with pytest.raises(PasswordError, match="not encrypted") if leaves_a_plain_one else nullcontext():
+        with WritableStore(str(store), create=True, password=typed) as writer:
+            assert writer.key
+
+
+def test_a_pack_of_a_copy_that_went_its_own_way_gives_no_wrong_content(store, tmp_path):
+    copy = make(shutil.copytree(store, tmp_path / "copy"), {"new": b"theirs"})
+    pack = place_of(make(store, {"new": b"my own"}), "new")[0]
+    shutil.copy(copy / "packs" / pack.name, without_parity(store) / "packs")
+    with pytest.raises(DamagedError, match="not the one that the index names"):
+        contents(store)
 
 
 def test_an_emptied_folder_becomes_an_encrypted_store_again(store, monkeypatch):

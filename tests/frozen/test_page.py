@@ -106,7 +106,13 @@ def test_features():
 def test_the_limits_of_a_key_file():
     page = (Path(__file__).parents[2] / "docs/format/encryption.md").read_text()
     listed = [value(limit) for _, limit in table("Limit", page=page)]
-    assert listed == [keyring.MAX_SLOTS, keyring.MAX_MEMORY, keyring.MAX_LANES, keyring.MAX_WORK]
+    assert listed == [
+        keyring.MAX_SLOTS,
+        keyring.MAX_MEMORY,
+        keyring.MAX_PASSES,
+        keyring.MAX_LANES,
+        keyring.MAX_WORK,
+    ]
 
 
 def test_limits():

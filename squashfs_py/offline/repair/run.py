@@ -6,7 +6,7 @@ from functools import partial
 
 from ...crypto.cipher import MasterKey
 from ...crypto.password import Password, no_password
-from ...errors import DamagedError, PasswordError, StoreError, UnsupportedError
+from ...errors import DamagedError, StoreError, UnsupportedError
 from ...host.backend import AroundBadSectors, pack_name
 from ...host.disk import Disk, Folder
 from ...host.locks import WriterLock
@@ -18,9 +18,9 @@ from ...host.threads import thread_pool
 from ...store import layout
 from ...store.format.appender import Appender
 from ...store.format.lineage import LOSSY, Step
-from ...store.format.packs import Packs, SealedPackFile
+from ...store.format.packs import Packs
 from ...store.identity import MIXED, Identity, new_token
-from ...store.key_files import KeyFiles, is_encrypted
+from ...store.key_files import KeyFiles, foreign_key, is_encrypted
 from ...store.parity import Parity
 from ...store.store import Store
 from ..check.report import Fault
@@ -102,19 +102,17 @@ def _repair(
 def _refuse_what_is_not_ours(path: str, backend: PackFolder, parity: Parity, key: MasterKey | None) -> None:
     """A later release's store, or one under another key. Before the lock, which is a write too."""
     packs = Packs(AroundBadSectors(parity.source), key)
-    fits_key = False
     if os.path.islink(backend.folder):
         raise DamagedError("packs is a symbolic link; put the folder itself there")
     for number in packs.numbers():
         with suppress(DamagedError):
-            fits_key |= isinstance(pack := packs[number], SealedPackFile) and pack.fits_key
+            packs[number]
+    fits_key, are_foreign = packs.any_fits_key(), packs.are_foreign()
     backend.close()
     if old := OldIndex.open(path, key, parity.index):
         old.close()
-    elif key and not fits_key:
-        raise PasswordError(
-            f"{path}: nothing in it is sealed under the key in sq.key; put back its own key files, or its own packs"
-        )
+    if are_foreign or (key and not (old or fits_key)):
+        raise foreign_key(path)
 
 
 def _rebuild(

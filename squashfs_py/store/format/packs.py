@@ -3,6 +3,7 @@
 import struct
 import zlib
 from collections.abc import Iterator
+from contextlib import suppress
 from typing import NamedTuple
 
 from ...crypto.cipher import TAG_SIZE, MasterKey
@@ -58,6 +59,7 @@ class PackFile:
     """The records of one pack."""
 
     start = PACK_HEADER_SIZE  # of the first record
+    is_foreign = False  # only a key can tell
     _longest_header = MAX_HEADER
     _trailer = 0  # bytes after each payload
 
@@ -221,6 +223,8 @@ class SealedPackFile(PackFile):
         self._opener: Opener | None = None
         self._salts_to_try = _MAX_SALTS
         super().__init__(source, number)
+        if not self.fits_key and self.size > self.start:  # damage does not make a header's checksum hold
+            self.is_foreign = self._common_fields(self.read(0, self.start)) is not None
 
     @property
     def fits_key(self) -> bool:
@@ -294,6 +298,23 @@ class Packs:
 
     def numbers(self) -> list[int]:
         return self._source.numbers()
+
+    def is_foreign(self, number: int) -> bool:
+        """Whether it is known to be another store's."""
+        with suppress(DamagedError, OSError):
+            return self._key is not None and self[number].is_foreign
+        return False
+
+    def any_fits_key(self) -> bool:
+        for number in reversed(self.numbers()):
+            with suppress(DamagedError, OSError):
+                if isinstance(pack := self[number], SealedPackFile) and pack.fits_key:
+                    return True
+        return False
+
+    def are_foreign(self) -> bool:
+        """Whether the key is another store's, as after that one's key files and index were copied here."""
+        return self._key is not None and not self.any_fits_key() and any(map(self.is_foreign, self.numbers()))
 
     def forget(self, number: int) -> None:
         self._known.pop(number, None)
