@@ -27,7 +27,7 @@ PLAIN_DECODE = "zstd decode of 1 MiB"
 
 def filled_through_mount(bench: Workbench) -> Iterator[Row]:
     store = bench.fresh_path()
-    with mounts.ours(store) as mount:
+    with mounts.ours(store, "parity=0") as mount:
         run("cp", "-a", bench.tree, mount.path)
     sizes: dict[str, float] = {OURS: size_of(store), "sqpack": size_of(bench.image(bench.tree, "default"))}
     yield Row(f"Store after `cp -a` of {bench.corpus} into an empty mount", "bytes", sizes, 1.2, "sqpack")
@@ -36,7 +36,7 @@ def filled_through_mount(bench: Workbench) -> Iterator[Row]:
 def next_version(bench: Workbench) -> Iterator[Row]:
     django = corpora.ensure("django", bench.corpora_dir)
     store = bench.fresh_path()
-    run(product("sqpack"), django / "5.1", store, "--into", "5.1")
+    run(product("sqpack"), django / "5.1", store, "--into", "5.1", "--parity", "0")
     before = size_of(store)
     run(product("sqpack"), django / "5.2", store, "--into", "5.2")
     alone = pack("default", django / "5.2", bench.fresh_path())

@@ -90,7 +90,7 @@ def sparse_file(bench: Workbench) -> Iterator[Row]:
     empty = size_of(store)
     tree.mkdir()
     run("truncate", "-s", "100GB", tree / "sparse")
-    with mounts.ours(store) as mount:
+    with mounts.ours(store, "parity=0") as mount:
         copied = run("cp", tree / "sparse", mount.path)
     packed = pack("default", tree, bench.fresh_path())
     for way, size, seconds in (("cp", size_of(store), copied), ("sqpack", packed.size, packed.seconds)):
@@ -105,7 +105,7 @@ def overwrites(bench: Workbench) -> Iterator[Row]:
     offsets = list(range(0, bench.scaled(500e6), MIB))
     rng = random.Random(8)
     final.mkdir()
-    with mounts.ours(store, "profile=fast") as mount:
+    with mounts.ours(store, "profile=fast,parity=0") as mount:
         with log.open("rb") as source, (mount.path / "file").open("wb") as file:
             for round_number in range(11):
                 table = inputs.cipher(round_number)
