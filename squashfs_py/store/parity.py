@@ -1,7 +1,7 @@
 """All of a store's parity: what reads heal from, and how a writer makes and removes it."""
 
 import threading
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 
 from ..crypto.cipher import MasterKey
 from ..host.backend import AroundBadSectors, Backend, pack_name
@@ -117,6 +117,12 @@ class Parity:
             self.beyond_healing.discard(number)
             self._owes_sync |= self.files.remove(pack_object(number) + SUFFIX)
             self.source.forget(number)
+
+    def discard_for_good(self, numbers: Iterable[int]) -> None:
+        """Durable on return."""
+        for number in numbers:
+            self.discard(number)
+        self.sync()
 
     def sweep(self, is_needed: Callable[[int], bool]) -> None:
         """Remove what a crash left: unfinished sidecars, and those of packs that are gone and not missed."""

@@ -242,12 +242,13 @@ class WritableStore(OwnedStore):
         with self.without_readers() as alone:
             return not alone
 
-    def remove_pack(self, number: int) -> None:
-        """Call `without_readers`."""
+    def remove_packs(self, numbers: Sequence[int]) -> None:
+        """Call `without_readers`. A sidecar that outlived its pack would hold deleted data, and tell of a loss."""
         with self.parity.mutex:
-            self.parity.discard(number)  # first, so that nothing of a purged pack outlives it
-            self.backend.remove(number)
-        self.packs.forget(number)
+            self.parity.discard_for_good(numbers)
+            for number in numbers:
+                self.backend.remove(number)
+                self.packs.forget(number)
 
     def _commit(self, freeze: bool) -> list[list[FrozenRun]] | None:
         try:
@@ -336,7 +337,7 @@ class WritableStore(OwnedStore):
         except (OSError, StoreError) as error:
             # Only a full disk shows for sure that the checkpoint was not written.
             if pack and (not may_be_named or (isinstance(error, OSError) and is_full(error))):
-                self.parity.discard(pack.number)
+                self.parity.discard_for_good([pack.number])
                 with self._readers.alone() as alone, self.appending:
                     if alone:
                         self.appender.drop_image(pack, self.state.next_pack)

@@ -43,8 +43,8 @@ def remove_dead_packs(store: WritableStore, advance: Callable[[int], None] = lam
         with store.protection.in_passing():
             store.protection.cover_packs(lambda size: advance(0))
     with store.without_readers() as alone:
-        for number in dead if alone else ():
-            store.remove_pack(number)
+        if alone and dead:
+            store.remove_packs(dead)
 
 
 def finish(

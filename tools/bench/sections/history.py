@@ -90,7 +90,17 @@ def _keep_daily(bench: Workbench, folder: Path, days: Iterator[None]) -> tuple[P
     sizes: dict[str, list[int]] = {name: [] for name in kept}
     for day, _ in enumerate(days, 1):
         with ThreadPoolExecutor() as pool:  # only sizes count here
-            ours = pool.submit(run, product("sqpack"), folder, kept[OURS], "--delete", "--snapshot", str(day), "--parity", "0")
+            ours = pool.submit(
+                run,
+                product("sqpack"),
+                folder,
+                kept[OURS],
+                "--delete",
+                "--snapshot",
+                str(day),
+                "--parity",
+                "0",
+            )
             theirs = pool.submit(restic, "backup", "--compression", "max", ".", cwd=folder)
             borg("create", "--compression", "zstd,9", f"{kept['borg']}::{day}", ".", cwd=folder)
             borg("compact", kept["borg"])
