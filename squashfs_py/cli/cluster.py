@@ -14,7 +14,7 @@ from ..errors import ClusterError
 if TYPE_CHECKING:
     from sqcodecs.choose.orders import Encoders
 
-_SMALLEST_BATCH, _LARGEST_BATCH = 1 << 20, 4 << 30
+_SMALLEST_BATCH, _LARGEST_BATCH = 1 << 20, 1 << 30  # more could overflow the index of sketches
 _BATCHES_ON_THEIR_WAY = 4  # a block travels with its bases
 
 
@@ -52,7 +52,7 @@ def _batch_size(text: str) -> int:
     except ValueError as error:
         raise argparse.ArgumentTypeError(str(error)) from None
     if not _SMALLEST_BATCH <= size <= _LARGEST_BATCH:
-        raise argparse.ArgumentTypeError(f"{text!r} is out of range; give a size from 1M to 4G")
+        raise argparse.ArgumentTypeError(f"{text!r} is out of range; give a size from 1M to 1G")
     return size
 
 

@@ -169,7 +169,7 @@ def test_a_cluster_without_fit_workers_is_refused(own_cluster, tree, tmp_path):
     "words",
     [
         *(["--scheduler", text] for text in ("", "head", "head:x", "http://127.0.0.1:1", "a:b@127.0.0.1:1")),
-        *(["--batch", text] for text in ("64", "5G", "much")),
+        *(["--batch", text] for text in ("64", "2G", "much")),
     ],
 )
 def test_bad_arguments(tree, tmp_path, words):
