@@ -3,9 +3,9 @@ import shutil
 from random import Random
 
 import pytest
-from squashfs_py.offline.copy.run import copy
 
 from squashfs_py import open_store
+from squashfs_py.offline.copy.run import copy
 from tests.cli.stores import prose
 from tests.docs.conftest import shell  # noqa: F401
 from tests.servers import isolated, proxy, s3_server, s3_url, ssh_server, web_server  # noqa: F401
