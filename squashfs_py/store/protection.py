@@ -166,6 +166,12 @@ class Protection:
 
     def _give_up(self, number: int) -> None:
         """What a sidecar can heal is healed before it goes."""
+        try:
+            self._store.backend.size(number)
+        except DamagedError:  # only a repair can tell a lost pack from one that was never ours
+            if not self._is_missed(number):
+                self._parity.discard(number)
+            return
         damage = self._parity.heal_on_disk(number)
         if not (damage and damage.lost and damage.healed):  # else it stays, for a repair
             self._parity.discard(number)

@@ -153,12 +153,74 @@ def test_the_sidecar_of_another_stores_pack_is_never_believed(tmp_path, size, sh
     assert read_files(store) == files
     report = check(str(store), jobs=1)
     assert not (report.sound or report.damaged or report.problems)
-    with open_store(written := shutil.copytree(store, tmp_path / "written"), "w") as opened:
+    with open_store(changed := shutil.copytree(store, tmp_path / "changed"), "w") as opened:
         opened.write_bytes("c", b"later")
-    with WritableStore(str(written)) as writer:
+    with WritableStore(str(changed)) as writer:
         finish(writer, COMPLETE)
-    assert read_files(written) == files | {"c": b"later"}
+    assert read_files(changed) == files | {"c": b"later"}
     assert_repairs(store, files)
+
+
+def written(store, names):
+    for name in names:
+        with open_store(store, "w") as opened:
+            opened.write_bytes(name, name.encode() * 9)
+    return {name: name.encode() * 9 for name in names}
+
+
+@pytest.mark.parametrize("is_later_copy", [False, True])
+def test_sidecars_bring_back_no_pack_that_the_store_does_not_miss(tmp_path, is_later_copy):
+    files = written(store := tmp_path / "store", "xy")
+    if is_later_copy:
+        shutil.copytree(store, tmp_path / "other")
+    written(tmp_path / "other", "pqrst")
+    for path in (tmp_path / "other").glob("packs/*.parity"):
+        if not (store / "packs" / path.name).exists():
+            shutil.copy(path, store / "packs")
+    assert not assert_repairs(store, files).healed
+
+
+def test_removing_parity_brings_back_no_pack_either(tmp_path):
+    files = written(store := tmp_path / "store", "x")
+    with Writer(store) as writer:
+        for _ in range(2):
+            writer.store.appender.start_image()  # numbers that commits have passed, and no pack has
+            writer.store.remove_packs([gap := writer.store.appender.next_pack - 1])
+        writer.create("y", files.setdefault("y", b"y"))
+    written(tmp_path / "other", "pqrst")
+    shutil.copy(max((tmp_path / "other").glob("packs/*.parity")), store / f"packs/{gap:06}.pack.parity")
+    with WritableStore(str(store), parity=0) as writer:
+        writer.finish()
+    assert not (store / f"packs/{gap:06}.pack").exists()
+    assert not assert_repairs(store, files).healed and not [*store.rglob("*.parity")]
+
+
+@pytest.mark.parametrize("crashes", [False, True])
+def test_any_pack_that_it_does_miss_comes_back(tmp_path, crashes):
+    files = written(store := tmp_path / "store", "xy")
+    for name in "ab":
+        writer = Writer(store)
+        writer.create(name, files.setdefault(name, name.encode()))
+        writer.commit()
+        if not crashes:
+            writer.store.finish()
+        writer.store.protection.run()
+        writer.crash()
+    for path in store.glob("packs/*.pack"):
+        copy = shutil.copytree(store, tmp_path / path.name)
+        (copy / "packs" / path.name).unlink()
+        assert assert_repairs(copy, files).healed == {name_of(path, store): 1}
+
+
+def test_flipped_bits_in_a_packs_header_and_in_that_of_its_only_record(tmp_path):
+    written(store := tmp_path / "store", "xy")
+    for path in store.glob("packs/*.pack"):
+        sound = path.read_bytes()
+        for at in range(20, min(70, len(sound))):
+            path.write_bytes(bytes(byte ^ (place in (3, at)) for place, byte in enumerate(sound)))
+            with Store(str(store)) as opened:
+                assert opened.parity.source.examine(int(path.stem)).healed == {0: sound}
+        path.write_bytes(sound)
 
 
 def test_commits_drafts_and_patches_past_the_checkpoint_heal(tmp_path):

@@ -1,5 +1,6 @@
 """A repair's first and last steps: healing files from their parity, and making that anew."""
 
+from collections.abc import Callable
 from contextlib import suppress
 
 from ...errors import DamagedError
@@ -11,9 +12,33 @@ from ...index.features import DENSE, PARITY
 from ...index.rows import STRAY, State
 from ...index.tables import Index
 from ...store.parity import Parity
+from ...store.store import Store
+from ..check.history import check_history
+from ..check.report import CheckReport
 from ..check.run import Progress
 from .history import History
 from .report import RepairReport
+
+
+def _missed(numbers: set[int], open_store: Callable[[], Store]) -> set[int]:
+    """Which of those absent packs the store needs. Any other would bring in a past or a tree that is not its own."""
+    try:
+        with open_store() as store:
+            state, report = store.state, CheckReport()
+            named = {state.image_pack, store.index.saved_state.image_pack, *dict(store.index.packs.items())}
+            check_history(store, report, compare=False)
+            lacks_older, may_lack_newer = bool(report.problems), bool(store.flaw or not state.closed)
+    except (DamagedError, OSError) as error:
+        if isinstance(error, OSError) and not is_bad_medium(error):
+            raise
+        return numbers
+    return {
+        number
+        for number in numbers
+        if number in named
+        or (lacks_older and state.image_pack < number < state.next_pack)
+        or (may_lack_newer and number >= state.next_pack)
+    }
 
 
 class ParityRepair:
@@ -23,14 +48,18 @@ class ParityRepair:
         self._report = report
         self._in_order: set[int] = set()  # packs that agree with a sidecar that is whole
 
-    def heal(self, progress: Progress) -> None:
+    def heal(self, progress: Progress, open_store: Callable[[], Store]) -> None:
         parity, present = self._parity, set(self._parity.source.numbers())
         shapes = {number: shape for number in sorted(parity.sidecars()) if (shape := parity.shape(number))}
         if not shapes:
             return
+        if gone := {
+            number for number in shapes.keys() - present if shapes[number].parity >= shapes[number].data
+        }:
+            present |= _missed(gone, open_store)
         with progress("healing", sum(shape.size for shape in shapes.values())) as advance:
             for number, shape in shapes.items():
-                if number in present or shape.parity >= shape.data:
+                if number in present:
                     self._heal(number)
                 advance(shape.size)
 

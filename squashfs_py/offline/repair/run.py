@@ -86,7 +86,11 @@ def _repair(
             lock = resources.enter_context(closing(WriterLock(path, "sqstore repair")))
             if key:
                 KeyFiles(path, disk).mend(key)
-            faults = _rebuild(path, backend, parity, key, lock.synced, disk, progress, jobs, report, copy)
+            sidecars = ParityRepair(parity, report)
+            sidecars.heal(progress, partial(Store, path, disk=disk, checking=True, password=password))
+            faults = _rebuild(
+                path, backend, parity, sidecars, key, lock.synced, disk, progress, jobs, report, copy
+            )
             if report.unprotected_at is None:
                 lock.clear()
             else:  # or the sidecars that were never made would pass for lost ones
@@ -119,6 +123,7 @@ def _rebuild(
     path: str,
     backend: PackFolder,
     parity: Parity,
+    sidecars: ParityRepair,
     key: MasterKey | None,
     synced: int,
     disk: Disk,
@@ -128,8 +133,6 @@ def _rebuild(
     copy: Store | None,
 ) -> dict[int, Fault]:
     with ExitStack() as resources:
-        sidecars = ParityRepair(parity, report)
-        sidecars.heal(progress)
         packs = Packs(AroundBadSectors(parity.source), key)
         survey = Survey(packs)
         survey.unreadable |= sidecars.unhealed

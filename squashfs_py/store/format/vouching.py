@@ -4,6 +4,7 @@ Pack numbers recur, in copies of a store and in a store made anew. But damage do
 """
 
 from contextlib import suppress
+from itertools import islice
 
 from ...errors import DamagedError, UnsupportedError
 from ...host.backend import Source
@@ -30,7 +31,9 @@ def real_damage(source: Source, packs: Packs, number: int, damage: Damage) -> Da
         agrees_nowhere = len(damage.lost) + len(healed) == -(-damage.size // SECTOR)
         if pack.lane and (would_change(0, pack.start) or (damage.lost and agrees_nowhere)):
             return None
-        for found in pack.scan():
+        # Without the pack's header, one record alone implies some salt however damaged it is.
+        is_unproven = not pack.lane and pack.salt and len(list(islice(pack.scan(), 2))) < 2
+        for found in () if is_unproven else pack.scan():
             offset = found.offset
             if would_change(offset, pack.header_length(found)):
                 return None
