@@ -1,5 +1,6 @@
 import pytest
 
+from tests.servers import isolated, proxy, s3_server, s3_url, ssh_server, web_server  # noqa: F401
 from tests.support import DRIVERS, Mount, run
 
 

@@ -15,6 +15,12 @@ import tempfile
 from collections.abc import Callable, Iterable
 from pathlib import Path
 
+from squashfs_py.host.disk import Disk
+from squashfs_py.offline.copy.run import copy
+from squashfs_py.offline.copy.to_remote import ToRemote
+from squashfs_py.store.writable import WritableStore
+
+from .passwords import encrypting
 from .samples import expected, frames, stores
 
 RELEASED = stores.methods, stores.tree, stores.crashed, stores.limits
@@ -35,6 +41,7 @@ _UNRELEASED_FOLDER = _TESTS / "frozen/v2"
 
 def make_all(folder: Path) -> None:
     _make_stores(folder, RELEASED + UNRELEASED)
+    make_copies(folder)
     (folder / "sq").mkdir()
     lines = [*frames.files(folder / "sq"), *frames.containers(folder / "sq")]
     expected.save(folder / "expected" / "sq.jsonl", lines)
@@ -43,8 +50,26 @@ def make_all(folder: Path) -> None:
 
 def make_unreleased(folder: Path) -> None:
     _make_stores(folder, UNRELEASED)
+    make_copies(folder)
     (folder / "sq").mkdir()
     expected.save(folder / "expected" / "sq.jsonl", frames.containers(folder / "sq"))
+
+
+def make_copies(folder: Path) -> None:
+    """Two images and a remote store. Each holds what the sample store of its name does."""
+    (copies := folder / "copies").mkdir()
+    with tempfile.TemporaryDirectory() as scratch:
+        sources = shutil.copytree(folder / "stores", Path(scratch, "stores"))
+        with WritableStore(str(sources / "snapshots"), parity=1) as store:
+            store.commit(checkpoint=True)
+        copy(str(sources / "snapshots"), str(copies / "snapshots.sqs"))
+        with encrypting():
+            copy(str(sources / "encrypted"), str(copies / "encrypted.sqs"))
+        ToRemote(remote := str(copies / "patches"), Disk()).close()  # which leaves an empty manifest
+        for percent in 2, 0:  # so that some of it is retired
+            with WritableStore(str(sources / "patches"), parity=percent) as store:
+                store.commit(checkpoint=True)
+            copy(str(sources / "patches"), remote)
 
 
 def _make_stores(folder: Path, makers: Iterable[Callable[[Path], list[expected.Line]]]) -> None:

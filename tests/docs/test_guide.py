@@ -31,7 +31,9 @@ def furnish(home):
 
 
 @pytest.mark.parametrize("title", RECIPES)
-def test_the_recipe_works(shell, title):
+def test_the_recipe_works(shell, title, request):
+    if "s3://" in RECIPES[title]:
+        request.getfixturevalue("proxy")
     steps = steps_in(RECIPES[title])
     assert any(step.shown or re.search(r"\b(diff|cmp|test) ", step.command) for step in steps), "no outcome"
     furnish(shell.home)

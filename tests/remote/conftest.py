@@ -8,7 +8,6 @@ from squashfs_py import open_store
 from squashfs_py.offline.copy.run import copy
 from tests.cli.stores import prose
 from tests.docs.conftest import shell  # noqa: F401
-from tests.servers import isolated, proxy, s3_server, s3_url, ssh_server, web_server  # noqa: F401
 from tools.servers.process import HOST
 
 FILES = {
@@ -57,14 +56,14 @@ def place(request, tmp_path):
 
 
 @pytest.fixture
-def in_s3(store, s3_url, proxy):  # noqa: F811
+def in_s3(store, s3_url, proxy):
     copy(str(store), s3_url)
     proxy.seen.clear()
     return s3_url
 
 
 @pytest.fixture
-def on_the_web(store, web_server, isolated):  # noqa: F811
+def on_the_web(store, web_server, isolated):
     name = f"{os.urandom(6).hex()}.sqs"
     copy(str(store), str(web_server.top / name))
     return f"http://{HOST}:{web_server.port}/{name}"

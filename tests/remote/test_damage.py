@@ -62,6 +62,12 @@ def test_a_lost_object_is_damage_and_the_next_copy_says_so(in_s3, s3_server, sto
     assert_one_line(sqstore("copy", store, in_s3, status=1), in_s3, "missing")
 
 
+def test_a_store_is_repaired_from_its_remote_copy(in_s3, store, files):
+    spoil(max((store / "packs").glob("*.pack"), key=lambda pack: pack.stat().st_size), 100_000, 500_000)
+    sqstore("repair", store, "--from", in_s3)
+    assert_holds(store, files)
+
+
 def test_a_lost_sidecar_is_sent_again(in_s3, s3_server, store):
     s3_server.files.rm([name for name in s3_server.files.find(in_s3) if name.endswith(".pack.parity")])
     sqstore("check", in_s3, status=3)

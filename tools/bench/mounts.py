@@ -106,7 +106,7 @@ def _await_mount(daemon: Job, path: Path) -> None:
         time.sleep(0.005)
 
 
-def ours(store: Path, options: str = "", driver: str = "kernel") -> AbstractContextManager[Mount]:
+def ours(store: Path | str, options: str = "", driver: str = "kernel") -> AbstractContextManager[Mount]:
     """Leaving the block runs `sqmount -u`, and waits for the daemon to end."""
     sqmount = product("sqmount")
     flags = ["-f", "--driver", driver, *(["-o", options] if options else [])]

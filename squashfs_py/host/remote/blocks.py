@@ -13,6 +13,7 @@ _LONGEST_REQUEST = 8  # blocks, as are the next three
 _MOST_AHEAD = 128
 _NEIGHBOURHOOD = 32
 _CROWDED = 8  # once that many of a neighbourhood have been read, the rest is likely to follow
+_ONE_FILE = 512 << 10  # until more has been read, it may all be one small file's scattered context
 _FAILURE_SECONDS = 0.25  # the kernel asks again at once for what it could not read ahead
 
 Fetch = Callable[[str, int, int], bytes]  # from a name, an offset and a length
@@ -56,6 +57,7 @@ class Blocks:
         self._mutex = threading.Lock()
         self._blocks: OrderedDict[tuple[str, int], _Block] = OrderedDict()  # the least recently used first
         self._under_way = 0
+        self._served = 0  # bytes
         self._thread = threading.local()
 
     def read(self, name: str, size: int, offset: int, length: int) -> bytes:
@@ -63,6 +65,8 @@ class Blocks:
         stop = min(offset + length, size)
         numbers = range(offset // BLOCK, -(-stop // BLOCK) if offset < stop else 0)
         with self._mutex:
+            if numbers and size <= 2 * BLOCK:
+                self._ask(name, size, range(-(-size // BLOCK)))
             blocks = self._ask(name, size, numbers)
             for number, block in zip(numbers, blocks, strict=True):
                 if not block.streak:
@@ -76,6 +80,7 @@ class Blocks:
             if block.request.error:
                 raise copy(block.request.error)
             parts.append(block.data[max(0, offset - number * BLOCK) : stop - number * BLOCK])
+        self._served += sum(map(len, parts))
         return b"".join(parts)
 
     @contextmanager
@@ -115,7 +120,7 @@ class Blocks:
     def _look_ahead(self, name: str, size: int, number: int, block: _Block, *, is_last: bool) -> None:
         block.streak = 1 + self._streak(name, number - 1)
         most, end = min(_MOST_AHEAD, self._most // 4), -(-size // BLOCK)
-        if not is_last or self._under_way > most:
+        if not is_last or self._under_way > most or self._served < _ONE_FILE:
             return
         if block.streak > 2:
             window = range(number + 1, min(end, number + 1 + min(most, 2 * block.streak - 4)))
@@ -126,7 +131,7 @@ class Blocks:
                 self._ask(name, size, window)
         first = number - number % _NEIGHBOURHOOD
         around = range(first, min(end, first + _NEIGHBOURHOOD))
-        if len(around) <= most and sum(self._streak(name, each) > 0 for each in around) == _CROWDED:
+        if len(around) <= most and sum(self._streak(name, each) > 0 for each in around) >= _CROWDED:
             self._ask(name, size, around)
 
     def _streak(self, name: str, number: int) -> int:

@@ -11,6 +11,7 @@ from tools.bench.sections import (
     history,
     limits,
     reads,
+    remote_copies,
     safety,
     scale,
     size,
@@ -32,6 +33,7 @@ SECTIONS: dict[str, Mapping[str, Experiment]] = {
     "history": history.EXPERIMENTS,
     "safety": safety.EXPERIMENTS,
     "cluster": cluster.EXPERIMENTS,
+    "copies": remote_copies.EXPERIMENTS,
     "limits": limits.EXPERIMENTS,
     "everyday": everyday.EXPERIMENTS,
 }
