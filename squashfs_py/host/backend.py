@@ -15,7 +15,7 @@ class RemoteError(OSError):
 
 def is_bad_medium(error: OSError) -> bool:
     """Whether the disk refused these bytes, rather than the machine running short of something."""
-    return error.errno in (errno.EIO, errno.EBADMSG) and not isinstance(error, RemoteError)
+    return error.errno in (errno.EIO, errno.EBADMSG, errno.EUCLEAN) and not isinstance(error, RemoteError)
 
 
 def pack_name(number: int) -> str:

@@ -123,10 +123,12 @@ class LocalFiles:
         self.sync_folder(os.path.dirname(name))
 
     def remove(self, name: str) -> bool:
-        """Returns whether it was there."""
-        if is_there := self.has(name):
-            self._disk.remove(self.path(name))
-        return is_there
+        """Returns whether it was there. A folder of that name is never read, so it may stay."""
+        if self.has(name):
+            with suppress(IsADirectoryError):
+                self._disk.remove(self.path(name))
+                return True
+        return False
 
     def sync_folder(self, name: str) -> None:
         self._disk.sync_folder(self.path(name) if name else self._store.path)

@@ -69,6 +69,12 @@ class IndexParity:
         with sidecar_of(self._files, INDEX) as sidecar:
             return sidecar.shape.percent if sidecar else 0
 
+    def unprotected_bytes(self) -> int:
+        if self.percent():
+            return 0
+        with _direct_access, self._opened() as index:
+            return index.size
+
     def protect(self, percent: int, require_room: Callable[[int], None]) -> None:
         """Call under the writer's lock."""
         with _direct_access, self._opened() as index:

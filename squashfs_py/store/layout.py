@@ -225,7 +225,8 @@ def publish_index(
     before_naming(state)
     for ending in "-journal", SUFFIX:
         if os.path.lexists(stale := os.path.join(path, INDEX + ending)):
-            disk.remove(stale)  # or the new index would be rolled back, or healed, into the old one
+            with suppress(IsADirectoryError):
+                disk.remove(stale)  # or the new index would be rolled back, or healed, into the old one
             disk.sync_folder(path)
     disk.rename(os.path.join(path, NEW_INDEX), os.path.join(path, INDEX))
     disk.sync_folder(path)

@@ -11,7 +11,6 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 
 from ..errors import DamagedError, StoreError
-from ..host.backend import is_bad_medium
 from ..host.parity.healing import pack_object
 from ..host.space import Space
 from ..index.rows import STRAY
@@ -43,6 +42,8 @@ def unprotected_bytes(store: Store) -> int:
         with suppress(DamagedError):
             shape = store.parity.shape(number)
             total += max(0, store.backend.size(number) - (shape.size if shape else store.packs.start))
+    if store.parity_percent and not store.volume:
+        total += store.parity.index.unprotected_bytes()
     return total
 
 
@@ -68,7 +69,12 @@ class Protection:
         """Bring all parity in line with the store's percent. A `thorough` round trusts no sidecar that it finds."""
         self.is_postponed = False
         try:
-            self.cover_packs(advance, thorough=thorough)
+            try:
+                self.cover_packs(advance, thorough=thorough)
+            except OSError:
+                with self.in_passing():
+                    self.cover_index(thorough=thorough)
+                raise
             self.cover_index(thorough=thorough)
         except KeyboardInterrupt:
             self.is_postponed = True
@@ -99,13 +105,13 @@ class Protection:
         failure = None
         for number in self._due(image_pack) if store.parity_percent else sorted(parity.sidecars()):
             try:
-                self._cover(number, advance, only_closed, thorough)
+                size = self._cover(number, only_closed, thorough)
             except DamagedError:  # it has just been removed, or is lost
                 continue
             except OSError as error:
-                if not is_bad_medium(error) and error.errno != errno.ENOSPC:
-                    raise
                 failure = failure or error  # the others still get theirs
+                size = 0
+            advance(size)
         parity.sync()
         if failure:
             raise failure
@@ -133,12 +139,13 @@ class Protection:
         newest = image_pack or store.index.saved_state.image_pack
         return packs_due(store, newest, max(store.state.next_pack, newest + 1))
 
-    def _cover(self, number: int, advance: Advance, only_closed: bool, thorough: bool) -> None:
+    def _cover(self, number: int, only_closed: bool, thorough: bool) -> int:
+        """Returns how many bytes it has looked at."""
         store, parity = self._store, self._parity
         with self._appender.appending:
             size = self._appender.synced_size(number)
         if size is not None and only_closed:
-            return
+            return 0
         with parity.mutex:
             if not (percent := store.parity_percent):
                 self._give_up(number)
@@ -147,15 +154,15 @@ class Protection:
                 whole = parity.source.size(number)
                 size = whole if size is None else size
                 if size <= store.packs.start and not parity.shape(number):
-                    return
+                    return 0
                 if not thorough and parity.covers(number, size, percent):
-                    return
+                    return 0
                 if number in self._inherited:
                     parity.sync_pack(number)
                     self._inherited.remove(number)
                 if not (thorough and self._is_in_order(number, size, percent)):
                     parity.protect(number, size, percent, self._require_room)
-        advance(size)
+        return size
 
     def _is_in_order(self, number: int, size: int, percent: int) -> bool:
         parity = self._parity

@@ -272,19 +272,19 @@ class Upkeep:
                 tidy_at = time.monotonic() + _TIDY_AFTER if is_done else tidy_at
 
     def _keep_protecting(self) -> None:
-        protection, failures = self._store.protection, 0
+        protection = self._store.protection
+        retry_after: float | None = None
         if not protection.is_complete:
             protection.is_wanted.set()
-        while not self._stopping.is_set() and protection.is_wanted.wait() and not self._store.failed:
-            if self._stopping.wait(_PROTECT_AFTER * 2**failures):
+        while not self._stopping.is_set():
+            protection.is_wanted.wait(retry_after)  # one file that keeps failing must not delay new data
+            if self._store.failed or self._stopping.wait(_PROTECT_AFTER):
                 return
             protection.is_wanted.clear()
-            failures = min(failures + 1, 2)
+            retry_after = 3 * _PROTECT_AFTER
             with self._logged("making parity"):
                 protection.run(self._check_stop)
-                failures = 0
-            if failures:
-                protection.is_wanted.set()
+                retry_after = None
 
     def _is_tidy_for_good(self) -> bool:
         """Whether only a change can bring more work: not time, a reader's leaving, or room on the disk."""

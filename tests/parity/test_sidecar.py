@@ -12,7 +12,7 @@ from squashfs_py.host.objects import InMemory
 from squashfs_py.host.parity.files import read_healed
 from squashfs_py.host.parity.percent import parse_percent
 from squashfs_py.host.parity.shape import HEADER_SIZE, MAX_SIZE, SECTOR, Shape, pack_header, unpack_header
-from squashfs_py.host.parity.sidecar import Sidecar, parity_of
+from squashfs_py.host.parity.sidecar import MAX_HEALED, Sidecar, parity_of
 from tools import heal_file
 
 SHAPES = [(1, 1), (193, 1), (4096, 1), (4097, 1), (30_000, 1), (1_300_001, 1), (500_000, 10), (200_000, 100)]
@@ -126,6 +126,18 @@ def test_any_damage_to_a_sidecar_shows_and_changes_no_sound_byte():
 def test_a_header_past_the_limits_is_no_sidecar(fields):
     body = struct.pack("<8sQIBBI", b"sqparity", *fields, 1, 0)
     assert Sidecar.of(InMemory(body + zlib.crc32(body).to_bytes(4, "little") + bytes(9000))) is None
+
+
+def test_a_sidecar_that_claims_a_vast_loss_is_not_solved():
+    shape = Shape(MAX_HEALED + SECTOR, MAX_HEALED // SECTOR + 1, 1, 100)
+    table = zlib.crc32(bytes(SECTOR)).to_bytes(4, "little") * (shape.table_size // 4)
+
+    class Sparse(InMemory):
+        def read(self, offset, length):
+            return super().read(offset, length).ljust(length, b"\0")
+
+    damage = Sidecar.of(Sparse(pack_header(shape, table) + table)).damage(InMemory(b"").read)
+    assert not damage.healed and len(damage.lost) == shape.sectors
 
 
 def test_percents_as_people_type_them():

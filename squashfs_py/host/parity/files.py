@@ -23,7 +23,7 @@ def sidecar_of(objects: Objects, name: str) -> Iterator[Sidecar | None]:
             except OSError as error:
                 if is_bad_medium(error):
                     continue
-                if error.errno not in (errno.ENOENT, errno.EACCES):
+                if error.errno not in (errno.ENOENT, errno.EACCES, errno.EPERM):
                     raise
             break
         yield sidecar

@@ -15,6 +15,8 @@ from .shape import HEADER_SIZE, SECTOR, Shape, pack_header, unpack_header
 
 Read = Callable[[int, int], bytes]  # from an offset and a length
 
+MAX_HEALED = 128 << 20  # of one file. It is held in memory, and a sparse sidecar can claim any amount.
+
 _STEP = 256  # sectors in one read
 _BATCH = 256  # data shards that are encoded at a time, or else one stripe
 
@@ -106,7 +108,7 @@ class Sidecar:
         """Reads all of the file. Nothing counts as healed unless it matches its checksum."""
         shape, bad = self.shape, self.bad_sectors(read)
         missing: dict[int, list[int]] = {}
-        for sector in bad:
+        for sector in bad if len(bad) * SECTOR <= MAX_HEALED else ():
             missing.setdefault(sector % shape.stripes, []).append(sector // shape.stripes)
         # Solving for the missing shards is the slow part. A run of bad sectors needs it only a few times.
         alike: dict[tuple[tuple[int, ...], tuple[int, ...]], list[int]] = {}
@@ -150,14 +152,13 @@ class Sidecar:
         """One that the disk refuses is empty."""
         for first in sectors[::_STEP]:
             some = range(first, min(first + _STEP, sectors.stop))
-            data = _unless_bad(read, first * SECTOR, sum(map(self.shape.length_of, some)))
+            data = _attempt(read, first * SECTOR, min(some.stop * SECTOR, self.shape.size) - first * SECTOR)
             for sector in some:
-                start = (sector - first) * SECTOR
-                part = data[start : start + SECTOR]
-                yield (
-                    sector,
-                    part if data else _unless_bad(read, sector * SECTOR, self.shape.length_of(sector)),
-                )
+                if data is None:
+                    yield sector, _unless_bad(read, sector * SECTOR, self.shape.length_of(sector))
+                else:
+                    start = (sector - first) * SECTOR
+                    yield sector, data[start : start + SECTOR]
 
     def _parity_shard(self, number: int) -> bytes:
         """Empty unless it is sound."""
@@ -194,11 +195,15 @@ def _checksums(data: bytes) -> list[int]:
 
 
 def _unless_bad(read: Read, offset: int, length: int) -> bytes:
-    """Nothing, if the disk refuses twice: one failure may pass."""
-    for _ in range(2 if length else 0):
+    return (_attempt(read, offset, length) if length else None) or b""
+
+
+def _attempt(read: Read, offset: int, length: int) -> bytes | None:
+    """None if the disk refuses twice: one failure may pass."""
+    for _ in range(2):
         try:
             return read(offset, length)
         except OSError as error:
             if not is_bad_medium(error):
                 raise
-    return b""
+    return None

@@ -66,7 +66,9 @@ def check_parity(
     report.unprotected_bytes = unprotected_bytes(store)
     if report.unprotected_bytes and not report.damaged_parity:
         size_shown = format_size(report.unprotected_bytes)
-        report.notes.append(f"{size_shown} of its packs have no parity yet; `sqstore protect` adds it now")
+        report.notes.append(
+            f"{size_shown} of its packs and index have no parity yet; `sqstore protect` adds it now"
+        )
 
 
 def _size(store: Store, number: int) -> int:

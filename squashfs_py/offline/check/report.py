@@ -51,7 +51,7 @@ class CheckReport:
         self.beyond_parity: dict[str, int] = {}  # those that it cannot
         self.damaged_parity: list[str] = []  # sidecars, which a repair makes anew
         self.parity_percent = 0
-        self.unprotected_bytes = 0  # of packs that are yet to get it
+        self.unprotected_bytes = 0  # of packs and index.db that are yet to get it
         self.notes: list[str] = []  # not damage
 
     @property

@@ -3,11 +3,10 @@
 from collections.abc import Callable
 from contextlib import suppress
 
-from ...errors import DamagedError
+from ...errors import DamagedError, UnsupportedError
 from ...host.backend import is_bad_medium
 from ...host.parity.healing import pack_object
 from ...host.parity.percent import MAX_PERCENT
-from ...host.space import is_full
 from ...index.features import DENSE, PARITY
 from ...index.rows import STRAY, State
 from ...index.tables import Index
@@ -18,6 +17,8 @@ from ..check.report import CheckReport
 from ..check.run import Progress
 from .history import History
 from .report import RepairReport
+
+_NO_PARITY = OSError, UnsupportedError, MemoryError  # the repair goes on, and its closing check tells
 
 
 def _missed(numbers: set[int], open_store: Callable[[], Store]) -> set[int]:
@@ -89,12 +90,9 @@ class ParityRepair:
         parity.sync()
 
     def renew_index(self, percent: int) -> None:
-        try:
-            if percent:
+        if percent:
+            with suppress(*_NO_PARITY):
                 self._parity.index.protect(percent, lambda size: None)
-        except OSError as error:
-            if not is_full(error):
-                raise
 
     def _heal(self, number: int) -> None:
         parity = self._parity
@@ -117,7 +115,5 @@ class ParityRepair:
             with suppress(DamagedError):
                 self._parity.sync_pack(number)
                 self._parity.protect(number, size, percent)
-        except OSError as error:
-            if not is_full(error) and not is_bad_medium(error):  # the closing check tells of these
-                raise
+        except _NO_PARITY:
             self._report.unprotected_at = sequence
