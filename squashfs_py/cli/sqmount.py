@@ -26,8 +26,8 @@ _EXAMPLES = """
 """
 _OPTIONS = (
     "ro, allow_other, uid=USER, gid=GROUP, profile=fast|default|small|max, codec=NAME, cache=SIZE, "
-    "list_info, snapshot=NAME, autosnap=INTERVAL, encrypt, password_file=FILE, log=FILE, nonempty, trusted, "
-    "and the usual noexec, sync, nofail and so on"
+    "list_info, snapshot=NAME, autosnap=INTERVAL, parity=PERCENT, encrypt, password_file=FILE, log=FILE, "
+    "driver=DRIVER, nonempty, trusted, and the usual noexec, sync, nofail and so on"
 )
 
 
