@@ -137,13 +137,11 @@ class Password:
             need = "needs a new password" if is_new else "is encrypted, and needs its password"
             ways = f"{self._variable}_FILE, {self._variable}_COMMAND or {self._variable}"
             raise PasswordError(f"{store}: {need}; use {self._option}, or set {ways}")
-        from getpass import getpass
-
         from sqcodecs.console import printable
 
         try:
-            typed = getpass(f"{'New password' if is_new else 'Password'} for {printable(store)}: ")
-            if is_new and typed and getpass("The same again: ") != typed:
+            typed = _prompt(f"{'New password' if is_new else 'Password'} for {printable(store)}: ")
+            if is_new and typed and _prompt("The same again: ") != typed:
                 raise PasswordError(f"{store}: the two passwords differ")
         except EOFError:
             raise PasswordError(f"{store}: no password was typed") from None
@@ -180,6 +178,17 @@ def _as_bytes(text: str | bytes) -> bytes:
         return text.encode(errors="surrogateescape")
     except UnicodeEncodeError:  # whose message would show the password
         raise PasswordError("the password is not valid Unicode") from None
+
+
+def _prompt(question: str) -> str:
+    from getpass import getpass
+
+    try:
+        return getpass(question)
+    except (EOFError, KeyboardInterrupt, UnicodeError):  # then getpass leaves its line open
+        with suppress(OSError), open("/dev/tty", "w") as terminal:
+            print(file=terminal)
+        raise
 
 
 def _has_terminal() -> bool:

@@ -129,7 +129,9 @@ def test_it_is_asked_once_and_never_by_a_background_job(store):
     status, shown = at_a_terminal(f"sqstore repair {store}", [b"right\n"])
     assert (status, shown.count("Password for")) == (0, 1)
     status, shown = at_a_terminal(f"sqstore ls {store}", [b"\x04"])
-    assert status == 1 and "no password was typed" in shown
+    assert status == 1 and "no password was typed" in shown and ": \r\nsqstore: " in shown
+    status, shown = at_a_terminal(f"exec sqstore ls {store}", [b"\x03"])
+    assert status == 130 and shown.endswith(": \r\n")
     status, shown = at_a_terminal(f"set -m; sqstore ls {store} & wait $!", [])
     assert status == 1 and "needs its password" in shown
 
