@@ -56,9 +56,11 @@ def _rows(status: dict[str, Any]) -> Iterator[tuple[str, str]]:
     gains = f"{_size(status['reclaimable_bytes'])} by compact, about {_size(status['purgeable_bytes'])} with --purge"
     yield "reclaimable", "unknown" if status["reclaimable_bytes"] is None else gains
     yield "parity", _parity(status["parity_percent"], status["unprotected_bytes"])
+    # A mount for writing keeps a repair out.
+    remedy = "repair" if all(mount["read_only"] for mount in status["mounts"]) else "protect"
     for each in status["healed"]:
         sectors = console.counted(each["sectors"], "bad sector")
-        yield "healed", f"{sectors} of {each['file']}, in memory only; run `sqstore repair`"
+        yield "healed", f"{sectors} of {each['file']}, in memory only; run `sqstore {remedy}`"
     yield "last error", _error(status["last_error"]) if status["last_error"] else "none"
 
 

@@ -19,6 +19,7 @@ from ..host.channel import Line, Message
 from ..host.locks import current_writer
 from ..store import layout
 from ..store.ingest.reencode import Advance
+from ..store.media import writing_to
 from ..store.writable import WritableStore
 from .interrupt import deferred_interrupt
 from .site import POLL_SECONDS, Bars, Site
@@ -61,7 +62,11 @@ JOBS = {
 def run_job(
     path: str, name: str, arguments: Message, bars: Bars | None = None, password: Password | None = None
 ) -> Message:
-    password = password or Password()
+    with writing_to(path):
+        return _run_job(path, name, arguments, bars, password or Password())
+
+
+def _run_job(path: str, name: str, arguments: Message, bars: Bars | None, password: Password) -> Message:
     if password.is_given:  # a daemon needs none
         layout.try_password(path, password)
     # A daemon that has just been unmounted would drop the job. Opening the store waits for it to end.

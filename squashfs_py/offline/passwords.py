@@ -10,7 +10,7 @@ from ..host.disk import Disk
 from ..host.parity.findings import Findings
 from ..store import layout
 from ..store.key_files import KeyFiles, not_encrypted
-from ..store.media import is_volume, refuse_writing
+from ..store.media import is_volume, refuse_writing, writing_to
 from ..store.remote.volume import Volume
 
 
@@ -70,7 +70,7 @@ class Passwords:
 
     def _edit(self, edit: Callable[[Keyring], Keyring]) -> None:
         refuse_writing(self._path)
-        with self._files.locked():
+        with writing_to(self._path), self._files.locked():
             ring = self._files.read()
             if self.current not in ring.slots:
                 raise PasswordError(f"{self._path}: that password has just been removed")

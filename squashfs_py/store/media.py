@@ -1,7 +1,9 @@
 """Telling images and remote stores from folders, without loading what reads them."""
 
+import errno
 import os
-from contextlib import suppress
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from shlex import quote
 
 from ..errors import StoreError
@@ -9,6 +11,11 @@ from ..host.urls import as_place, is_url, names_an_image
 
 MANIFEST = "manifest"
 MAGIC = b"sqpycopy"
+_WAYS_TO_WRITE = {
+    errno.ENOSPC: "free some room, and run this again",
+    errno.EDQUOT: "free some room, and run this again",
+    errno.EROFS: "remount it writable, or work on a copy",
+}
 
 
 def is_volume(path: str) -> bool:
@@ -31,6 +38,17 @@ def refuse_writing(path: str) -> None:
         raise StoreError(
             f"{path}: {kind} is only read, and written by `sqstore copy`; change a store in a folder, and copy that"
         )
+
+
+@contextmanager
+def writing_to(path: str) -> Iterator[None]:
+    """If the disk is full or read-only, the error names the store and a way out, whichever file met it."""
+    try:
+        yield
+    except OSError as error:
+        if error.errno not in _WAYS_TO_WRITE or error.strerror != os.strerror(error.errno):
+            raise
+        raise OSError(error.errno, f"{error.strerror}; {_WAYS_TO_WRITE[error.errno]}", path) from None
 
 
 def way_to_mend(path: str) -> str:

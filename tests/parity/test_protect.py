@@ -189,6 +189,16 @@ def test_a_mount_heals_logs_and_shows_it(new_mount, store, files):
     assert bytes_of(store) == before
 
 
+def test_status_names_a_remedy_that_works_beside_a_writer(new_mount, store, files):
+    spoil(largest_pack(store), 10)
+    mount = new_mount(store).start()
+    assert all((mount / name).read_bytes() == content for name, content in files.items())
+    assert "in memory only; run `sqstore protect`" in run("sqstore", "status", mount.path).stdout
+    run("sqstore", "protect", mount.path)
+    assert as_json("status", mount.path)["healed"] == []
+    mount.stop()
+
+
 def test_protect_on_a_mounted_store(new_mount):
     mount = new_mount().start("parity=0")
     with (mount / "open").open("wb", buffering=0) as file:
@@ -222,7 +232,32 @@ def test_on_a_full_disk_parity_waits_and_nothing_else_does(small_disk):
         opened.write_bytes("a", content)
     report = check(str(store), jobs=1)
     assert report.sound and report.unprotected_bytes > 0 and "sqstore protect" in report.notes[0]
-    assert_one_line(run("sqstore", "protect", store, status=1), "No space")
+    assert_one_line(run("sqstore", "protect", store, status=1), store, "No space", "--parity 0")
     assert not [name for name in os.listdir(store / "packs") if name.endswith(".new")]
     run("sqstore", "protect", store, "--parity", "5")
     assert not check(str(store), jobs=1).unprotected_bytes and read_files(store) == {"a": content}
+
+
+def test_sqpack_says_when_parity_had_no_room(small_disk, tmp_path):
+    (source := tmp_path / "source").mkdir()
+    (source / "a").write_bytes(Random(1).randbytes(2_000_000))
+    words = "sqpack", source, small_disk / "store", "--profile", "fast", "--parity"
+    assert_one_line(run(*words, "100"), "has no parity", "sqstore protect")
+    assert not run(*words, "5").stderr
+
+
+def test_a_full_or_read_only_disk_is_named_and_a_full_one_still_heals(small_disk, monkeypatch):
+    monkeypatch.setenv("SQ_PASSWORD", "old")
+    monkeypatch.setenv("SQ_NEW_PASSWORD", "new")
+    with open_store(store := small_disk / "store", "w", profile="fast") as opened:
+        opened.write_bytes("a", Random(1).randbytes(100_000))
+    sound = (pack := largest_pack(store)).read_bytes()
+    spoil(pack, 3)
+    (store / "sq.key").unlink()
+    run("dd", "if=/dev/zero", f"of={small_disk}/filler", "bs=4096", status=1)
+    for command in ["repair"], ["key", "add"]:
+        assert_one_line(run("sqstore", *command, store, status=1), f"{store}: No space", "free some room")
+    assert pack.read_bytes() == sound
+    run("mount", "-o", "remount,ro", small_disk)
+    for command in ["repair"], ["key", "add"], ["protect"]:
+        assert_one_line(run("sqstore", *command, store, status=1), f"{store}: Read-only", "remount")

@@ -6,9 +6,11 @@ import sys
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from contextlib import closing, contextmanager, suppress
+from shlex import quote
 from typing import NamedTuple
 
 from sqcodecs.choose.orders import DelegatingPool, Encoders
+from sqcodecs.console import format_size
 from sqcodecs.parallel import core_count
 from sqcodecs.policy import Policy
 
@@ -20,6 +22,7 @@ from ...store import layout, snapshots
 from ...store.ingest.ingest import BATCH_BYTES
 from ...store.ingest.reencode import Reencoder
 from ...store.ingest.settling import regroup, settle
+from ...store.protection import unprotected_bytes
 from ...store.reclaim import compaction
 from ...store.reclaim.plan import CLOSING, URGENT
 from ...store.writable import WritableStore
@@ -144,6 +147,12 @@ def pack(
                 advance(0)
                 report.snapshot = snapshots.take(store, options.snapshot, options.epoch).name
         compaction.finish(store, CLOSING if options.epoch is None else WITHOUT_COMMITS)
+        with store.protection.in_passing():
+            if not store.protection.is_complete and (bare := unprotected_bytes(store)):
+                warn(
+                    f"{path}: is sound, but {format_size(bare)} of it has no parity; "
+                    f"check the disk and its room, and run `sqstore protect {quote(path)}`"
+                )
         if options.epoch is not None and store.key:
             warn(f"{path}: is sound, but not reproducible, since its keys are random")
         elif options.epoch is not None and has_salt(store):

@@ -21,6 +21,7 @@ from ...store.format.lineage import LOSSY, Step
 from ...store.format.packs import Packs
 from ...store.identity import MIXED, Identity, new_token
 from ...store.key_files import KeyFiles, foreign_key, is_encrypted
+from ...store.media import writing_to
 from ...store.parity import Parity
 from ...store.store import Store
 from ..check.report import Fault
@@ -78,14 +79,12 @@ def _repair(
     key = KeyFiles(path, disk).unlock(password)
     report = RepairReport()
     try:
-        with ExitStack() as resources:
+        with writing_to(path), ExitStack() as resources:
             disk = disk or Disk()
             backend = resources.enter_context(closing(PackFolder(Folder(path), disk)))
             parity = Parity(LocalFiles(Folder(path), disk), backend, Findings(path), key)
             _refuse_what_is_not_ours(path, backend, parity, key)
             lock = resources.enter_context(closing(WriterLock(path, "sqstore repair")))
-            if key:
-                KeyFiles(path, disk).mend(key)
             sidecars = ParityRepair(parity, report)
             sidecars.heal(progress, partial(Store, path, disk=disk, checking=True, password=password))
             faults = _rebuild(
@@ -97,6 +96,8 @@ def _repair(
                 lock.note(lambda: False, report.unprotected_at)
                 lock.sync_note()
             Space(Folder(path), lock).close()  # leaves the lock file as any writer does, with its last resort
+            if key:  # it takes room, and healing the packs takes none
+                KeyFiles(path, disk).mend(key)
             report.after = check(path, known_faults=faults, disk=disk, password=password)
     except (DamagedError, UnsupportedError) as error:
         raise type(error)(f"{path}: {error}") from None

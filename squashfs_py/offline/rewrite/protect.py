@@ -6,6 +6,7 @@ from typing import Any
 from ...errors import DamagedError, StoreError
 from ...host.parity.healing import pack_object
 from ...host.parity.percent import DEFAULT_PERCENT, MAX_PERCENT
+from ...host.space import is_full
 from ...store import layout
 from ...store.writable import WritableStore
 from ..site import Site
@@ -29,8 +30,16 @@ def protect(store: WritableStore, arguments: dict[str, Any], site: Site) -> dict
     before = layout.size_on_disk(store.path)
     store.set_parity(percent)
     store.commit()
-    with site.progress("protecting", total) as advance:
-        store.protection.run(advance, thorough=True)
+    try:
+        with site.progress("protecting", total) as advance:
+            store.protection.run(advance, thorough=True)
+    except OSError as error:
+        if not (percent and is_full(error)):
+            raise
+        way_out = "free some room, or drop the old parity first with --parity 0, and run this again"
+        raise OSError(
+            error.errno, f"{error.strerror}, so not all has {percent}% parity; {way_out}", store.path
+        ) from None
     site.finish()
     store.protection.run()
     return {
