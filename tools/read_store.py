@@ -403,6 +403,9 @@ class Stretch(NamedTuple):
             while cursor.tell() < len(body):
                 yield cursor.number(), cursor.take(cursor.number())
 
+    def link(self) -> int:
+        return Cursor(self.last.content()).numbers(6)[5] // 2
+
     def is_whole(self) -> bool:
         try:
             list(self.pieces())
@@ -513,6 +516,45 @@ def read_copy(path: Path) -> Files:
     return Files([manifest[94:]] if manifest[94:] else [], packs, lambda: runs)
 
 
+class Lineage(NamedTuple):
+    token: bytes
+    root: bytes
+    dropped: int
+    steps: list[tuple[bytes, int, int]]
+    names: set[bytes]
+
+
+def read_lineage(data: bytes, master: bytes | None) -> Lineage:
+    """See lineage.md."""
+    require(data.startswith(b"sqpyline") and has_checksum(data, len(data) - 4), "a lineage is damaged")
+    body = data[8:-4]
+    body = unseal(derive(master, "notes"), body[:12], body[12:], b"sqpyline") if master else body
+    cursor = Cursor(body)
+    root, (_base, dropped, count, former) = cursor.take(8), cursor.numbers(4)
+    require(0 < count <= 1024 and former <= 1024, "a lineage is too long")
+    steps = [(cursor.take(8), cursor.number(), cursor.number()) for _ in range(count)]
+    names = {cursor.take(8) for _ in range(former)}
+    received = cursor.number() if cursor.tell() < len(body) else 0
+    names.update(step[0] for step in steps[max(0, received - dropped) :])
+    return Lineage(steps[-1][0], root, dropped, steps, names)
+
+
+def require_unmixed(path: Path, master: bytes | None) -> None:
+    found = []
+    for file in sorted(path.glob("sq.id." + "[0-9a-f]" * 16))[:4096]:
+        with suppress(Unreadable, OSError):
+            if file.is_file() and not file.is_symlink():
+                lineage = read_lineage(mapped(file)[: 1 << 16], master)
+                found += [lineage] if file.suffix == f".{lineage.token.hex()}" else []
+
+    def replaces(one: Lineage, other: Lineage) -> bool:
+        is_forgotten = one.root == other.root and other.dropped + len(other.steps) <= one.dropped
+        return one is not other and (is_forgotten or other.token in one.names)
+
+    newest = [each for each in found if not any(replaces(other, each) for other in found)]
+    require(len(newest) == 1 or not found, "it is a mix of two copies")
+
+
 def is_copy(path: Path) -> bool:
     return path.is_file() or ((path / "manifest").is_file() and not (path / "index.db").exists())
 
@@ -525,6 +567,7 @@ class Store:
     ) -> None:
         files = read_copy(path) if is_copy(path) else read_folder(path)
         self._master = master = read_master_key(files.keys, password or os.environb.get(b"SQ_PASSWORD"))
+        require_unmixed(path, master)
         packs = [SealedPack(*pack, master) if master else Pack(*pack) for pack in files.packs.items()]
         self.packs = {pack.number: pack for pack in sorted(packs, key=lambda pack: pack.number)}
         self.tables: list[dict[Row, Row]] = [{} for _ in TABLES]
@@ -572,7 +615,7 @@ class Store:
             yield start, content
         require(held == inode.size - inode.holes, "a chunk is missing")
 
-    def _load_checkpoint(self, runs: dict[int, bytes]) -> tuple[int, int, int]:
+    def _load_checkpoint(self, runs: dict[int, bytes]) -> tuple[int, int, int, int]:
         if self._master:
             key, runs[0] = derive(self._master, "index"), runs.get(0, b"").removeprefix(b"sqpyseal")
             for number, row in list(runs.items()):
@@ -581,7 +624,7 @@ class Store:
                     runs[number] = unseal(key, row[:12], row[12:], number.to_bytes(8, "little"))
         manifest = Cursor(runs.get(0, b""))
         require(manifest.fixed(4) == zlib.crc32(runs[0][4:]), "the manifest fails its checksum")
-        sequence, *_, resume_pack, resume_offset, _next_run = manifest.numbers(9)
+        sequence, *_, ending, resume_pack, resume_offset, _next_run = manifest.numbers(9)
         for table, (key_codings, _) in enumerate(TABLES):
             if table > 9 and manifest.tell() == len(runs[0]):
                 break
@@ -589,18 +632,18 @@ class Store:
             for *_, number, checksum, _ in read_block(block, key_codings + "dpp", 1 << 20) if block else ():
                 require(number in runs and zlib.crc32(runs[number]) == checksum, f"run {number} is damaged")
                 self._apply(2 * table, runs[number])
-        return sequence, resume_pack, resume_offset
+        return sequence, resume_pack, resume_offset, ending // 2
 
-    def _load_image(self) -> tuple[int, int, int]:
+    def _load_image(self) -> tuple[int, int, int, int]:
         for pack in reversed(self._journals):
             for stretch in stretches(pack):
                 if stretch.last.kind == IMAGE and stretch.is_whole():
                     for piece in stretch.pieces():
                         self._apply(*piece)
-                    return stretch.last.id, pack.number + 1, 0
+                    return stretch.last.id, pack.number + 1, 0, stretch.link()
         raise Unreadable("the packs hold no whole image")
 
-    def _replay(self, checkpoint: int, resume_pack: int, resume_offset: int) -> None:
+    def _replay(self, checkpoint: int, resume_pack: int, resume_offset: int, link: int) -> None:
         found = [
             stretch
             for pack in self._journals
@@ -612,6 +655,10 @@ class Store:
         newest += newest + 1 in commits and commits[newest + 1].is_whole()
         for sequence in range(checkpoint + 1, newest + 1):
             require(sequence in commits, f"commit {sequence} is missing")
+            pack, named = commits[sequence].last.pack, commits[sequence].link()
+            follows = (named == link or not (named and link)) and pack.number >= resume_pack
+            require(follows, f"commit {sequence} is from another copy")
+            link, resume_pack = pack.salt, pack.number
             for piece in commits[sequence].pieces():
                 self._apply(*piece)
 

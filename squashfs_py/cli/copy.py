@@ -5,7 +5,7 @@ import argparse
 from sqcodecs import console
 
 from . import passwords
-from .sqstore import store_behind, warn
+from .sqstore import store_behind
 
 STORE = "FROM"
 EXAMPLES = """
@@ -41,11 +41,12 @@ def run(args: argparse.Namespace) -> int:
         progress=console.progress,
         jobs=args.jobs,
     )
-    for note in report.notes:
-        warn(note)
     if args.json:
         console.print_json(vars(report))
-    elif not report.changed:
+        return 0
+    for note in report.notes:
+        print(f"note: {console.printable(note)}")
+    if not report.changed:
         print("up to date")
     else:
         resumed = f", {report.resumed_records:,} more from an earlier try" if report.resumed_records else ""

@@ -9,7 +9,7 @@ from sqcodecs.errors import CorruptDataError
 from ..errors import DamagedError
 from . import columns
 from .columns import DELTA, PLAIN, Column
-from .rows import MAX_NUMBER, State
+from .rows import MAX_NUMBER, STATE_NUMBERS, State
 from .schemas import Schema
 from .sorted_map import Saved
 
@@ -33,7 +33,7 @@ class Manifest(NamedTuple):
 
 
 def pack(manifest: Manifest, schemas: list[Schema]) -> bytes:
-    parts = [varint.pack(*manifest.state, *manifest.resume, manifest.next_run)]
+    parts = [varint.pack(*manifest.state.numbers, *manifest.resume, manifest.next_run)]
     for schema, runs in zip(schemas, manifest.tables, strict=True):
         blob = b""
         if runs:
@@ -52,7 +52,7 @@ def unpack(data: bytes, schemas: list[Schema]) -> Manifest:
         raise DamagedError("the manifest in index.db fails its checksum")
     tables: list[list[tuple[Any, Saved]]] = []
     try:
-        numbers, offset = varint.unpack(data, 4, len(State._fields) + 3)
+        numbers, offset = varint.unpack(data, 4, STATE_NUMBERS + 3)
         for schema in schemas:
             length = 0
             if schema.number < _FIRST_TABLES or offset != len(data):
@@ -63,7 +63,7 @@ def unpack(data: bytes, schemas: list[Schema]) -> Manifest:
         raise DamagedError("the manifest in index.db is cut short") from None
     if max(numbers) > MAX_NUMBER:
         raise DamagedError("the manifest in index.db holds a counter past its limit")
-    return Manifest(State(*numbers[:-3]), Position(*numbers[-3:-1]), numbers[-1], tables)
+    return Manifest(State.from_numbers(numbers[:-3]), Position(*numbers[-3:-1]), numbers[-1], tables)
 
 
 def _unpack_runs(schema: Schema, blob: bytes) -> list[tuple[Any, Saved]]:

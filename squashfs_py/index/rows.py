@@ -15,6 +15,7 @@ MAX_LINKS = (1 << 32) - 1
 MAX_TIME = (1 << 34) * 10**9  # either side of 1970: about 544 years
 MIN_CHUNK_SHIFT, MAX_CHUNK_SHIFT = 12, 24
 TAIL_MASK = (1 << 32) - 1
+STATE_NUMBERS = 6
 STRAY = -1  # in place of a pack's live bytes: no commit accounts for it, so it is kept
 
 
@@ -77,6 +78,20 @@ class State(NamedTuple):
     next_pack: int = 1
     image_pack: int = 0  # holds the newest full copy of the tree
     closed: int = 0  # 1 if the writer ended in order
+    link: int = 0  # the salt of the pack with the commit that the next one follows, or 0 if that is not told
+
+    @classmethod
+    def from_numbers(cls, numbers: Sequence[int]) -> "State":
+        return cls._make([*numbers[:-1], numbers[-1] & 1, numbers[-1] >> 1])
+
+    @property
+    def numbers(self) -> tuple[int, ...]:
+        """As it is stored."""
+        return *self[:-2], self.closed | self.link << 1
+
+    def may_follow(self, before: "State") -> bool:
+        """Of a commit, as it is stored."""
+        return not (self.link and before.link) or self.link == before.link
 
 
 def is_valid_name(name: bytes) -> bool:

@@ -64,6 +64,11 @@ class Identity:
         guess = Step(token_of(varint.pack(*state), mark), state.sequence, GUESSED * bool(state.sequence))
         self.lineage = known or Lineage.starting_with(guess)
 
+    @property
+    def was_plain(self) -> bool:
+        """Whether its files have been in a store that is not encrypted: this one, or one that it was copied from."""
+        return self._key is None or bool(self.lineage.receipt and self.lineage.receipt.was_plain)
+
     def write(self, lineage: Lineage) -> None:
         """In place of all others. Durable on return. For whoever holds the writer's lock."""
         lineage = lineage.replacing(tuple(each.steps[-1].token for each in self.found.values()))

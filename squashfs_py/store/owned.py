@@ -22,7 +22,7 @@ from .key_files import KeyFiles, foreign_key
 from .protection import Protection
 from .signature import Signature
 from .store import Store
-from .takeover import Crash, packs_to_keep
+from .takeover import Crash, packs_to_keep, require_own_index
 from .transaction import Transaction
 
 IDS_PER_PACK = 1 << 22  # more than one can hold
@@ -112,6 +112,7 @@ class OwnedStore(Store):
             raise foreign_key(self.path)
         if self.flaw:
             raise DamagedError(self.flaw)
+        require_own_index(self)
         self.signature = Signature(
             self, is_packing=self._program == "sqpack", is_last=self._created_at is not None
         )

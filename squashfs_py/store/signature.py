@@ -38,7 +38,7 @@ class Signature:
         if self._is_done or not (self._is_last and self._identity):
             return
         store, before = self._store, self._identity.lineage
-        step = Step(token_of(varint.pack(*store.state), store.index.checksum), 0, self._flags)
+        step = Step(token_of(varint.pack(*store.index.saved_state), store.index.checksum), 0, self._flags)
         # What the store was before its first commit depends on who made it.
         is_new = not self._start and not self._identity.is_recorded
         with suppress(OSError):

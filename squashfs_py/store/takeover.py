@@ -1,12 +1,18 @@
 """What a new writer makes of all that lies past the last commit."""
 
+from contextlib import suppress
 from typing import NamedTuple
 
-from ..errors import DamagedError
+from ..errors import DamagedError, DamagedIndexError
+from ..host.backend import pack_name
 from ..index.manifest import Position
-from ..index.rows import State
-from .format.header import DATA
+from ..index.rows import Record, State
+from .format.header import DATA, IMAGE, PART
 from .format.packs import JOURNAL, PackFile, Packs
+from .hints import HASH_PREFIX
+from .store import Store
+
+_NEWEST_IDS = 256
 
 
 class Crash(NamedTuple):
@@ -30,6 +36,53 @@ def packs_to_keep(
             if _has_dropped_tail(packs[number], position.offset if number == position.pack else 0, is_noted):
                 kept.add(number)
     return kept
+
+
+def require_own_index(store: Store) -> None:
+    """With the index.db of another store, or of a copy that has gone its own way, every pack would pass for dead.
+
+    Bytes that are merely damaged prove nothing, and so are let through.
+    """
+    state, (number, offset) = store.index.saved_state, store.index.resume
+    name = f"packs/{pack_name(number if offset else state.image_pack)}"
+    try:
+        pack = store.packs[number if offset else state.image_pack]
+    except DamagedError:
+        raise DamagedError(f"{name} is missing, or index.db is another store's") from None
+    fits = _has_record_end(pack, offset) if offset else _may_be_image(pack, state.sequence)
+    if not (fits and pack.may_hold_commits):
+        raise DamagedError(f"index.db does not go with {name}; one of them is damaged, or another store's")
+    with suppress(DamagedIndexError):
+        rows = store.index.records
+        for record_id, record in [
+            *rows.page(None, None, 1),
+            *rows.page(max(0, state.next_record - _NEWEST_IDS))[-1:],
+        ]:
+            if _is_other_record(store, record_id, record):
+                raise DamagedError(f"index.db and packs/{pack_name(record.pack)} are from different stores")
+
+
+def _has_record_end(pack: PackFile, offset: int) -> bool:
+    if offset >= pack.size:
+        return offset == pack.size or (pack.heal() and offset <= pack.size)
+    with suppress(DamagedError):
+        return pack.header(offset) is not None
+    return not any(found.offset < offset < found.offset + found.length for found in pack.scan())
+
+
+def _may_be_image(pack: PackFile, sequence: int) -> bool:
+    with suppress(DamagedError):
+        first = pack.header(pack.start)
+        return first.kind in (PART, IMAGE) and first.id == sequence and not pack.salt
+    return True
+
+
+def _is_other_record(store: Store, record_id: int, record: Record) -> bool:
+    hint = (store.index.hints.get(record_id) or b"")[:HASH_PREFIX]
+    with suppress(DamagedError):
+        header = store.packs[record.pack].header(record.offset)
+        return (header.id, header.size) != (record_id, record.size) or not header.digest.startswith(hint)
+    return False
 
 
 def _has_dropped_tail(pack: PackFile, offset: int, is_noted: bool) -> bool:

@@ -25,6 +25,7 @@ from ..crypto.password import Password
 from ..errors import StoreError
 from ..host.disk import Disk
 from ..host.space import is_full
+from ..index.database import FORMAT_VERSION
 from ..index.manifest import Position
 from ..index.rows import State
 from ..index.sorted_map import FrozenRun
@@ -284,11 +285,13 @@ class WritableStore(OwnedStore):
             is_in_doubt = self.writer_lock.synced < self.state.sequence
             self.appender.sync(self.appender.unsynced(but=None if is_in_doubt else journal))
             state = State(*cut.state[:3], self.appender.next_pack, *cut.state[4:])
+            if self.appender.version >= FORMAT_VERSION and self.state.link != journal.salt:
+                state = state._replace(link=self.state.link)
             self.appender.append(JOURNAL, entry_records(COMMIT, state, changes_as_pieces(cut.changes)))
         except BaseException:
             self.view(self.index.restore_changes, cut.changes)
             raise
-        self.state, self.position = state, Position(journal.number, journal.size)
+        self.state, self.position = state._replace(link=journal.salt), Position(journal.number, journal.size)
         self._owes_commit = False
         return cut, [Unsynced(journal, journal.size)]
 
@@ -317,6 +320,8 @@ class WritableStore(OwnedStore):
         self, frozen: list[list[FrozenRun]], state: State, position: Position, pack: OpenPack | None
     ) -> None:
         state = state._replace(image_pack=self.index.saved_state.image_pack)
+        if self.appender.version < FORMAT_VERSION or self._created_at is not None:  # a salt is random
+            state = state._replace(link=0)
         may_be_named = False
         try:
             checkpoint = self.index.prepare(frozen)

@@ -374,9 +374,9 @@ def test_a_record_is_not_restored_from_one_of_another_size(empty):
         writer.create("short", noise(1)[:100])
         writer.create("long", noise(2))
     short, long = record_of(empty, "short"), record_of(empty, "long")
-    rewrite_record(empty, short, short.header._replace(digest=long.header.digest))
     with WritableStore(str(empty)) as writer:
         writer.index.hints.delete(short.header.id)
         writer.commit(image=True)
+    rewrite_record(empty, short, short.header._replace(digest=long.header.digest))
     (empty / "index.db").unlink()
     assert [path for path, _ in repaired(empty).after.damaged] == [b"short"]

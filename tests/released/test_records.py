@@ -9,7 +9,7 @@ TESTS = Path(__file__).parent.parent
 # tests/frozen holds each sample to its SHA256SUMS.
 RECORDS = {
     "frozen/v1/SHA256SUMS": "b441194a3ad3ed1eb405c0ce31084244b8c6a90ab0cd3af691e0265a59dc0631",
-    "frozen/v2/SHA256SUMS": "5f7943b0aa240dfd79f5d2002412fe94c865a80685a0c5e61c0e2957b9a69396",
+    "frozen/v2/SHA256SUMS": "c8309ec71417841b2ee48658aec9922e7ab38edc485f59266d94f8a251a3237e",
     "released/0.1.0.json": "efeb0f0cb32380c17dac23cbd24e2ddf894bde70953fc9ba4452dca1696c4c20",
 }
 

@@ -6,7 +6,7 @@ from contextlib import ExitStack, closing, suppress
 
 from ...crypto.keyring import Keyring
 from ...crypto.password import Password
-from ...errors import DamagedError, PasswordError, StoreError
+from ...errors import PasswordError, StoreError
 from ...host.backend import Backend
 from ...host.disk import Disk, Folder
 from ...host.locks import ReaderLock, WriterLock
@@ -157,8 +157,7 @@ class FolderDestination:
         if setup.keyring:
             keys = key_files.KeyFiles(self._path, self._disk)
             with keys.locked():
-                ours = keys.read()
-                keys.write(ours if ours.generation > setup.keyring.generation else setup.keyring)
+                keys.write(setup.keyring)
         database = layout.open_index(self._path, 0, setup.key, self._parity.index).database
         self._resources.callback(database.close)
         database.heal_on_disk()
@@ -202,10 +201,13 @@ class FolderDestination:
         self._lock.synced = 0  # index.db vouches for the last commit
 
     def _remove_all_but(self, packs: set[int]) -> None:
-        for number in sorted(set(self._packs.numbers()) - packs):
+        dead = sorted(set(self._packs.numbers()) - packs)
+        for number in dead:
             self._parity.discard(number)
-            with suppress(DamagedError):
-                self._packs.remove(number)
+        if dead:  # a sidecar that outlived its pack would make that look lost
+            self._parity.sync()
+        for number in dead:
+            self._packs.remove(number)
 
     def _count_sidecar(self, name: str) -> None:
         with suppress(OSError):

@@ -105,7 +105,11 @@ class Kinship:
 
     def _are_related(self) -> bool:
         source, held = self._source.lineage, self._held.lineage
-        return source.root == held.root or (bool(held.receipt) and self._is_unknown() and self._agrees())
+        if source.root == held.root:
+            return True
+        if not held.receipt or not self._is_unknown():
+            return False
+        return (held.receipt.place == _place_of(self._source) and not self._is_as_received) or self._agrees()
 
     def _is_unknown(self) -> bool:
         """Whether FROM's lineage cannot say if it has passed TO's point."""
@@ -121,6 +125,11 @@ class Kinship:
             return False
         if first.flags & step.flags & GUESSED and first.commits < step.commits:
             return False
+        if receipt.place not in (
+            0,
+            _place_of(self._source),
+        ):  # two copies that have parted can agree in all else
+            return False
         is_behind = state.next_inode < receipt.next_inode or state.next_record < receipt.next_record
         return not is_behind and self._agrees()
 
@@ -132,13 +141,18 @@ class Kinship:
         for number, old, new in Difference(INODES, held.runs, source.runs, 0):
             if old and new and number < receipt.next_inode and S_IFMT(old.mode) != S_IFMT(new.mode):
                 return False
-        has_evidence = receipt.place == _place_of(source) or source.lineage.root == held.lineage.root
+        shares_records = False
         for record_id, hint in held.runs.rows(HINTS):
             if record_id < receipt.next_record and (theirs := source.store.index.hints.get(record_id)):
                 if theirs[:HASH_PREFIX] != hint[:HASH_PREFIX]:
                     return False
-                has_evidence = True
-        return has_evidence
+                shares_records = True
+        if shares_records or source.lineage.root == held.lineage.root:
+            return True
+        # All may have been replaced. Then it has none from that time.
+        return receipt.place == _place_of(source) and not source.store.index.records.page(
+            None, receipt.next_record, 1
+        )
 
 
 def lineage_for(source: Side, held: Side | None, state: State, tree: int) -> Lineage:
@@ -156,6 +170,7 @@ def lineage_for(source: Side, held: Side | None, state: State, tree: int) -> Lin
         source.runs.next_saved,
         source.store.parity_percent or 0,
         _place_of(source) if steps[-1].flags & GUESSED else 0,
+        source.identity.was_plain,
         tree,
     )
     former = _names(held.identity.found.values()) if held else ()

@@ -3,7 +3,7 @@
 from shlex import quote
 from typing import NoReturn
 
-from ...errors import StoreError
+from ...errors import DamagedError, StoreError
 from ...store.store import Store
 from .runs import Runs
 
@@ -20,7 +20,12 @@ class Side:
         self.other = other
         self.identity = store.identity()
         self.lineage = self.identity.lineage
-        self.runs = Runs(store.index, self.blame)
+        if store.flaw:
+            self.fail(store.flaw)
+        try:
+            self.runs = Runs(store.index, self.blame)
+        except DamagedError as error:
+            self.fail(error)
 
     def blame(self, cause: object) -> CopyDamageError:
         helper = f" --from {quote(self.other)}" if self.other else ""

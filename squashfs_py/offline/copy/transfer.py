@@ -197,7 +197,10 @@ class Transfer:
         packs = set()
         if self._held:
             journal = appender.start_image(is_commit=True)
-            appender.write_image(journal, entry_records(COMMIT, state, self._commit_pieces()))
+            is_linked = appender.version >= FORMAT_VERSION
+            commit = state._replace(link=ours.link if is_linked else 0)
+            appender.write_image(journal, entry_records(COMMIT, commit, self._commit_pieces()))
+            state = state._replace(link=journal.salt if is_linked else 0)
             resume, packs = Position(journal.number, journal.size), {journal.number}
             sizes = [self._sizes[number] for number in self._journals(image_pack + 1)]
             needs_image |= tidying.is_image_due([*sizes, journal.size], self._sizes.get(image_pack, 0))

@@ -106,7 +106,7 @@ class History:
         first = self.state.sequence + 1
         if 0 < first <= sequence:
             self._lose(f"commit {first}" if first == sequence else f"commits {first} to {sequence}")
-            self.state = self.state._replace(sequence=sequence)
+            self.state = self.state._replace(sequence=sequence, link=0)
 
     def _lose(self, what: str) -> None:
         if not self.doubt:
@@ -118,7 +118,7 @@ class History:
 
     def _reach(self, state: State | None) -> None:
         if state:
-            self.state = State(*map(max, self.state, state))._replace(closed=state.closed)
+            self.state = State(*map(max, self.state, state))._replace(closed=state.closed, link=state.link)
             self._doubt_to = min(self._doubt_to, state.next_record)
 
     def _take_commit(self, layer: Layer, before: Layer | None) -> None:
@@ -130,6 +130,8 @@ class History:
         ):
             self._lose(f"commit {before.sequence}")  # that one was torn, and its second try lay here
         remains = Remains(self._packs, layer)
+        if remains.state and not remains.state.may_follow(self.state):
+            self._lose(f"what led up to commit {layer.sequence}, which is from another copy of the store")
         if None in remains:
             self._survey.unreadable.add(layer.pack)
             self._lose(f"a part of commit {layer.sequence}")
@@ -140,6 +142,7 @@ class History:
                 self._survey.unreadable.add(layer.pack)
                 self._lose(f"a part of commit {layer.sequence}")
         self._reach(remains.state)
+        self.state = self.state._replace(link=self._packs[layer.pack].salt)
 
     def _take_piece(self, piece: Piece) -> None:
         if piece.table >= len(self.index.tables):

@@ -8,7 +8,7 @@ from sqcodecs import varint
 from sqcodecs.errors import CorruptDataError
 
 from ...errors import DamagedError
-from ...index.rows import MAX_NUMBER, State
+from ...index.rows import MAX_NUMBER, STATE_NUMBERS, State
 from ...index.schemas import IMAGE_TABLES
 from ...index.tables import Piece
 from ...store.format.commits import find_entries, is_whole, read_content, split_pieces
@@ -29,9 +29,9 @@ class Remains:
         if layer.last:
             with suppress(DamagedError, CorruptDataError):
                 content = read_content(packs, layer.last)
-                numbers, offset = varint.unpack(content, 0, len(State._fields) + 1)
+                numbers, offset = varint.unpack(content, 0, STATE_NUMBERS + 1)
                 if numbers[0] == layer.sequence and max(numbers) <= MAX_NUMBER:
-                    self.state, self._declared_parts = State(*numbers[:-1]), numbers[-1]
+                    self.state, self._declared_parts = State.from_numbers(numbers[:-1]), numbers[-1]
                     self._last_pieces = split_pieces(content[offset:])
 
     def __iter__(self) -> Iterator[Piece | None]:

@@ -6,7 +6,7 @@ from functools import partial
 
 from ...crypto.cipher import MasterKey
 from ...crypto.password import Password, no_password
-from ...errors import DamagedError, StoreError, UnsupportedError
+from ...errors import DamagedError, PasswordError, StoreError, UnsupportedError
 from ...host.backend import AroundBadSectors, pack_name
 from ...host.disk import Disk, Folder
 from ...host.locks import WriterLock
@@ -66,10 +66,16 @@ def repair(
             raise StoreError(f"{copy}: is the store itself; name a copy of it")
     if is_encrypted(path) and (key := KeyFiles(path, disk).unlock(password)):
         password.keys[key.fingerprint] = key  # the copy may have the passwords of an earlier day
-    with with_or_without(
-        password, lambda given: Store(copy, disk=disk, checking=True, password=given)
-    ) as other:
+    try:
+        other = with_or_without(password, lambda given: Store(copy, disk=disk, checking=True, password=given))
+    except DamagedError as error:  # which names the copy, and not the store of the command
+        raise StoreError(str(error)) from None
+    with other:
         is_for_the_copy = other.key and not is_encrypted(path)
+        if is_for_the_copy and not other.identity(checking=True).was_plain:  # someone may have planted it
+            raise PasswordError(
+                f"{path}: has no key files, and {copy} has always been encrypted; put back sq.key from there"
+            )
         return _repair(path, progress, jobs, disk, no_password() if is_for_the_copy else password, other)
 
 

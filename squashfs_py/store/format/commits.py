@@ -10,7 +10,7 @@ from sqcodecs.registry import by_name
 
 from ...errors import DamagedError
 from ...index.columns import uncompressed
-from ...index.rows import MAX_NUMBER, State
+from ...index.rows import MAX_NUMBER, STATE_NUMBERS, State
 from ...index.tables import Checkpoint, Index, Piece
 from .content import decode_record
 from .header import COMMIT, IMAGE, PART, Header, digest_of
@@ -56,7 +56,7 @@ def entry_records(
         block = uncompressed(blob) if solid else blob
         body += varint.pack_common(table << 1 | deletes, len(block)) + block
         count += 1
-    yield record(kind, varint.pack(*state, parts) + body)
+    yield record(kind, varint.pack(*state.numbers, parts) + body)
 
 
 def image_records(state: State, index: Index, checkpoint: Checkpoint) -> Iterator[tuple[Header, bytes]]:
@@ -85,10 +85,10 @@ def read_entry(packs: Packs, entry: Entry) -> tuple[State, Iterator[Piece]]:
     """It or its pieces raise DamagedError unless the entry is whole. They are read one part at a time."""
     content = read_content(packs, entry.last)
     try:
-        numbers, offset = varint.unpack(content, 0, len(State._fields) + 1)
+        numbers, offset = varint.unpack(content, 0, STATE_NUMBERS + 1)
     except CorruptDataError:
         raise DamagedError("a commit is cut short") from None
-    state = State(*numbers[:-1])
+    state = State.from_numbers(numbers[:-1])
     if numbers[-1] != len(entry.parts) or state.sequence != entry.last.header.id or max(state) > MAX_NUMBER:
         raise DamagedError("a part of a commit is missing")
     bodies = chain((read_content(packs, part) for part in entry.parts), [content[offset:]])

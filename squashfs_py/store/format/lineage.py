@@ -47,6 +47,7 @@ class Receipt(NamedTuple):
     next_run: int  # the source's
     percent: int  # of the source's parity
     place: int  # a hash of where the source was, if its identity was a guess
+    was_plain: int  # 1 if the source, or the first in a line of copies, was not encrypted
     fingerprint: int
 
 

@@ -47,10 +47,17 @@ def replay(packs: Packs, index: Index, synced: int) -> Replayed:
     for sequence in range(state.sequence + 1, last + 1):
         if sequence not in commits:
             raise DamagedError(f"commit {sequence} is missing from the packs")
-        state, pieces = read_entry(packs, commits[sequence])
+        found, pieces = read_entry(packs, commits[sequence])
+        end = commits[sequence].last
+        if not found.may_follow(state) or end.pack < position.pack:
+            raise DamagedError(
+                f"commit {sequence} is from another copy of the store, which was written separately"
+            )
         for piece in pieces:
             index.apply(piece)
-        end = commits[sequence].last
-        position = Position(end.pack, end.offset + end.length)
+        state, position = (
+            found._replace(link=packs[end.pack].salt),
+            Position(end.pack, end.offset + end.length),
+        )
         index.take_changes()
     return Replayed(state, position, flaw)
