@@ -114,7 +114,7 @@ def prepared(workload: Workload, seed: int) -> Iterator[Sweep]:
 
 def _require_recovery(top: Path, user: User) -> None:
     """The store is sound as it was left, and the next writer finishes what could not be done."""
-    if layout.is_vacant(user.path):
+    if layout.is_vacant(user.path) or layout.is_unfinished_copy(user.path):
         if user.promise.exists:
             raise Broken("the store is gone")
         return

@@ -2,13 +2,14 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 from pathlib import Path
 from stat import S_ISREG
 
 from squashfs_py.errors import DamagedError
 from squashfs_py.index.rows import MIN_CHUNK_SHIFT
 from squashfs_py.offline.check.run import check
+from squashfs_py.offline.copy.side import CopyDamageError
 from squashfs_py.offline.repair.run import repair
 from squashfs_py.store.store import Store
 from squashfs_py.store.transaction import Transaction
@@ -67,6 +68,9 @@ class WaryUser(User):
         self._held.clear()
         super().abandon()
 
+    def undisturbed(self) -> AbstractContextManager[None]:
+        return self._failing.paused()
+
     def check(self) -> None:
         with self._step():
             if not (report := check(self.path, jobs=1, disk=self._disk)).sound:
@@ -100,7 +104,7 @@ class WaryUser(User):
             if not failed or len(self.heard) > 500:
                 raise
             self.heard.append(error)
-        except DamagedError as error:
+        except (DamagedError, CopyDamageError) as error:
             # SQLite has one code for bytes that are wrong and for EIO. Only another try tells them apart.
             if failed["index read"] < 2 or "index.db is damaged" not in str(error):
                 raise Broken(f"a failed call was reported as damage: {error}") from error

@@ -80,7 +80,7 @@ def _read_files(store: Store) -> Tree:
     tree = {}
     for path, number, inode in list(store.tree.walk())[1:]:
         content = bytearray(inode.target if S_ISLNK(inode.mode) else inode.size)
-        for offset, data in store.extents(number, inode):
+        for offset, data in () if S_ISLNK(inode.mode) else store.extents(number, inode):
             content[offset : offset + len(data)] = data
         tree[os.fsdecode(path)] = Entry(inode.mode, bytes(content))
     return tree

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext, suppress
 from pathlib import Path
 from stat import S_IFDIR, S_IFMT, S_IFREG, S_ISDIR
 
@@ -10,6 +10,7 @@ from sqcodecs.policy import Policy
 from squashfs_py.crypto.password import Password
 from squashfs_py.host.disk import Disk
 from squashfs_py.index.rows import ROOT
+from squashfs_py.offline.copy.run import copy
 from squashfs_py.offline.pack import run as pack
 from squashfs_py.offline.passwords import Passwords
 from squashfs_py.offline.rewrite.groups import dissolve_sparse_groups
@@ -17,7 +18,7 @@ from squashfs_py.offline.rewrite.protect import protect
 from squashfs_py.offline.rewrite.recompress import recompress
 from squashfs_py.offline.rewrite.settle import settle
 from squashfs_py.offline.site import Site
-from squashfs_py.store import snapshots
+from squashfs_py.store import layout, snapshots
 from squashfs_py.store.reclaim import compaction
 from squashfs_py.store.reclaim.plan import COMPLETE
 from squashfs_py.store.writable import WritableStore
@@ -203,6 +204,31 @@ class User:
             arguments = {"profile": policy.profile, "codec": policy.codec and policy.codec.name, "threads": 1}
             recompress(store, arguments, Site(store))
 
+    @contextmanager
+    def elsewhere(self) -> Iterator["User"]:
+        """Someone whose store is on another disk, which never fails."""
+        with scratch_folder() as folder:
+            other = User(Path(folder))
+            try:
+                with self.undisturbed():
+                    other.mount()
+                yield other
+            finally:
+                other.abandon()
+
+    def undisturbed(self) -> AbstractContextManager[None]:
+        return nullcontext()
+
+    def receive(self, other: "User") -> None:
+        """sqstore copy, from the other's store. Once more if it fails."""
+        self._foresee(other.tree)
+        for _ in range(2):
+            with self._step():
+                copy(other.path, self.path, jobs=1, disk=self._disk)
+                self.tree = other.tree
+                self._acknowledge()
+                return
+
     def change_password(self, old: str | None, new: str | None) -> None:
         """Without the one it adds, and without the other it removes. Call with no file unsaved."""
         self._change({PASSWORDS + name: Entry(0) if name == new else None for name in (old, new) if name})
@@ -214,6 +240,9 @@ class User:
         self._acknowledge()
 
     def _try_to_mount(self) -> None:
+        if layout.is_unfinished_copy(self.path):
+            with self.elsewhere() as other:  # any copy may take its place
+                self.receive(other)
         with self._step(), ExitStack() as on_failure:
             store = on_failure.enter_context(WritableStore(self.path, create=True, disk=self._disk))
             self._vfs = Vfs(store, self._policy)

@@ -46,7 +46,7 @@ def require_sound(path: str) -> Tree:
 
 def _examine(top: Path) -> Tree | None:
     path = str(top / STORE)
-    vacant = layout.is_vacant(path)
+    vacant = layout.is_vacant(path) or layout.is_unfinished_copy(path)
     found = {} if vacant else require_sound(path)
     user = User(top, promise=Promise((found,)))
     try:

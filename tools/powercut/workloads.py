@@ -177,6 +177,28 @@ def protecting(user: User, random: Random) -> None:
         user.protect(percent)
 
 
+def receiving(user: User, random: Random) -> None:
+    """The store is the copy of a busy one: made, brought up to date, and at last rid of most of its packs."""
+    with user.elsewhere() as other:
+        with user.undisturbed():
+            other.create("bulk")
+            other.write("bulk", 0, random.randbytes(100_000))
+        for turn in range(3):
+            with user.undisturbed():
+                for _ in range(4):
+                    _edit(other, random)
+                if turn == 1:
+                    other.snapshot("kept")
+                elif turn == 2:
+                    other.delete_snapshot("kept")
+                    if "bulk" in other.tree:
+                        other.remove("bulk")
+                    other.background("sweep")
+                    other.background("settle")
+                other.fsync()
+            user.receive(other)
+
+
 def resuming(user: User, random: Random) -> None:
     """What follows a crash. Tidying comes first, as it removes the most of what was found."""
     user.mount()
@@ -202,6 +224,7 @@ WORKLOADS: dict[str, Workload] = {
         grouping,
         logging,
         protecting,
+        receiving,
     )
 }
 
