@@ -7,6 +7,7 @@ from tools.bench.sections import (
     cluster,
     containers,
     context,
+    copies,
     everyday,
     history,
     limits,
@@ -33,7 +34,7 @@ SECTIONS: dict[str, Mapping[str, Experiment]] = {
     "history": history.EXPERIMENTS,
     "safety": safety.EXPERIMENTS,
     "cluster": cluster.EXPERIMENTS,
-    "copies": remote_copies.EXPERIMENTS,
+    "copies": copies.EXPERIMENTS | remote_copies.EXPERIMENTS,
     "limits": limits.EXPERIMENTS,
     "everyday": everyday.EXPERIMENTS,
 }

@@ -15,6 +15,7 @@ from tools.bench import mounts
 from tools.bench.packers import size_of
 from tools.bench.process import BenchError, product, run
 from tools.bench.rows import OURS, Row
+from tools.bench.sections.copies import change_one_file, store_of_small_files
 from tools.bench.workbench import Workbench, medians
 from tools.servers import s3
 from tools.servers.proxy import Proxy
@@ -108,16 +109,10 @@ def tar(bench: Workbench) -> Iterator[Row]:
 
 
 def second_copy(bench: Workbench, files: int) -> Iterator[Row]:
-    store, count, random_bytes = bench.fresh_path(), bench.scaled(files), random.Random(0).randbytes
-    with open_store(store, "w", profile="fast") as opened:
-        for number in range(count):
-            if not number % 1000:
-                opened.mkdir(str(number // 1000))
-            opened.write_bytes(f"{number // 1000}/{number}.txt", random_bytes(50).hex().encode())
+    store = store_of_small_files(bench, count := bench.scaled(files))
     with far_s3(bench) as proxy:
         run(product("sqstore"), "copy", store, URL)
-        with open_store(store, "w") as opened:
-            opened.write_bytes(f"{count // 2000}/{count // 2}.txt", b"changed\n" * 100)
+        change_one_file(store, count)
         proxy.seen.clear()
         seconds = run(product("sqstore"), "copy", store, URL)
     title = f"Second copy of {count:,} files to S3, after one small file changed"
