@@ -10,6 +10,7 @@ from typing import Any, Self
 IMAGE_SUFFIX = ".sqs"
 
 _START = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
+_ONE_SLASH = re.compile(r"(s3|sftp|https?):/(?!/)")  # as `pathlib` leaves it
 _USER = re.compile(r"(?<=://)([^/?#]*|[^/?#:]*:(?![0-9]+[/?#]).*)@", re.DOTALL)  # a password may hold a "/"
 HIDDEN = "***"
 
@@ -41,6 +42,8 @@ class Url(str):
 
 
 def is_url(path: str) -> bool:
+    if (short := _ONE_SLASH.match(path)) and not os.path.lexists(short[0]):
+        return True
     return isinstance(path, Url) or (
         _START.match(path) is not None and not path.lower().startswith("file://")
     )
@@ -48,8 +51,10 @@ def is_url(path: str) -> bool:
 
 def as_place(text: str) -> str:
     """A `Url` if it is one, and otherwise a path."""
+    if isinstance(text, Url):
+        return text
     if is_url(text):
-        return text if isinstance(text, Url) else Url(text)
+        return Url(text.replace(":/", "://", 1) if _ONE_SLASH.match(text) else text)
     return text[len("file://") :] if text.lower().startswith("file://") else text
 
 

@@ -70,5 +70,11 @@ def on_the_web(store, web_server, isolated):
 
 
 @pytest.fixture
+def only_on_demand(monkeypatch):
+    """This process fetches nothing ahead."""
+    monkeypatch.setattr("squashfs_py.host.remote.blocks._ONE_FILE", 1 << 60)
+
+
+@pytest.fixture
 def impatient(monkeypatch):
     monkeypatch.setenv("SQ_REMOTE_TIMEOUT", "1.5")

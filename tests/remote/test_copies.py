@@ -1,5 +1,6 @@
 """Copying to and from images and remote stores, and reading them in each way."""
 
+import errno
 import json
 import os
 import pickle
@@ -8,7 +9,8 @@ import subprocess
 import sys
 import threading
 import time
-from contextlib import closing
+from contextlib import closing, suppress
+from itertools import count
 from random import Random
 
 import fsspec
@@ -157,6 +159,7 @@ def test_a_second_copy_sends_what_is_new_and_a_third_nothing(in_s3, store, proxy
     assert objects(s3_server, in_s3) == before
 
 
+@pytest.mark.usefixtures("only_on_demand")
 def test_a_reader_outlives_a_copy_and_the_space_returns_later(in_s3, store, files, s3_server, monkeypatch):
     with open_store(store, "w") as opened:
         opened.delete_snapshot("monday")
@@ -312,7 +315,7 @@ def test_an_image_is_resumed_after_a_full_disk(place, store, files):
     class Full(Disk):
         def create(self, path):
             if "/image" in path:
-                raise OSError(28, "No space left on device")
+                raise OSError(errno.ENOSPC, "No space left on device")
             return super().create(path)
 
     to, image = place("image")
@@ -322,6 +325,35 @@ def test_an_image_is_resumed_after_a_full_disk(place, store, files):
     assert copy(str(store), to).records == 0
     assert_holds(to, files)
     assert_sound(to)
+
+
+def test_an_image_is_old_or_new_whichever_call_to_the_disk_fails(tmp_path):
+    class Failing(Disk):
+        def __init__(self, left):
+            self.left = left
+
+        def __getattribute__(self, name):
+            if name in ("create", "write", "sync", "sync_folder", "rename"):
+                self.left -= 1
+                if self.left < 0:
+                    raise OSError(errno.EIO, "it has failed")
+            return super().__getattribute__(name)
+
+    source, image = str(tmp_path / "source"), tmp_path / "x.sqs"
+    add_file(source, "name", b"old")
+    copy(source, str(image))
+    old = image.read_bytes()
+    add_file(source, "name", b"new")
+    for calls in count():
+        with suppress(OSError):
+            copy(source, str(image), disk=Failing(calls))
+            break
+        if image.read_bytes() == old:
+            copy(source, str(image))
+        assert_holds(image, {"name": b"new"})
+        assert_sound(image)
+        image.write_bytes(old)
+    assert calls > 20 and sorted(os.listdir(tmp_path)) == ["source", "x.sqs"]
 
 
 def test_a_large_image_goes_up_in_parts(place, store, proxy, monkeypatch):

@@ -6,6 +6,7 @@ import pickle
 import re
 import threading
 from contextlib import closing
+from pathlib import Path
 
 import pytest
 
@@ -168,6 +169,14 @@ def test_what_is_not_there(s3_url, web_server, monkeypatch):
     assert_one_line(sqstore("ls", s3_url, status=1), "SQ_REMOTE_TIMEOUT")
 
 
+def test_a_mistyped_address_makes_no_local_folder(in_s3, store, files, tmp_path):
+    for to in "me@host:backup", "host:/backup":
+        assert_one_line(sqstore("copy", store, to, status=1, cwd=tmp_path), "sftp://")
+    assert os.listdir(tmp_path) == ["store"]
+    assert_holds(Path(in_s3), files)
+    assert_holds(in_s3.replace("s3", "S3", 1) + "/", files)
+
+
 def test_web_servers(on_the_web, store, files):
     top, name = on_the_web.rsplit("/", 1)
     assert_holds(f"{top}/moved/{name}?signature=a%2Fb", files)
@@ -178,6 +187,7 @@ def test_web_servers(on_the_web, store, files):
         assert_one_line(sqstore("copy", store, to, status=1), "only read")
 
 
+@pytest.mark.usefixtures("only_on_demand")
 def test_an_image_that_is_replaced_is_not_taken_for_damage(on_the_web, web_server, store, files):
     image = web_server.top / on_the_web.rpartition("/")[2]
     with open_store(on_the_web) as opened:
@@ -189,6 +199,7 @@ def test_an_image_that_is_replaced_is_not_taken_for_damage(on_the_web, web_serve
             opened.read_bytes("noise2")
 
 
+@pytest.mark.usefixtures("only_on_demand")
 def test_sftp_knows_its_server_and_connects_again(place, store, ssh_server, files):
     to, folder = place("sftp")
     copy(str(store), to)

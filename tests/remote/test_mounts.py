@@ -84,7 +84,8 @@ def test_slow_fetches_hold_up_nobody_else(s3_url, proxy, mounted, tmp_path, monk
     held, may_go, is_holding = [], threading.Event(), True
 
     def hold(request, forward):
-        if is_holding:
+        start = int(request.headers["range"].removeprefix("bytes=").partition("-")[0])
+        if (is_holding and ".runs" in request.line) or (".pack" in request.line and start < 6 << 20):
             held.append(request.line)
             may_go.wait(60)
         return forward(request)

@@ -108,7 +108,9 @@ def cause_of(error: BaseException) -> str:
         if isinstance(cause, TimeoutError) or "Timeout" in type(cause).__name__:
             return "the server does not answer"
         if isinstance(cause, ssl.SSLCertVerificationError):
-            raise Refused("the server's certificate cannot be verified; SSL_CERT_FILE can name its authority")
+            raise Refused(
+                "the server's certificate cannot be verified; name its authority in SSL_CERT_FILE or AWS_CA_BUNDLE"
+            )
         if isinstance(cause, socket.gaierror):
             return "the server's name cannot be resolved"
         if isinstance(cause, ConnectionError) and cause.errno:

@@ -6,6 +6,8 @@ from email.utils import parsedate_to_datetime
 
 from .bucket import Passing, Refused
 
+# Otherwise fsspec closes a session when it is collected, even in a child, where it is still the parent's.
+OURS_TO_CLOSE = {"asynchronous": True, "skip_instance_cache": True}
 _PASSING = frozenset({408, 425, 429, 500, 502, 503, 504})
 
 

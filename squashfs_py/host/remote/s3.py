@@ -13,11 +13,11 @@ from aiobotocore.session import AioSession
 from botocore import exceptions
 from botocore.loaders import create_loader
 from botocore.parsers import ResponseParserError
-from fsspec.asyn import sync
+from fsspec.asyn import get_loop, sync
 
-from ..urls import Url
+from ..urls import HIDDEN, Url
 from .bucket import Bucket, Passing, Refused, Reply, cause_of, missing, silence, time_for
-from .ranges import failure, range_header, whole_size
+from .ranges import OURS_TO_CLOSE, failure, range_header, whole_size
 
 _LOADER = create_loader()
 _CONNECTIONS = 96
@@ -32,7 +32,12 @@ _PASSING_CODES = frozenset(
 )
 _FAILURES = (
     *(exceptions.ConnectionError, exceptions.HTTPClientError, exceptions.IncompleteReadError),
-    *(ResponseParserError, aiohttp.ClientError, OSError),  # s3fs makes the last of any status
+    *(
+        exceptions.FlexibleChecksumError,
+        ResponseParserError,
+        aiohttp.ClientError,
+        OSError,
+    ),  # s3fs makes the last of any status
 )
 _HINTS = {
     "NoSuchBucket": "make the bucket first",
@@ -50,8 +55,9 @@ class _Answer(Exception):
 
 class S3(Bucket):
     def __init__(self, url: Url) -> None:
+        self._loop = get_loop()
         self._bucket, _, self._prefix = url.whole.partition("://")[2].rstrip("/").partition("/")
-        if url != url.whole.rstrip("/"):
+        if "@" in self._bucket or HIDDEN in url:
             raise Refused("an S3 address takes no keys and no query; configure those as for the AWS tools")
         config = {
             "connect_timeout": silence(),
@@ -59,7 +65,7 @@ class S3(Bucket):
             "max_pool_connections": _CONNECTIONS,
             "retries": {"mode": "standard", "total_max_attempts": 1},  # tries within tries have no bound
         }
-        options = {**fsspec.config.conf.get("s3", {}), **url.options, "skip_instance_cache": True}
+        options = {**fsspec.config.conf.get("s3", {}), **url.options, **OURS_TO_CLOSE}
         self._fs = s3fs.S3FileSystem(**options | {"config_kwargs": config | options.get("config_kwargs", {})})
         self._fs.retries = 1
         if (
@@ -82,7 +88,7 @@ class S3(Bucket):
             raise missing(name)
         try:
             with _translated(expected=(404, 416)):
-                reply: Reply = sync(self._fs.loop, get, timeout=time_for(length))
+                reply: Reply = sync(self._loop, get, timeout=time_for(length))
         except _Answer as answer:
             if answer.status == 404:
                 raise missing(name) from None
@@ -129,7 +135,7 @@ class S3(Bucket):
     def close(self) -> None:
         if self._fs._s3 is not None:
             with suppress(TimeoutError):
-                sync(self._fs.loop, self._fs._s3.close, timeout=1)
+                sync(self._loop, self._fs._s3.close, timeout=1)
 
     def _upload(self, name: str, parts: Iterable[bytes], size: int, condition: dict[str, str]) -> None:
         at, expected = self._at(name), (404, 412, 501) if condition else ()
@@ -155,7 +161,7 @@ class S3(Bucket):
 
     def _call(self, method: str, size: int, expected: tuple[int, ...] = (), /, **request: Any) -> Any:
         with _translated(expected):
-            return sync(self._fs.loop, self._fs._call_s3, method, timeout=time_for(size), **request)
+            return sync(self._loop, self._fs._call_s3, method, timeout=time_for(size), **request)
 
 
 @contextmanager

@@ -26,6 +26,7 @@ _PROTOCOLS = {
     **dict.fromkeys(("http", "https"), ("web", "Web", "http")),
 }
 _ANY_OTHER = "other", "Other", "fsspec"
+_inherited: list[Bucket] = []  # through a fork. Even collecting one would close the parent's connections.
 _jitter = random.SystemRandom()
 
 
@@ -73,9 +74,10 @@ class Server(Bucket):
         self.tried(lambda: self._bucket.remove(name))
 
     def close(self) -> None:
-        if os.getpid() == self._process:  # after a fork, the connections are the parent's
-            self._closed.set()
-            self._bucket.close()
+        if os.getpid() != self._process:
+            return _inherited.append(self._bucket)
+        self._closed.set()
+        self._bucket.close()
 
     def tried(self, request: Callable[[], T]) -> T:
         """Pauses double, with jitter. Three silences in a row use up the timeout."""

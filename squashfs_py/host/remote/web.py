@@ -9,26 +9,27 @@ from urllib.parse import urlsplit
 
 import aiohttp
 import fsspec
-from fsspec.asyn import sync
+from fsspec.asyn import get_loop, sync
 
 from ..urls import Url
 from .bucket import READ_ONLY, Bucket, Passing, Refused, Reply, cause_of, missing, silence, time_for
-from .ranges import failure, range_header, whole_size
+from .ranges import OURS_TO_CLOSE, failure, range_header, whole_size
 
 
 class Web(Bucket):
     is_read_only = True
 
     def __init__(self, url: Url) -> None:
+        self._loop = get_loop()
         self._url = urlsplit(url.whole)
-        self._fs = fsspec.filesystem(url.scheme, **{**url.options, "skip_instance_cache": True})
+        self._fs = fsspec.filesystem(url.scheme, **{**url.options, **OURS_TO_CLOSE})
         self._fs.client_kwargs = {"trust_env": True, **self._fs.client_kwargs}  # proxies and .netrc, as curl
         self._fs.encoded |= "%" in url.whole  # or a signature would be quoted anew
-        self._session = sync(self._fs.loop, self._fs.set_session)
+        self._session = sync(self._loop, self._fs.set_session)
 
     def read(self, name: str, offset: int, length: int) -> Reply:
         try:
-            reply: Reply = sync(self._fs.loop, self._get, name, offset, length, timeout=time_for(length))
+            reply: Reply = sync(self._loop, self._get, name, offset, length, timeout=time_for(length))
         except (aiohttp.InvalidURL, aiohttp.TooManyRedirects, ValueError) as error:
             cause_of(error)  # a bad certificate is a ValueError too
             raise Refused("the address is not valid, or redirects without end") from None
@@ -50,7 +51,7 @@ class Web(Bucket):
 
     def close(self) -> None:
         with suppress(TimeoutError):
-            sync(self._fs.loop, self._session.close, timeout=1)
+            sync(self._loop, self._session.close, timeout=1)
 
     async def _get(self, name: str, offset: int, length: int) -> Reply:
         url = self._url._replace(path=f"{self._url.path.rstrip('/')}/{name}") if name else self._url
