@@ -3,15 +3,15 @@
 import asyncio
 import threading
 from collections import deque
-from collections.abc import Callable, Coroutine, Generator, Iterator, Sequence
+from collections.abc import Callable, Coroutine, Generator, Iterable, Iterator, Sequence
 from concurrent.futures import Future, wait
 from contextlib import contextmanager, suppress
 from itertools import count
-from typing import Any
+from typing import Any, TypeVar
 
 from sqcodecs.choose.chooser import confirm, gives_back, propose
 from sqcodecs.choose.contest import Choice
-from sqcodecs.choose.orders import Order
+from sqcodecs.choose.orders import Order, Stored
 from sqcodecs.choose.shortlists import QUICK_DECODERS
 from sqcodecs.parallel import in_tasks
 
@@ -20,6 +20,9 @@ from . import tasks
 from .build import this_build
 from .dispatch import Dispatcher
 from .link import Link
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
 
 _TASK_BYTES = {"fast": 4 << 20, "default": 1 << 20, "small": 512 << 10, "max": 256 << 10}
 _POLL_SECONDS = 0.2
@@ -51,6 +54,12 @@ async def _wind_up(link: Link) -> None:
     await asyncio.gather(*others, return_exceptions=True)
 
 
+def _bundled(orders: Sequence[Order]) -> Iterator[tuple[list[Order], int]]:
+    return in_tasks(
+        orders, lambda order: len(order.data), _TASK_BYTES[orders[0].policy.profile] if orders else 0
+    )
+
+
 class Cluster:
     def __init__(self, dispatcher: Dispatcher, loop: asyncio.AbstractEventLoop) -> None:
         self.threads = dispatcher.threads  # at the start
@@ -59,22 +68,24 @@ class Cluster:
         self._ranks = count()
 
     def choose(self, orders: Sequence[Order], poll: Callable[[], object]) -> Generator[Choice, None, None]:
-        return self._map(self._choose, orders, poll)
+        return self._map(self._choose, _bundled(orders), poll)
 
     def propose(self, orders: Sequence[Order], poll: Callable[[], object]) -> Generator[Choice, None, None]:
-        return self._map(self._propose, orders, poll)
+        return self._map(self._propose, _bundled(orders), poll)
+
+    def decode(self, blocks: Sequence[Stored], poll: Callable[[], object]) -> Generator[bytes, None, None]:
+        return self._map(self._decode, in_tasks(blocks, lambda block: block.size, _TASK_BYTES["max"]), poll)
 
     def _map(
         self,
-        work: Callable[[list[Order], int], Coroutine[Any, Any, list[Choice]]],
-        orders: Sequence[Order],
+        work: Callable[[list[Item], int], Coroutine[Any, Any, list[Result]]],
+        bundles: Iterable[tuple[list[Item], int]],
         poll: Callable[[], object],
-    ) -> Generator[Choice, None, None]:
+    ) -> Generator[Result, None, None]:
         """All are queued at once, so a slow one holds up no worker."""
-        pending: deque[Future[list[Choice]]] = deque()
+        pending: deque[Future[list[Result]]] = deque()
         try:
-            size = _TASK_BYTES[orders[0].policy.profile] if orders else 0
-            for bundle, _ in in_tasks(orders, lambda order: len(order.data), size):
+            for bundle, _ in bundles:
                 pending.append(asyncio.run_coroutine_threadsafe(work(bundle, next(self._ranks)), self._loop))
             while pending:
                 poll()
@@ -83,6 +94,13 @@ class Cluster:
         finally:
             for future in reversed(pending):
                 future.cancel()
+
+    async def _decode(self, blocks: list[Stored], rank: int) -> list[bytes]:
+        worker, contents = await self._dispatcher.run(tasks.decoding(blocks), rank)
+        if isinstance(contents, list | tuple) and [*map(type, contents)] == [bytes] * len(blocks):
+            return list(contents)
+        self._dispatcher.bar(worker, "sent a malformed result")
+        return [b""] * len(blocks)
 
     async def _propose(self, orders: list[Order], rank: int) -> list[Choice]:
         return (await self._encode(orders, rank))[1]

@@ -9,7 +9,7 @@ from blake3 import blake3
 
 from sqcodecs.choose.chooser import propose
 from sqcodecs.choose.contest import Choice
-from sqcodecs.choose.orders import Order
+from sqcodecs.choose.orders import Order, Stored
 from sqcodecs.context import Context, Dictionary
 from sqcodecs.encoded import Encoded, decode
 from sqcodecs.errors import CorruptDataError, UnknownCodecError
@@ -109,8 +109,17 @@ def checking(claims: Sequence[tuple[Choice, bytes]]) -> Task:
 
 
 def _check(context: Context, encoded: Encoded, size: int) -> bytes:
+    return proof(_decode(context, encoded, size), context)
+
+
+def decoding(blocks: Sequence[Stored]) -> Task:
+    items = [(context, (encoded, size)) for encoded, size, context in blocks]
+    return Task(_decode, items, sum(block.size for block in blocks))
+
+
+def _decode(context: Context, encoded: Encoded, size: int) -> bytes:
     try:
-        return proof(decode(encoded, size, context), context)
+        return decode(encoded, size, context)
     except (CorruptDataError, UnknownCodecError):
         return b""
 

@@ -13,7 +13,7 @@ from ..errors import DamagedError, DamagedIndexError, LostRecordError
 from ..index.rows import MAX_CHUNK_SHIFT
 from .cache import ChunkCache
 from .format.content import ReadRecord, decode_record, with_healing
-from .format.header import DATA, DICTIONARY, TWIN, Header
+from .format.header import DATA, DICTIONARY, TWIN, Header, digest_of
 from .format.patch import Patch, apply_patches, descend
 from .format.policy_ids import CONTAINER_CODECS, PATCH, QUICK_CODECS
 
@@ -139,6 +139,19 @@ class Decoder:
             )
         return source.content
 
+    def offer(self, gathered: Gathered, content: bytes) -> None:
+        """Take what someone else has decoded, if it matches the hash."""
+        if len(content) == gathered.header.size and digest_of(content) == gathered.header.digest:
+            gathered.content = content
+            self.cache.put(gathered.header.id, content)
+
+    def context_of(self, gathered: Gathered) -> Context:
+        source = gathered.dictionary
+        if source is None and not gathered.bases:
+            return NO_CONTEXT
+        dictionary = None if source is None else self.finish_dictionary(gathered.header.dictionary, source)
+        return Context(dictionary, tuple(map(self.finish, gathered.bases)))
+
     def fetch_dictionary(self, record_id: int) -> Dictionary | list[Gathered]:
         if dictionary := self._dictionaries.get(record_id):
             return dictionary
@@ -238,12 +251,7 @@ class Decoder:
         return gathered
 
     def _decode(self, gathered: Gathered) -> bytes:
-        header = gathered.header
-        context = NO_CONTEXT
-        if gathered.dictionary is not None or gathered.bases:
-            source = gathered.dictionary
-            dictionary = None if source is None else self.finish_dictionary(header.dictionary, source)
-            context = Context(dictionary, tuple(map(self.finish, gathered.bases)))
+        header, context = gathered.header, self.context_of(gathered)
         if gathered.patches:
             content = apply_patches(context.bases[0], gathered.patches)
             self.cache.discard(gathered.patches[-1].base)  # or each write would leave a chunk behind there

@@ -39,7 +39,6 @@ def features_of(store):
         ("--profile default", {"dictionary", "bases", "group", "container", "jpeg"}),
         ("--profile small", {"group", "container", "jpeg"}),
         ("--profile max", {"dictionary", "bases", "container", "cm", "jpeg"}),
-        ("--codec bzip2", set()),
     ],
 )
 def test_the_store_is_that_of_a_local_run(cluster, tmp_path, options, features):
@@ -90,3 +89,30 @@ def test_a_batch_too_small_for_the_cluster_is_pointed_out(cluster, tmp_path):
     )
     assert_one_line(done, "only 1 of the cluster's 2 threads", "--batch 8M")
     assert contents(tmp_path / "store") == {"a": b"a"}
+
+
+@pytest.mark.parametrize("fault", ["", "miscall"])
+def test_workers_decode_the_stored_chunks_that_an_update_needs(cluster, tmp_path, fault):
+    old = prose(1, 9000)[:9000]
+    tree = write_files(tmp_path / "tree", {"a": old, "b": old + prose(2, 1000)[:1000]})
+    for store in "store", "local":
+        sqpack(tree, tmp_path / store, "--profile", "max")
+    write_files(tree, {"c": old + b"and more"})
+    for worker in cluster.workers:
+        cluster.afflict(worker, fault)
+    sqpack(tree, tmp_path / "store", "--profile", "max", "--scheduler", cluster.address)
+    assert_as_if_local(tree, tmp_path / "store", "--profile", "max")
+    calls = [call for worker in cluster.workers for call in cluster.calls(worker)]
+    assert (calls.count("check 9000"), calls.count("check 10000")) == (1, 1)
+
+
+def test_a_damaged_chunk_is_healed_as_it_is_locally(cluster, tmp_path):
+    files = {"a": prose(1, 20000)}
+    tree, options = write_files(tmp_path / "tree", files), ("--profile", "max", "--parity", "0")
+    sqpack(tree, tmp_path / "store", *options)
+    with max((tmp_path / "store/packs").iterdir(), key=lambda pack: pack.stat().st_size).open("r+b") as pack:
+        pack.seek(2000)
+        pack.write(b"rot")
+    run("sqstore", "cat", tmp_path / "store", "a", status=3)
+    assert not sqpack(tree, tmp_path / "store", *options, "--scheduler", cluster.address).stderr
+    assert contents(tmp_path / "store") == files

@@ -5,6 +5,7 @@ from concurrent.futures import Executor, ThreadPoolExecutor
 from typing import NamedTuple, Protocol
 
 from ..context import NO_CONTEXT, Context
+from ..encoded import Encoded
 from ..policy import Policy
 from .chooser import propose
 from .contest import Choice
@@ -20,6 +21,14 @@ class Order(NamedTuple):
     is_base: bool = False
 
 
+class Stored(NamedTuple):
+    """The arguments of `decode`."""
+
+    encoded: Encoded
+    size: int
+    context: Context
+
+
 class Encoders(Protocol):
     """Others who encode for us. Any thread may call them. `poll` is called while they are awaited, and may raise."""
 
@@ -28,6 +37,9 @@ class Encoders(Protocol):
 
     def propose(self, orders: Sequence[Order], poll: Callable[[], object]) -> Generator[Choice, None, None]:
         """Likewise for `propose`. Nobody has checked these."""
+
+    def decode(self, blocks: Sequence[Stored], poll: Callable[[], object]) -> Generator[bytes, None, None]:
+        """Likewise for `decode`, and unchecked too. Empty for what did not decode."""
 
 
 class DelegatingPool(ThreadPoolExecutor):

@@ -61,7 +61,9 @@ class Ingest:
         self._pool = pool
         self._memory = memory
         self._advance = advance
-        self._reuse = Reuse(store, policy, pool, memory // 2, strict=strict, usable=usable)
+        self._reuse = Reuse(
+            store, policy, pool, memory // 2, partial(advance, 0), strict=strict, usable=usable
+        )
         self.writer = Writer(store, policy, pool, self._reuse.decoder, replacing=replacing)
         self._chunks: dict[bytes, Chunk] = {}
         self._bytes = 0

@@ -8,6 +8,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 from sqcodecs.choose.batch import may_be_base
+from sqcodecs.choose.orders import encoders_of
 from sqcodecs.choose.planner import Known
 from sqcodecs.context import Dictionary
 from sqcodecs.parallel import TASK_SIZE, ordered_map
@@ -17,12 +18,14 @@ from ...errors import DamagedIndexError, StoreError
 from ...host.backend import is_bad_medium
 from ...index.rows import Record
 from ..decoder import Gathered, effort_to_finish
-from ..format.policy_ids import PROFILE_NAMES, policy_id_of, reads_as_quickly
+from ..format.policy_ids import PROFILE_NAMES, is_slow, policy_id_of, reads_as_quickly
 from ..writable import WritableStore
 from .candidates import Candidates
+from .decoding_elsewhere import decode_elsewhere
 
 _DICTIONARIES_OFFERED = 8
 _GROUP_BYTES = 8 << 20
+_CLUSTER_CACHE = 6  # times the usual: a whole cluster waits for a base that has to be decoded again
 _WASTE = 2 << 20
 _WARY_BYTES = 128 << 20
 _NEAR_COPY = 0.75
@@ -43,12 +46,16 @@ class Reuse:
         policy: Policy,
         pool: Executor,
         memory: int,
+        poll: Callable[[], None],
         *,
         strict: bool,
         usable: Callable[[int], bool],
     ) -> None:
         self.first_own = store.records.next_id  # from here on, records are too new to doubt
-        self.decoder = store.records.decoder(memory)
+        self._encoders = encoders_of(pool)
+        is_costly = self._encoders is not None and is_slow(policy_id_of(policy))
+        self.decoder = store.records.decoder(memory * _CLUSTER_CACHE if is_costly else memory)
+        self._poll = poll
         self._store = store
         self._policy = policy
         self._policy_id = policy_id_of(policy)
@@ -169,7 +176,7 @@ class Reuse:
         results: list[object] = []
         sources: list[bytes | Gathered | Exception] = []
         source: bytes | Gathered | Exception
-        load = 0
+        load, most = 0, 2 * self._memory if self._encoders else _GROUP_BYTES
         for count, record_id in enumerate(ids, 1):
             try:
                 source = self.decoder.fetch(record_id)
@@ -177,7 +184,9 @@ class Reuse:
                 source = error
             sources.append(source)
             load += source.header.size if isinstance(source, Gathered) else 0
-            if load >= _GROUP_BYTES or count == len(ids):
+            if load >= most or count == len(ids):
+                if self._encoders:
+                    decode_elsewhere(sources, self.decoder, self._encoders, self._poll)
                 results += ordered_map(decode, sources, effort_to_finish, self._pool, TASK_SIZE)
                 sources, load = [], 0
         return results
