@@ -112,10 +112,15 @@ class Identity:
         found = sorted(
             {each.name: each for each in self.found.values()}.values(), key=lambda each: -each.length
         )
+        replaced: set[bytes] = set()
+        forgotten: dict[bytes, int] = {}  # the most steps that any has dropped, by root
+        for each in found:
+            replaced |= set(each.names) - {each.steps[-1].token}
+            forgotten[each.root] = max(each.dropped, forgotten.get(each.root, 0))
         return [
             each
             for each in found
-            if not any(other is not each and other.has_replaced(each) for other in found)
+            if each.steps[-1].token not in replaced and each.length > forgotten[each.root]
         ] or found
 
 

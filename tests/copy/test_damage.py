@@ -6,9 +6,12 @@ import pytest
 
 from squashfs_py.crypto.password import Password
 from squashfs_py.errors import StoreError
+from squashfs_py.index.schemas import PAST_CHUNKS, PAST_ENTRIES, PAST_INODES
 from squashfs_py.offline.repair.run import repair
-from squashfs_py.store.format.header import DICTIONARY, TWIN
+from squashfs_py.store import snapshots
+from squashfs_py.store.format.header import COMMIT, DICTIONARY, TWIN
 from squashfs_py.store.store import Store
+from squashfs_py.store.writable import WritableStore
 from tests.copy.pair import assert_copies, assert_sound, copied, on_disk, put, tree_of, without_lineage
 from tests.frozen.samples import copy_of
 from tests.offline.damaging import Writer, of_kind, pack_path, record_of, spoil, spoil_run
@@ -33,6 +36,12 @@ def repaired(store, copy, **options):
 def packs_with_data(path):
     with Store(str(path)) as opened:
         return [pack_path(path, number) for number, _ in opened.index.packs.items()]
+
+
+def journals_of(path):
+    with Store(str(path), checking=True) as opened:
+        packs = opened.packs
+        return [pack_path(path, number) for number in packs.numbers() if packs[number].may_hold_commits]
 
 
 @pytest.mark.parametrize("part", ["payload", "header"])
@@ -115,13 +124,61 @@ def test_a_pack_that_the_copy_has_lost_is_noticed(source, target):
 
 def test_names_that_a_repair_lost_do_not_go_from_the_copy(store, target):
     copied(store, target)
-    with Store(str(store)) as opened:
-        journals = [number for number in opened.packs.numbers() if opened.packs[number].may_hold_commits]
-    for path in store / "index.db", *(pack_path(store, number) for number in journals[:-1]):
+    *older, newest = journals_of(store)
+    for path in store / "index.db", *older:
         path.unlink()
-    pack_path(store, journals[-1]).write_bytes(pack_path(store, journals[-1]).read_bytes()[:-9])
+    newest.write_bytes(newest.read_bytes()[:-9])
     assert not repair(str(store)).complete
     assert_fails(store, target, "has lost files in a repair|is newer than")
+
+
+@pytest.mark.parametrize("table", [PAST_INODES.number, PAST_ENTRIES.number, PAST_CHUNKS.number])
+def test_nor_does_what_it_lost_of_a_snapshot(source, target, table):
+    with WritableStore(str(put(source, a=prose(1, 9000)))) as store:
+        snapshots.take(store, "then")
+        store.finish()
+    copied(put(source, a=None), target)
+    spoil_run(source, table)
+    for path in journals_of(source):
+        path.unlink()
+    assert not repair(str(source)).complete
+    assert_fails(source, target, "has lost files in a repair|is lost")
+
+
+def test_nor_does_a_commit_that_it_took_for_torn(source, target):
+    writer = Writer(put(source, a=b"a"))
+    for name in "bc":
+        writer.create(name, name.encode())
+        writer.commit()
+    writer.lose_power()
+    copied(source, target)
+    spoil(source, of_kind(source, COMMIT)[-1])
+    repair(str(source))
+    assert "c" not in tree_of(source)
+    assert_fails(source, target, "is newer than")
+
+
+def test_a_repair_from_an_older_copy_is_no_licence_to_replace_a_newer(source, target, tmp_path):
+    copied(put(source, a=b"a", gone=b"gone"), tmp_path / "oldest")
+    copied(put(source, b=b"b"), tmp_path / "older")
+    writer = Writer(source)
+    writer.create("c", b"c")
+    writer.commit()
+    writer.crash()
+    copied(source, target)
+    journals_of(source)[-1].unlink()
+    assert not repaired(source, tmp_path / "older").complete
+    assert_fails(source, target, "has lost files in a repair")
+    for name in "older", "oldest":
+        assert_copies(put(source, gone=None), tmp_path / name)
+
+
+def test_a_record_that_the_copys_own_repair_left_lost_is_sent_again(source, target):
+    copied(put(source, a=prose(1, 3000)), target)
+    packs_with_data(target)[0].unlink()
+    assert not repair(str(target)).complete
+    assert_copies(put(source, same=prose(1, 3000)), target)
+    assert_copies(put(source, a=None), target)
 
 
 class TestRepairFrom:

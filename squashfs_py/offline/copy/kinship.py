@@ -4,6 +4,7 @@ import os
 import zlib
 from collections.abc import Iterable
 from functools import cached_property
+from itertools import chain
 from stat import S_IFMT
 
 from sqcodecs import varint
@@ -11,11 +12,11 @@ from sqcodecs import varint
 from ...errors import StoreError
 from ...host.urls import resolved
 from ...index.rows import State
-from ...index.schemas import ENTRIES, HINTS, INODES, SNAPSHOTS
+from ...index.schemas import ENTRIES, HINTS, INODES, PAST_ENTRIES, PAST_INODES, SNAPSHOTS
 from ...store.format.lineage import GUESSED, LOSSY, PACKED, Lineage, Point, Receipt, Step
 from ...store.hints import HASH_PREFIX
 from ...store.identity import token_of
-from .fingerprint import fingerprint
+from .fingerprint import fingerprint, weight
 from .runs import Difference
 from .side import Side
 
@@ -56,13 +57,39 @@ class Kinship:
             raise RefusedError(
                 f"{held.name}: {cause} {source.name}, and a copy would lose those changes; copy to a new place"
             )
-        seen = {step.token for step in held.lineage.steps}
-        later = source.lineage.steps[max(0, point.place - source.lineage.dropped) :]
-        if any(step.flags & LOSSY and step.token not in seen for step in later) and self._would_lose():
+        if self._has_lost_since(point) and (self._would_lose() or self._would_alter_snapshots()):
             raise RefusedError(
                 f"{source.name}: has lost files in a repair, and {held.name} may still have them; "
                 "keep that, and copy to a new place"
             )
+
+    def _has_lost_since(self, point: Point) -> bool:
+        source, seen = self._source.lineage, {step.token for step in self._held.lineage.steps}
+        return any(
+            step.may_have_lost(source.commits_between(point, place))
+            for place, step in enumerate(source.steps, source.dropped)
+            if step.flags & LOSSY and place >= point.place and step.token not in seen
+        )
+
+    def _would_alter_snapshots(self) -> bool:
+        """A lost chunk needs no test here: it names a record that cannot be sent."""
+        ours, theirs = self._held.store, self._source.store
+        snapshots = ours.snapshots.all()
+        if not set(snapshots) <= set(theirs.snapshots.all()):
+            return True
+        views = [(ours.at(snapshot).index, theirs.at(snapshot).index) for snapshot in snapshots]
+        for live, past in ((INODES, PAST_INODES), (ENTRIES, PAST_ENTRIES)) if views else ():
+            table, old, new = live.number, self._held.runs, self._source.runs
+            keys = chain(
+                (key for key, _, _ in Difference(live, old, new, 0)),
+                (key[0] if live is INODES else key[:-1] for key, _, _ in Difference(past, old, new, 0)),
+            )
+            for key in keys:
+                for pair in views:
+                    before, after = (weight(table, key, index.tables[table].get(key)) for index in pair)
+                    if before and before != after:
+                        return True
+        return False
 
     def _would_lose(self) -> bool:
         """Whether a copy would take a name out of TO, or an older file into it."""

@@ -29,6 +29,8 @@ from ...store.format.commits import entry_records
 from ...store.format.header import COMMIT, IMAGE
 from ...store.hints import HASH_PREFIX
 from ...store.owned import IDS_PER_PACK
+from ..check.timeline import chunk_records
+from ..number_set import NumberSet
 from . import fingerprint, tidying
 from .accounts import Accounts
 from .destination import Destination, Setup
@@ -62,6 +64,8 @@ class Transfer:
         self._fingerprint = kinship.fingerprint if kinship and held else 0
         self._has_changes = self._features != dict(self._old.rows(schemas.FEATURES))
         self._void_from = receipt.next_record if receipt and not is_untouched else None
+        self._new_from = receipt.next_record if receipt and is_untouched else self._old_state.next_record
+        self._absent: NumberSet | None = None  # older records that FROM has, and TO has not
         self._compare()
 
     @property
@@ -134,7 +138,7 @@ class Transfer:
                         and new
                         and (old or b"")[:HASH_PREFIX] != new[:HASH_PREFIX]
                     ):
-                        self._compare_record(key)
+                        self._compare_hint(key, old)
                     continue
                 if old != new:
                     if old:
@@ -145,6 +149,19 @@ class Transfer:
         for runs in self._old, self._source.runs:
             for record_id, _ in runs.rows(schemas.DICTIONARIES) if self._held else ():
                 self._compare_record(record_id)
+        if self._held and self._absent:  # a repair of TO may have had to leave chunks without their records
+            for record_id in filter(self._absent.__contains__, chunk_records(self._held.store.index)):
+                gain(record_id)
+
+    def _compare_hint(self, record_id: int, old: bytes | None) -> None:
+        """One that is new, or shows another hash than TO's."""
+        if old:
+            self._void_from = min(record_id, self._void_from or record_id)
+        elif self._accounts.old(record_id):
+            self._compare_record(record_id)
+        elif record_id < self._new_from:
+            self._absent = self._absent or NumberSet()
+            self._absent.add(record_id)
 
     def _compare_record(self, record_id: int) -> None:
         """Once both sides have been written, an id may mean one thing here and another there."""

@@ -9,7 +9,7 @@ from ...index.rows import MAX_NUMBER, State
 from ...index.schemas import IMAGE_TABLES, RUN_ROWS
 from ...store.format.content import decode_record
 from ...store.format.header import DATA, Header
-from ...store.format.lineage import GUESSED, Lineage
+from ...store.format.lineage import GUESSED, Lineage, Point
 from ...store.hints import HASH_PREFIX, Hints
 from ...store.identity import Identity
 from ...store.store import Store
@@ -21,7 +21,7 @@ class Donor:
 
     def __init__(self, store: Store, ours: Identity) -> None:
         self.state = State()  # its names are ours as of this sequence number
-        self.has_names = False
+        self.point: Point | None = None  # in our lineage, if its names were ours
         self.shared_below = 0  # ids that mean the same here and there
         self._store = store
         self._hints: Hints | None = None
@@ -39,7 +39,7 @@ class Donor:
         self.shared_below = max(_ids_passed_on(theirs, endless), _ids_passed_on(ours.lineage, theirs))
         if store.state.next_record <= self.shared_below and endless.has_passed(point := theirs.last_point):
             self.state = State(own.sequence_at(point), *store.state[1:3], closed=1)
-            self.has_names = True
+            self.point = point
 
     def trust_ids(self, hints: Iterator[tuple[int, bytes]]) -> None:
         """Where lineages say nothing: if records agree with the copy's, and none disagrees, its ids are ours."""

@@ -17,7 +17,7 @@ from ...host.space import MAX_PACK_SIZE, Space
 from ...host.threads import thread_pool
 from ...store import layout
 from ...store.format.appender import Appender
-from ...store.format.lineage import LOSSY, Step
+from ...store.format.lineage import LOSSY, Point, Step, lossy_after
 from ...store.format.packs import Packs
 from ...store.identity import MIXED, Identity, new_token
 from ...store.key_files import KeyFiles, foreign_key, is_encrypted
@@ -155,8 +155,9 @@ def _rebuild(
             checking=True,
         )
         donor = Donor(copy, identity) if copy else None
-        if donor and donor.has_names and (history.doubt or donor.state.sequence > history.state.sequence):
-            history = History(packs, survey, old, synced, donor)
+        names_from = None
+        if donor and donor.point and (history.doubt or donor.state.sequence > history.state.sequence):
+            history, names_from = History(packs, survey, old, synced, donor), donor.point
         counters = Counters(history, survey)
         records = RecordRepair(
             packs, survey, history, old, resources.enter_context(thread_pool("repair", jobs))
@@ -196,13 +197,12 @@ def _rebuild(
         state = counters.state(
             same_tree=not (history.doubt or files.changed or names.changed or snapshots.changed)
         )
-        # With a copy, all has been taken from there that a later copy could destroy.
-        is_lossy = not (donor and donor.has_names) and bool(history.doubt or report.gone)
-        if (is_lossy or identity.damaged) and not identity.is_mixed:
-            _sign(identity, state.sequence, LOSSY if is_lossy else 0)
+        reached, is_lossy = max(0, history.state.sequence), bool(history.doubt or report.gone)
+        if (is_lossy or identity.damaged or state.sequence != reached) and not identity.is_mixed:
+            _sign(identity, reached, is_lossy, names_from)
         layout.publish_index(path, disk, index, appender, state, partial(sidecars.renew, index, percent))
         if identity.is_mixed:  # last, since that lets writers in
-            _sign(identity, state.sequence, LOSSY)
+            _sign(identity, reached, True, None)
     sidecars.renew_index(percent)
 
     report.found[:0], report.restored_records = names.found, records.restored
@@ -222,7 +222,13 @@ def _rebuild(
     return records.faults
 
 
-def _sign(identity: Identity, sequence: int, flags: int) -> None:
-    """A repair is a step in the lineage where it has lost names, or where the lineage itself needs mending."""
-    before = identity.lineage.at(sequence) or identity.lineage
+def _sign(identity: Identity, sequence: int, is_lossy: bool, names_from: Point | None) -> None:
+    """A repair is a step in the lineage where it changes the tree, or where the lineage itself needs mending.
+
+    It starts at the last commit that it could reach: a copy may have one that it has dropped.
+    """
+    before = (identity.newest or identity.lineage).at(sequence) or identity.lineage
+    flags = LOSSY if is_lossy else 0
+    if is_lossy and names_from:
+        flags = lossy_after(before.commits_between(names_from, before.length))
     identity.write(before.followed_by(Step(new_token(), 0, flags), sequence))

@@ -17,6 +17,7 @@ MAX_SIZE = 1 << 16
 GUESSED = 1  # it stands for all that writers did who kept no lineage
 PACKED = 2  # its writer set times as it liked, so they do not show what it changed
 LOSSY = 4  # a repair that could not bring back every name
+_REACH_SHIFT = 3
 
 _MAGIC = b"sqpyline"
 _FINGERPRINT_SIZE = 16
@@ -28,6 +29,16 @@ class Step(NamedTuple):
     token: bytes
     commits: int = 0
     flags: int = 0
+
+    def may_have_lost(self, distance: int) -> bool:
+        """Anything of the state that many commits before it."""
+        reach = self.flags >> _REACH_SHIFT
+        return bool(self.flags & LOSSY) and (not reach or distance < reach - 1)
+
+
+def lossy_after(distance: int) -> int:
+    """The flags of a repair that has taken all names from a copy, made that many commits before it."""
+    return LOSSY | (max(0, distance) + 1) << _REACH_SHIFT
 
 
 class Point(NamedTuple):
@@ -96,6 +107,11 @@ class Lineage(NamedTuple):
         step = self.steps[point.place - self.dropped]
         return step.token == point.step.token and step.commits >= point.step.commits
 
+    def commits_between(self, point: Point, place: int) -> int:
+        """From that point to the start of the step at that place."""
+        steps = self.steps[max(0, point.place - self.dropped) : place - self.dropped]
+        return sum(step.commits for step in steps) - point.step.commits
+
     def sequence_at(self, point: Point) -> int:
         """In this folder, of a point that it has passed. 0 for one from before the last copy into it."""
         later = self.steps[point.place - self.dropped : -1]
@@ -124,10 +140,6 @@ class Lineage(NamedTuple):
         return self._replace(
             former=(*self.former, *(token for token in tokens if token not in known))[-MAX_STEPS:]
         )
-
-    def has_replaced(self, other: "Lineage") -> bool:
-        is_forgotten = other.root == self.root and other.length <= self.dropped
-        return is_forgotten or other.steps[-1].token in self.names
 
     def to_file(self, key: MasterKey | None) -> bytes:
         receipt = self.receipt
