@@ -4,7 +4,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from ..errors import DamagedError, DamagedIndexError
-from ..host.backend import pack_name
+from ..host.backend import is_bad_medium, pack_name
 from ..index.manifest import Position
 from ..index.rows import Record, State
 from .format.header import DATA, IMAGE, PART
@@ -41,8 +41,16 @@ def packs_to_keep(
 def require_own_index(store: Store) -> None:
     """With the index.db of another store, or of a copy that has gone its own way, every pack would pass for dead.
 
-    Bytes that are merely damaged prove nothing, and so are let through.
+    Bytes that are merely damaged prove nothing, and so are let through. So is a bad sector.
     """
+    try:
+        _compare_with_packs(store)
+    except OSError as error:
+        if not is_bad_medium(error):
+            raise
+
+
+def _compare_with_packs(store: Store) -> None:
     state, (number, offset) = store.index.saved_state, store.index.resume
     name = f"packs/{pack_name(number if offset else state.image_pack)}"
     try:

@@ -3,6 +3,7 @@
 import shutil
 import zlib
 from contextlib import closing
+from random import Random
 
 import pytest
 
@@ -27,8 +28,9 @@ from tests.copy.pair import (
     without_lineage,
 )
 from tests.frozen.samples import copy_of
-from tests.offline.damaging import Writer, flip
+from tests.offline.damaging import Writer, flip, pack_path, record_of
 from tests.offline.packing import packed, prose, write_files
+from tests.parity.stores import SECTOR, BadSectors
 from tools import read_store
 
 OTHER, CHANGED, NEWER = "is another store", "has changes that are not in", "is newer than, or has parted"
@@ -205,6 +207,24 @@ def test_a_damaged_lineage_is_reported_and_costs_no_backup(source, target):
     assert repair(str(source)).complete
     assert_copies(put(source, b=b"b"), target)
     assert_copies(put(without_lineage(source), c=b"c"), target)
+
+
+def test_many_lineages_are_not_compared_in_pairs(source, monkeypatch):
+    put(source, a=b"a")
+    for number in range(50):
+        stranger = lineage.Lineage.starting_with(lineage.Step(number.to_bytes(8)))
+        (source / stranger.name).write_bytes(stranger.to_file(None))
+    looks = []
+    monkeypatch.setattr(lineage.Lineage, "names", property(lambda each: looks.append(each) or ()))
+    with pytest.raises(DamagedError, match="mix of two copies"):
+        Store(str(source))
+    assert len(looks) == 51
+
+
+def test_a_bad_sector_under_a_file_does_not_keep_writers_out(source):
+    found = record_of(put(source, a=Random(0).randbytes(40_000)), "a", 9)
+    disk = BadSectors(pack_path(source, found.pack), found.offset // SECTOR)
+    WritableStore(str(source), disk=disk).close()
 
 
 def test_no_bytes_make_the_parser_raise(source, target):
