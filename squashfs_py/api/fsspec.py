@@ -116,13 +116,24 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
         return False
 
     def lexists(self, path: str, **_: Any) -> bool:
-        try:
-            self.info(path)
-        except OSError as error:
-            if error.errno not in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP):
-                raise
-            return False
-        return True
+        return self._type_of(path) is not None
+
+    def isdir(self, path: str) -> bool:
+        return self._type_of(path) == "directory"
+
+    def isfile(self, path: str) -> bool:
+        return self._type_of(path) == "file"
+
+    def walk(
+        self,
+        path: str,
+        maxdepth: int | None = None,
+        topdown: bool = True,
+        on_error: Any = None,
+        **options: Any,
+    ) -> Any:
+        """Unless told to, it leaves out only what is not there. `find`, `du` and `get` go by it."""
+        return super().walk(path, maxdepth, topdown, on_error or _require_absence, **options)
 
     def islink(self, path: str) -> bool:
         return self.lexists(path) and self.info(path)["islink"]
@@ -337,6 +348,13 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
         """A recursive copy follows only the links that it was given, if they lead somewhere."""
         return {each for each in self.expand_path(path) if self.isdir(each) or self.isfile(each)}
 
+    def _type_of(self, path: str) -> str | None:
+        try:
+            return str(self.info(path)["type"])
+        except OSError as error:
+            _require_absence(error)
+        return None
+
     def _is_same(self, path1: str, path2: str) -> bool:
         return (
             self.lexists(path1) and self.lexists(path2) and self.info(path1)["ino"] == self.info(path2)["ino"]
@@ -379,6 +397,12 @@ class SqFileSystem(AbstractFileSystem):  # type: ignore[misc]
             finally:
                 if is_outermost:
                     self._batch.process = None
+
+
+def _require_absence(error: OSError) -> None:
+    """fsspec's own methods would take a dead server or a failing disk for it."""
+    if error.errno not in (errno.ENOENT, errno.ENOTDIR, errno.ELOOP, errno.ENAMETOOLONG):
+        raise error
 
 
 def _joined(store: str, protocol: str | None, options: dict[str, Any]) -> str:

@@ -13,6 +13,7 @@ from sqcodecs import console
 from sqcodecs.policy import Policy
 
 from ..errors import ClusterError, StoreError
+from ..host.urls import as_place
 from . import cluster, passwords
 from .percent import PARITY_HELP, percent_argument
 from .slow_path import warn_if_slow
@@ -82,7 +83,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     add("-j", "--jobs", type=console.jobs_argument, metavar="N", help="threads (default: all cores)")
     cluster.add_arguments(parser)
     add("--json", action="store_true", help="print the summary as JSON")
-    args = parser.parse_args(argv)
+    args = parser.parse_args(list(map(as_place, sys.argv[1:] if argv is None else argv)))
     if not args.store or args.store == "-":
         parser.error("STORE must name a folder")
     if len(args.into) > 4095 or any(

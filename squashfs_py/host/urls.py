@@ -9,9 +9,9 @@ from typing import Any, Self
 
 IMAGE_SUFFIX = ".sqs"
 
-_START = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+://")
+_START = re.compile(r"([a-z]+::)*[A-Za-z][A-Za-z0-9+.-]+://")  # a chain is one too, if only to be refused
 _ONE_SLASH = re.compile(r"(s3|sftp|https?):/(?!/)")  # as `pathlib` leaves it
-_USER = re.compile(r"(?<=://)([^/?#]*|[^/?#:]*:(?![0-9]+[/?#]).*)@", re.DOTALL)  # a password may hold a "/"
+_USER = re.compile(r"(?<=://)([^/?#]*|[^/?#:\[]*:(?![0-9]+[/?#]).*)@", re.DOTALL)  # a password may hold a "/"
 HIDDEN = "***"
 
 

@@ -129,3 +129,10 @@ def test_a_table_that_misleads_is_refused(tmp_path, monkeypatch):
         except StoreError:
             refused += 1
     assert refused > 30
+
+
+def test_a_small_table_cannot_claim_a_great_many_rows():
+    table = contents.Contents(runs={number: contents.RunPlace(1, 0, 0) for number in range(100_000)}).pack()
+    assert len(table) < 1000
+    with pytest.raises(DamagedError, match="makes no sense"):
+        contents.unpack(table)

@@ -1,5 +1,6 @@
 """Reading far objects through a bounded cache of blocks. Each request has a thread, so none waits for another."""
 
+import math
 import threading
 import time
 from collections import OrderedDict
@@ -35,7 +36,7 @@ class _Request:
     def __init__(self) -> None:
         self.done = threading.Event()
         self.error: Exception | None = None
-        self.failed_at = 0.0
+        self.failed_at = math.inf  # also if it came short: the object may come back
 
 
 class _Block:
@@ -113,7 +114,7 @@ class Blocks:
 
     def _usable(self, name: str, number: int) -> _Block | None:
         block = self._blocks.get((name, number))
-        if block and block.request.error and time.monotonic() - block.request.failed_at > _FAILURE_SECONDS:
+        if block and time.monotonic() - block.request.failed_at > _FAILURE_SECONDS:
             return None
         return block
 
@@ -146,7 +147,9 @@ class Blocks:
 
         def fetch() -> None:
             try:
-                data = self._fetch(name, offset, min(len(blocks) * BLOCK, size - offset))
+                data = self._fetch(name, offset, length := min(len(blocks) * BLOCK, size - offset))
+                if len(data) < length:
+                    request.failed_at = time.monotonic()
                 for at, block in enumerate(blocks):
                     block.data = data[at * BLOCK : (at + 1) * BLOCK]
             except Exception as error:

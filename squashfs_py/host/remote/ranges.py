@@ -22,7 +22,11 @@ def whole_size(content_range: str | None, content_length: int | None, offset: in
             raise Refused("the server does not serve ranges; download the file, and name that")
         return content_length
     match = re.fullmatch(r"bytes ([0-9]{1,19})-([0-9]{1,19})/([0-9]{1,19})", content_range.strip())
-    if not match or int(match[1]) != offset or not offset <= int(match[2]) < offset + length:
+    if (
+        not match
+        or int(match[1]) != offset
+        or not offset <= int(match[2]) < min(offset + length, int(match[3]))
+    ):
         raise Passing("the server sent another range than was asked for")
     return int(match[3])
 

@@ -80,7 +80,10 @@ class S3(Bucket):
             got = await self._fs._call_s3("get_object", **self._at(name), Range=range_header(offset, length))
             try:
                 size = whole_size(got.get("ContentRange"), got.get("ContentLength"), offset, length)
-                return Reply(await got["Body"].read(), size, got.get("ETag", ""))
+                data = bytearray()
+                while len(data) <= length and (more := await got["Body"].read(length + 1)):
+                    data += more
+                return Reply(bytes(data), size, got.get("ETag", ""))
             finally:
                 got["Body"].close()
 

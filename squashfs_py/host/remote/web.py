@@ -21,7 +21,10 @@ class Web(Bucket):
 
     def __init__(self, url: Url) -> None:
         self._loop = get_loop()
-        self._url = urlsplit(url.whole)
+        try:
+            self._url = urlsplit(url.whole)
+        except ValueError:  # which may quote the password
+            raise Refused("the address is not valid; in a password, write [ and ] as %5B and %5D") from None
         self._fs = fsspec.filesystem(url.scheme, **{**url.options, **OURS_TO_CLOSE})
         self._fs.client_kwargs = {"trust_env": True, **self._fs.client_kwargs}  # proxies and .netrc, as curl
         self._fs.encoded |= "%" in url.whole  # or a signature would be quoted anew
@@ -70,6 +73,8 @@ class Web(Bucket):
                 phrase = next((known.phrase for known in HTTPStatus if known == status), "")
                 raise failure(status, phrase, header("Retry-After"))
             size = whole_size(header("Content-Range"), response.content_length, offset, length)
+            if status == HTTPStatus.OK and response.content_type == "text/html":
+                raise Refused("the server sends a web page in place of the file")
             try:
                 data = await response.content.readexactly(min(length, size - offset))
             except asyncio.IncompleteReadError as short:

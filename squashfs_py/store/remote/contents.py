@@ -20,6 +20,7 @@ PACK, BUNDLE, CONTENTS = range(3)
 FOLDERS = "packs", "index"
 
 _ZSTD, _LEVEL = by_name("zstd"), 13
+_FREE_ROWS = 1 << 16  # beyond those, a real table takes several bytes for each
 _ENDINGS = "pack", "runs", "contents"
 _OBJECT = re.compile(r"(packs|index)/([0-9]{6,15})-([0-9a-f]{12})\.(pack|runs|contents)(\.parity)?")
 
@@ -98,7 +99,7 @@ def unpack(data: bytes) -> Contents:
         (size, length), start = varint.unpack(data, 0, 2)
         if size > MAX_SIZE:
             raise DamagedError(f"its table of contents is over {MAX_SIZE >> 20} MiB")
-        reader = _Reader(_ZSTD.decode(data[start : start + length], size))
+        reader = _Reader(_ZSTD.decode(data[start : start + length], size), _FREE_ROWS + len(data))
         contents = Contents(index=data[start + length :])
         for kind, number, is_parity, where, size in reader.rows(5):
             contents.parts[_part(kind, number, is_parity)] = Place(where, size)
@@ -131,12 +132,13 @@ def _pack_rows(rows: Iterable[tuple[int, ...]]) -> bytes:
 
 
 class _Reader:
-    def __init__(self, body: bytes) -> None:
+    def __init__(self, body: bytes, most_rows: int) -> None:
         self._body = body
+        self._most_rows = most_rows
         self._offset = 0
 
     def numbers(self, count: int) -> list[int]:
-        if count > len(self._body) - self._offset:
+        if count > min(self._most_rows, len(self._body) - self._offset):
             raise ValueError
         numbers, self._offset = varint.unpack(self._body, self._offset, count)
         if max(numbers, default=0) >> 62:
