@@ -20,11 +20,16 @@ from squashfs_py import open_store
 from squashfs_py.crypto.password import Password
 from squashfs_py.errors import BusyError, PasswordError, StoreError
 from squashfs_py.host.disk import Disk
+from squashfs_py.host.objects import UNFINISHED
+from squashfs_py.host.remote.local import Local
 from squashfs_py.offline.copy import to_remote
 from squashfs_py.offline.copy.places import open_destination
 from squashfs_py.offline.copy.run import copy
 from squashfs_py.offline.passwords import Passwords
 from squashfs_py.store.remote import lease
+from squashfs_py.store.remote.contents import PACK, Contents, Part
+from squashfs_py.store.remote.manifest import Place
+from squashfs_py.store.remote.uploads import UploadedPacks, Uploads
 from tests.mount.asking import sqstore
 from tests.remote.reading import add_file, assert_holds, assert_sound
 from tests.support import BIN, assert_one_line, run, store_size, wait_until
@@ -287,12 +292,68 @@ def test_a_write_between_looking_and_replacing_is_noticed(in_s3, store, proxy, s
     assert s3_server.files.cat(f"{in_s3}/manifest") == b"someone else's"
 
 
-def test_a_turn_that_a_killed_copy_left_runs_out(place, store, impatient):
+def test_what_a_killed_copy_left_unfinished_goes_and_nothing_else(place, store):
     to, folder = place("sftp")
     folder.mkdir()
-    (folder / "manifest.turn").write_bytes(b"left")
+    (folder / "manifest.json").touch()
+    with pytest.raises(StoreError, match="neither empty"):
+        copy(str(store), to)
+    (folder / "manifest.json").rename(folder / f"manifest.0123abcd{UNFINISHED}")
     copy(str(store), to)
     assert sorted(os.listdir(folder)) == ["index", "manifest", "packs"]
+
+
+def test_an_image_over_sftp_is_private_keeps_its_mode_and_leaves_no_scraps(place, store):
+    to, image = place("sftp image")
+    copy(str(store), to)
+    assert image.stat().st_mode & 0o777 == 0o600
+    image.chmod(0o640)
+    for ending in f".0123abcd{UNFINISHED}", f".mine{UNFINISHED}":
+        image.with_name(image.name + ending).touch()
+    copy(str(store), to)
+    assert image.stat().st_mode & 0o777 == 0o640
+    assert [path.name for path in image.parent.glob("*.sqs.*")] == [f"{image.name}.mine{UNFINISHED}"]
+
+
+@pytest.mark.parametrize("step", ["_create", "_sizes", "_rename"])
+def test_a_writer_that_stalls_cannot_replace_what_another_has_since(step, tmp_path, impatient):
+    slow, quick = (Local(str(tmp_path), Disk()) for _ in range(2))
+    quick.write("x", [b"old"], 3)
+    version, go_on = quick.version("x"), getattr(slow, step)
+
+    def stall(*arguments):
+        setattr(slow, step, go_on)
+        assert quick.replace("x", version, [b"quick"], 5)
+        return go_on(*arguments)
+
+    setattr(slow, step, stall)
+    assert not slow.replace("x", version, [b"slow"], 4)
+    assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"quick"]
+
+
+def test_a_write_that_is_tried_again_looks_again(in_s3, store, proxy, s3_server):
+    """The server may take a condition, and ignore it."""
+    writes = []
+
+    def slip_in(request, forward):
+        if request.line.startswith("PUT"):
+            writes.append(request)
+            s3_server.files.pipe(f"{in_s3}/manifest", b"someone else's")
+            return Message("503")
+        return forward(request)
+
+    proxy.meddle = slip_in
+    with pytest.raises(BusyError):
+        copy(str(store), in_s3)
+    assert len(writes) == 1
+
+
+def test_a_late_pack_of_a_copy_that_lost_its_claim_is_not_taken_up(tmp_path):
+    bucket, held = Local(str(tmp_path), Disk()), Contents({Part(PACK, 5): Place(1, 1)})
+    for number in 4, 5, 6:
+        bucket.write(Part(PACK, number).object(1), [b"x"], 1)
+    with closing(Uploads(bucket, held, 0, lambda: None)) as uploads:
+        assert UploadedPacks(uploads).numbers() == [5, 6]
 
 
 @pytest.mark.parametrize("kind", ["image", "sftp"])

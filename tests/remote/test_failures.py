@@ -5,12 +5,18 @@ import os
 import pickle
 import re
 import threading
+import time
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from pathlib import Path
 
+import fsspec
+import paramiko
 import pytest
 
 from squashfs_py import open_store
+from squashfs_py.errors import DamagedError
+from squashfs_py.host.remote import sftp
 from squashfs_py.host.remote.server import Server
 from squashfs_py.host.urls import Url, distinct
 from squashfs_py.offline.copy.run import copy
@@ -51,6 +57,13 @@ def of_another_range(request, forward):
     return reply
 
 
+def beyond_its_end(request, forward):
+    reply = forward(request)
+    if "content-range" in reply.headers:
+        reply.headers["content-range"] = reply.headers["content-range"].partition("/")[0] + "/0"
+    return reply
+
+
 FAULTS = {
     "slow down": lambda *_: s3_error(503, "SlowDown"),
     "bad gateway": lambda *_: Message("502", {}, b"<html>not XML"),
@@ -60,6 +73,7 @@ FAULTS = {
     "cut short": cut_short,
     "short": short_but_consistent,
     "another range": of_another_range,
+    "beyond its end": beyond_its_end,
 }
 S3_FAULTS = {
     "timed out": lambda *_: s3_error(400, "RequestTimeout"),
@@ -158,6 +172,35 @@ def test_a_refusal_is_final_and_quotes_nothing(in_s3, proxy):
     assert s3.KEY not in done.stderr and len(proxy.seen) == 1
 
 
+def test_fsspec_does_not_take_a_refusal_for_an_empty_store(in_s3, proxy):
+    proxy.meddle = lambda *_: Message("403")
+    files = fsspec.filesystem("sq", store=in_s3)
+    for ask in files.isdir, files.isfile, files.find, files.du, lambda path: list(files.walk(path)):
+        with pytest.raises(OSError, match="403"):
+            ask("notes")
+    assert not list(files.walk("notes", on_error="omit"))
+
+
+@pytest.mark.usefixtures("only_on_demand")
+def test_an_object_that_was_missing_may_come_back(in_s3, proxy, files, monkeypatch):
+    monkeypatch.setattr("squashfs_py.host.remote.blocks._FAILURE_SECONDS", 0)
+    with open_store(in_s3) as store:
+        proxy.meddle = lambda request, forward: (
+            s3_error(404, "NoSuchKey") if ".pack" in request.line else forward(request)
+        )
+        with pytest.raises(DamagedError):
+            store.read_bytes("noise1")
+        proxy.meddle = pass_on
+        assert store.read_bytes("noise1") == files["noise1"]
+
+
+def test_a_web_page_is_not_taken_for_damage(web_server, isolated):
+    with closing(Proxy(web_server.port)) as proxy:
+        proxy.meddle = lambda *_: Message("200", {"content-type": "text/html"}, b"<p>Back soon")
+        with pytest.raises(OSError, match="web page"):
+            open_store(f"http://{HOST}:{proxy.port}/store")
+
+
 def test_what_is_not_there(s3_url, web_server, monkeypatch):
     assert_one_line(sqstore("ls", s3_url, status=1), "no such store")
     assert_one_line(sqstore("ls", f"s3://{s3.BUCKET}", status=1), "no such store")
@@ -225,6 +268,65 @@ def test_sftp_knows_its_server_and_connects_again(place, store, ssh_server, file
     assert_one_line(sqstore("ls", to, status=1), "not in known_hosts")
 
 
+@pytest.mark.parametrize("where", ["starting", "sending", "receiving"])
+def test_sftp_gives_up_wherever_it_is_stuck(where, ssh_server, tmp_path, monkeypatch):
+    def until_cut(is_cut):
+        deadline = time.monotonic() + 30
+        while not is_cut():
+            assert time.monotonic() < deadline
+            time.sleep(0.01)
+        raise EOFError
+
+    with closing(Server(Url(f"sftp://{HOST}:{ssh_server.port}{tmp_path}"))) as server:
+        if where != "starting":
+            server.sizes("")
+        method = {"starting": "invoke_subsystem", "sending": "send", "receiving": "recv"}[where]
+
+        def stuck(channel, _):
+            until_cut(lambda: channel.closed)
+
+        monkeypatch.setattr(paramiko.Channel, method, stuck)
+        monkeypatch.setattr("squashfs_py.host.remote.server._MOST_TRIES", 1)
+        monkeypatch.setenv("SQ_REMOTE_TIMEOUT", "1.5")
+        with pytest.raises(OSError, match="does not answer"):
+            server.sizes("")
+
+
+def test_sftp_waits_its_turn_on_a_slow_line(ssh_server, tmp_path, monkeypatch):
+    (tmp_path / "x").write_bytes(bytes(1 << 20))
+    read_packet = sftp._Client._read_packet
+    monkeypatch.setattr(sftp, "_CONNECTIONS", 1)
+    monkeypatch.setattr("squashfs_py.host.remote.server._MOST_TRIES", 1)
+    with closing(Server(Url(f"sftp://{HOST}:{ssh_server.port}{tmp_path}"))) as server:
+        server.sizes("")
+        monkeypatch.setenv("SQ_REMOTE_TIMEOUT", "3")
+        monkeypatch.setattr(sftp._Client, "_read_packet", lambda ftp: time.sleep(0.02) or read_packet(ftp))
+        with ThreadPoolExecutor(3) as pool:
+            assert [
+                len(each.data) for each in pool.map(lambda _: server.read("x", 0, 1 << 20), range(3))
+            ] == [1 << 20] * 3
+
+
+def test_sftp_takes_a_failure_to_close_for_one_to_write(ssh_server, tmp_path, monkeypatch):
+    def fail_to_close(ftp, kind, *arguments):
+        reply = paramiko.SFTPClient._request(ftp, kind, *arguments)
+        if kind == paramiko.sftp.CMD_CLOSE:
+            raise OSError("Failure")
+        return reply
+
+    monkeypatch.setattr(sftp._Client, "_request", fail_to_close)
+    with closing(Server(Url(f"sftp://{HOST}:{ssh_server.port}{tmp_path}"))) as server:
+        with pytest.raises(OSError, match="may be full"):
+            server.write("x", [b"data"], 4)
+    assert not os.listdir(tmp_path)
+
+
+def test_a_missing_proxy_command_is_not_a_missing_store(ssh_server):
+    (ssh_server.home / ".ssh/config").write_text("ProxyCommand /no/such/program\n")
+    with pytest.raises(OSError, match="ProxyCommand"):
+        open_store(f"sftp://{HOST}:{ssh_server.port}/x")
+
+
 def test_sftp_reports_a_full_disk(ssh_server, store, tmp_path):
     (tmp_path / "small").mkdir()
     run("mount", "-t", "tmpfs", "-o", "size=1M", "small", tmp_path / "small")
@@ -241,6 +343,8 @@ def test_sftp_reports_a_full_disk(ssh_server, store, tmp_path):
     [
         "http://me:SECRET@{host}/x.sqs",
         "http://SECRET@{host}/x.sqs",
+        "http://me:[SECRET]@{host}/x.sqs",
+        "simplecache::http://me:SECRET@{host}/x.sqs",
         "HTTP://{host}/x.sqs?token=SECRET",
         "http://{host}/x.sqs?a=SECRET&b=me@SECRET",
         "sftp://me:SECRET@{host}/x",
@@ -262,6 +366,11 @@ def test_credentials_are_never_shown(url, isolated, tmp_path, store):
     with pytest.raises(OSError) as raised:
         open_store(url)
     assert "SECRET" not in f"{raised.value} {raised.value!r} {raised.value.__cause__}"
+
+
+def test_nor_in_other_places(tmp_path):
+    assert Url("http://[::1]/x?mail=a@b&signature=SECRET") == "http://[::1]/x?***"
+    assert_one_line(run("sqpack", f"http://me:SECRET@{HOST}/x.tar", tmp_path / "new", status=1), "//***@")
 
 
 def test_urls_that_look_alike_stay_apart():

@@ -3,38 +3,57 @@
 import hashlib
 import os
 import posixpath
+import random
+import re
 import time
 from collections.abc import Iterable
 from contextlib import suppress
 
 from ..objects import UNFINISHED
-from .bucket import Bucket, Passing, silence
+from .bucket import Bucket, Passing, Refused
 
-TURN = ".turn"  # ends the name of the file that whoever is replacing an object has made
-_POLL_SECONDS = 0.05
+_MOST_TRIES = 8
+_LONGEST_PAUSE = 0.2
 _START = 4096
+
+
+def is_unfinished(name: str, target: str) -> bool:
+    """Whether it is what was to become `target`."""
+    return bool(re.fullmatch(re.escape(target) + r"\.[0-9a-f]{8}" + re.escape(UNFINISHED), name))
 
 
 class Files(Bucket):
     def __init__(self, top: str) -> None:
         self._top = top
 
+    def sizes(self, folder: str) -> dict[str, int]:
+        return self._sizes(self._path(folder))
+
     def write(self, name: str, parts: Iterable[bytes], size: int) -> None:
         self._rename(self._unfinished(name, parts), self._path(name))
 
     def replace(self, name: str, version: str | None, parts: Iterable[bytes], size: int) -> bool:
-        """A file that only one can make stands in for the condition. It is held for a few requests."""
-        unfinished = self._unfinished(name, parts)
-        try:
-            self._take_turn(name)
+        """Write the new file, remove all others' new files, look, and rename.
+
+        Of two that overlap, one therefore finds the other's result, or has nothing to rename. A lock would have to
+        run out, and could then not stop a holder that had only stalled.
+        """
+        for _ in range(_MOST_TRIES):
+            if self.version(name) != version:
+                return False
+            unfinished = self._unfinished(name, parts)
             try:
-                if is_as_expected := self.version(name) == version:
-                    self._rename(unfinished, self._path(name))
-                return is_as_expected
-            finally:
-                self._remove(self._path(name) + TURN)
-        finally:
-            self._remove(unfinished)
+                self._remove_rivals(self._path(name), unfinished)
+                if self.version(name) == version:
+                    with suppress(FileNotFoundError):
+                        self._rename(unfinished, self._path(name))
+                        return True
+            except BaseException:
+                self._discard(unfinished)
+                raise
+            self._discard(unfinished)
+            time.sleep(random.SystemRandom().uniform(0, _LONGEST_PAUSE))
+        return False
 
     def remove(self, name: str) -> None:
         self._remove(self._path(name))
@@ -48,33 +67,32 @@ class Files(Bucket):
         return f"{reply.version} {hashlib.sha256(reply.data).hexdigest()}"
 
     def _path(self, name: str) -> str:
-        return self._top + name if name in ("", TURN) else posixpath.join(self._top, name)
+        return posixpath.join(self._top, name) if name else self._top
 
     def _unfinished(self, name: str, parts: Iterable[bytes]) -> str:
         path = f"{self._path(name)}.{os.urandom(4).hex()}{UNFINISHED}"
         try:
             self._create(path, parts)
         except BaseException:
-            with suppress(Passing, OSError):
-                self._remove(path)
+            self._discard(path)
             raise
         return path
 
-    def _take_turn(self, name: str) -> None:
-        """One that stays the same for long was left by a process that was killed."""
-        turn, seen, since = self._path(name) + TURN, b"", time.monotonic()
-        while True:
-            with suppress(FileExistsError):
-                return self._create(turn, [os.urandom(16)])
-            with suppress(FileNotFoundError):
-                if (mark := self.read(name + TURN, 0, _START).data) != seen:
-                    seen, since = mark, time.monotonic()
-                elif time.monotonic() - since > silence():
-                    self._remove(turn)
-            time.sleep(_POLL_SECONDS)
+    def _discard(self, path: str) -> None:
+        with suppress(Passing, Refused, OSError):
+            self._remove(path)
+
+    def _remove_rivals(self, path: str, ours: str) -> None:
+        folder, target = posixpath.split(path)
+        for name in self._sizes(folder or "."):
+            if is_unfinished(name, target) and name != posixpath.basename(ours):
+                self._remove(posixpath.join(folder, name))
+
+    def _sizes(self, path: str) -> dict[str, int]:
+        raise NotImplementedError
 
     def _create(self, path: str, parts: Iterable[bytes]) -> None:
-        """With its folders, and durably. Raises FileExistsError if it is there."""
+        """With its folders, and durably."""
         raise NotImplementedError
 
     def _rename(self, path: str, target: str) -> None:

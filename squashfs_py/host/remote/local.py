@@ -37,10 +37,13 @@ class Local(Files):
             raise missing(name)
         return descriptor
 
-    def sizes(self, folder: str) -> dict[str, int]:
-        with suppress(FileNotFoundError), os.scandir(self._path(folder)) as entries:
-            return {entry.name: entry.stat(follow_symlinks=False).st_size for entry in entries}
-        return {}
+    def _sizes(self, path: str) -> dict[str, int]:
+        sizes = {}
+        with suppress(FileNotFoundError), os.scandir(path) as entries:
+            for entry in entries:
+                with suppress(FileNotFoundError):  # it has just gone; the others have not
+                    sizes[entry.name] = entry.stat(follow_symlinks=False).st_size
+        return sizes
 
     def _create(self, path: str, parts: Iterable[bytes]) -> None:
         if not os.path.isdir(folder := os.path.dirname(path)):

@@ -68,7 +68,14 @@ class Server(Bucket):
 
     def replace(self, name: str, version: str | None, parts: Iterable[bytes], size: int) -> bool:
         """False also if a try went through, and its reply was lost. Only reading can tell."""
-        return self.tried(lambda: self._bucket.replace(name, version, parts, size))
+        tries = count()
+
+        def once() -> bool:
+            if next(tries) and self._bucket.version(name) != version:  # the server may ignore conditions
+                return False
+            return self._bucket.replace(name, version, parts, size)
+
+        return self.tried(once)
 
     def remove(self, name: str) -> None:
         self.tried(lambda: self._bucket.remove(name))

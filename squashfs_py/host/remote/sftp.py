@@ -1,19 +1,19 @@
 """SFTP, through fsspec and paramiko. As `ssh` does, it reads ~/.ssh/config, and knows a server by its key."""
 
-import errno
 import logging
 import os
 import posixpath
 import shlex
 import threading
-from collections.abc import Iterable, Iterator
+import time
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 from urllib.parse import unquote, urlsplit
 
 import paramiko
 from fsspec.implementations.sftp import SFTPFileSystem
-from paramiko.sftp import CMD_DATA, CMD_EXTENDED, CMD_READ, CMD_STATUS, int64
+from paramiko.sftp import CMD_CLOSE, CMD_DATA, CMD_EXTENDED, CMD_READ, CMD_STATUS, int64
 
 from ..urls import Url
 from .bucket import Passing, Refused, Reply, cause_of, missing, silence
@@ -22,6 +22,7 @@ from .files import Files
 _CONNECTIONS = 8  # OpenSSH starts to drop them when ten are logging in
 _STEP = 32 << 10  # the most that every server takes in one request
 _IN_FLIGHT = 64
+_SLOWEST_DISK = 4 << 20  # bytes a second
 _SYSTEM_HOSTS = "/etc/ssh/ssh_known_hosts"
 
 logging.getLogger("paramiko").addHandler(logging.NullHandler())  # or it prints its tracebacks
@@ -30,6 +31,52 @@ logging.getLogger("paramiko").addHandler(logging.NullHandler())  # or it prints 
 class _OnlyKnownHosts(paramiko.MissingHostKeyPolicy):  # type: ignore[misc]
     def missing_host_key(self, client: object, hostname: str, key: object) -> None:
         raise Refused("the server's key is not in known_hosts; log in once with ssh, and check its key")
+
+
+class _Watch:
+    """Cuts a connection on which nothing moves. paramiko's own timeouts leave out sending, and starting SFTP."""
+
+    def __init__(self, cut: Callable[[], None]) -> None:
+        self.moved_at = 0.0
+        self.more_seconds = 0.0  # for a request that may take long
+        self._cut = cut
+
+    @contextmanager
+    def kept(self) -> Iterator[None]:
+        is_over, has_cut = threading.Event(), threading.Event()
+
+        def watch() -> None:
+            while (left := self.moved_at + silence() + self.more_seconds - time.monotonic()) > 0:
+                if is_over.wait(min(left, silence())):
+                    return
+            has_cut.set()
+            self._cut()
+
+        self.moved_at, self.more_seconds = time.monotonic(), 0.0
+        threading.Thread(target=watch, name="sftp-watch", daemon=True).start()
+        try:
+            yield
+        except Exception:
+            if has_cut.is_set():
+                raise TimeoutError from None
+            raise
+        finally:
+            is_over.set()
+
+
+class _Client(paramiko.SFTPClient):  # type: ignore[misc]
+    def __init__(self, channel: Any, watch: _Watch) -> None:
+        self.watch = watch
+        super().__init__(channel)
+
+    def _send_packet(self, kind: int, packet: Any) -> None:
+        super()._send_packet(kind, packet)
+        self.watch.moved_at = time.monotonic()
+
+    def _read_packet(self) -> Any:
+        packet = super()._read_packet()
+        self.watch.moved_at = time.monotonic()
+        return packet
 
 
 class _Connection(SFTPFileSystem):  # type: ignore[misc]
@@ -56,10 +103,16 @@ class _Connection(SFTPFileSystem):  # type: ignore[misc]
             if proxy := _proxy_command(config, f"[{host}]:{options['port']}"):
                 options["sock"] = paramiko.ProxyCommand(proxy)
             self.client.connect(host, **options)
-            channel = self.client.get_transport().open_session(timeout=silence())
-            channel.settimeout(silence())
-            channel.invoke_subsystem("sftp")
-            self.ftp = paramiko.SFTPClient(channel)
+            transport = self.client.get_transport()
+            with (watch := _Watch(transport.close)).kept():
+                channel = transport.open_session()
+                channel.invoke_subsystem("sftp")
+                self.ftp = _Client(channel, watch)
+        except (FileNotFoundError, PermissionError):  # which would pass for the server's answer
+            self.client.close()
+            raise Refused(
+                "a key file cannot be read, or the ProxyCommand not be run; see ~/.ssh/config"
+            ) from None
         except BaseException:
             self.client.close()
             raise
@@ -89,6 +142,7 @@ class Sftp(Files):
         self._options |= {name: value for name, value in url.options.items() if name != "host"}
         self._idle: list[_Connection] = []
         self._turns = threading.Semaphore(_CONNECTIONS)
+        self._delivered_at = 0.0
         self._is_closed = False
 
     def read(self, name: str, offset: int, length: int) -> Reply:
@@ -98,22 +152,29 @@ class Sftp(Files):
                     status = file.stat()
                     if status.st_mode & 0o170000 != 0o100000:
                         raise missing(name)
-                    data = _read(ftp, file.handle, offset, min(offset + length, status.st_size))
+                    data = _read(
+                        ftp, file.handle, offset, min(offset + length, status.st_size), self._note_data
+                    )
             except FileNotFoundError:
                 raise missing(name) from None
         return Reply(data, status.st_size, f"{status.st_size} {status.st_mtime}")
-
-    def sizes(self, folder: str) -> dict[str, int]:
-        with suppress(FileNotFoundError), self._connection() as ftp:
-            return {each.filename: each.st_size for each in ftp.listdir_attr(self._path(folder))}
-        return {}
 
     def close(self) -> None:
         self._is_closed = True
         self._drop_idle()
 
+    def _note_data(self) -> None:
+        self._delivered_at = time.monotonic()
+
+    def _sizes(self, path: str) -> dict[str, int]:
+        with suppress(FileNotFoundError), self._connection() as ftp:
+            return {each.filename: each.st_size for each in ftp.listdir_attr(path)}
+        return {}
+
     def _create(self, path: str, parts: Iterable[bytes]) -> None:
         with self._connection() as ftp, _new_file(ftp, path) as file:
+            if not path.startswith(self._top.rstrip("/") + "/"):  # an image; objects have a private folder
+                _take_mode(ftp, file, self._top)
             file.set_pipelined(True)
             last = b""
             for data in filter(None, parts):
@@ -122,8 +183,13 @@ class Sftp(Files):
                 last = data[-1:]
             file.set_pipelined(False)  # only then does paramiko look at the replies, and see a full disk
             file.write(last)
+            ftp.watch.more_seconds = file.tell() / _SLOWEST_DISK
             with _unless_unsupported():
                 ftp._request(CMD_EXTENDED, "fsync@openssh.com", file.handle)
+            file._closed = True
+            ftp._request(
+                CMD_CLOSE, file.handle
+            )  # some servers store it only now; paramiko would hide a failure
 
     def _rename(self, path: str, target: str) -> None:
         with self._connection() as ftp:
@@ -137,16 +203,18 @@ class Sftp(Files):
 
     @contextmanager
     def _connection(self) -> Iterator[Any]:
-        if not self._turns.acquire(timeout=silence()):
-            raise Passing("the server does not answer")
+        while not self._turns.acquire(timeout=silence()):
+            if time.monotonic() - self._delivered_at > silence():  # or else the line is only slow
+                raise Passing("the server does not answer")
         connection, is_sound = None, False
         try:
             with suppress(IndexError):
                 connection = self._idle.pop()
             connection = connection or _Connection(self._host, **self._options)
-            yield connection.ftp
+            with connection.ftp.watch.kept():
+                yield connection.ftp
             is_sound = True
-        except (FileNotFoundError, FileExistsError):
+        except FileNotFoundError:
             is_sound = True
             raise
         except paramiko.BadHostKeyException:
@@ -188,7 +256,7 @@ class _Replies(dict[int, tuple[int, Any]]):
         self[number] = kind, message
 
 
-def _read(ftp: Any, handle: bytes, start: int, stop: int) -> bytes:
+def _read(ftp: Any, handle: bytes, start: int, stop: int, note_data: Callable[[], None]) -> bytes:
     """Many requests at once. paramiko's own way takes a thread, and spins on a lost connection."""
     wanted = [(at, min(_STEP, stop - at)) for at in reversed(range(start, stop, _STEP))]
     asked: dict[int, tuple[int, int]] = {}
@@ -206,6 +274,7 @@ def _read(ftp: Any, handle: bytes, start: int, stop: int) -> bytes:
             if kind != CMD_DATA or not 0 < len(data := message.get_string()) <= length:
                 raise Passing("the server's reply makes no sense")
             pieces[at] = data
+            note_data()
             if len(data) < length:  # which the protocol allows
                 wanted.append((at + len(data), length - len(data)))
     return b"".join(pieces[at] for at in sorted(pieces))
@@ -217,14 +286,14 @@ def _new_file(ftp: Any, path: str) -> Any:
     except FileNotFoundError:
         _make_folder(ftp, posixpath.dirname(path))
         return ftp.open(path, "wxb", 0)
-    except OSError as error:
-        if error.args != ("Failure",):
-            raise
-        try:
-            ftp.lstat(path)
-        except FileNotFoundError:
-            raise Passing("the server could not make a file; its disk may be full") from None
-        raise FileExistsError(errno.EEXIST, os.strerror(errno.EEXIST)) from None
+
+
+def _take_mode(ftp: Any, file: Any, replaced: str) -> None:
+    mode = 0o600
+    with suppress(FileNotFoundError):
+        mode = ftp.stat(replaced).st_mode & 0o777
+    with suppress(PermissionError), _unless_unsupported():  # not every server has modes
+        file.chmod(mode)
 
 
 def _make_folder(ftp: Any, path: str) -> None:

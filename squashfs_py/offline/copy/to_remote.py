@@ -16,6 +16,7 @@ from ...host.objects import InMemory
 from ...host.parity.files import read_healed
 from ...host.parity.shape import MAX_SIZE, Shape
 from ...host.parity.sidecar import Sidecar
+from ...host.remote.files import is_unfinished
 from ...host.urls import is_url
 from ...index.database import MANIFEST as INDEX_MANIFEST
 from ...index.database import sealed_run
@@ -116,7 +117,7 @@ class ToRemote:
             raise StoreError(
                 f"{self._path}: is a store's own folder, which only its machine may write to; copy to a new place"
             )
-        strangers = [name for name in names if not name.startswith(f"{MANIFEST}.") and name != "lost+found"]
+        strangers = [name for name in names if not is_unfinished(name, MANIFEST) and name != "lost+found"]
         if MANIFEST not in names and strangers:
             raise StoreError(f"{self._path}: is neither empty nor a copy; name a new place")
 

@@ -35,8 +35,10 @@ class Uploads:
         self._blocks = Blocks(lambda *wanted: bucket.read(*wanted).data, _CACHE)
         self._list()
         # What is retired may be removed at any moment, by the copy that retired it.
+        # Below the last pack, a stranger is from a copy that had lost its claim, and would pass for one that counts.
+        last = max((part.number for part in held.parts if part.kind == PACK), default=0)
         for (part, tag), size in self.listed.items():
-            if part.kind == PACK and not part.is_parity and (part, tag) not in held.retired:
+            if part == Part(PACK, part.number) and part.number > last and (part, tag) not in held.retired:
                 self.parts[part] = Place(tag, size)
         for part, (tag, _) in list(self.parts.items()):
             if (size := self.listed.get((part.parity, tag), 0)) and (part.parity, tag) not in held.retired:
