@@ -45,7 +45,13 @@ class _Request:
     work: int
     size: int
     avoid: str | None
+    failed_on: set[str]
     granted: "asyncio.Future[_Worker]"
+
+    def suited(self, workers: list[_Worker]) -> list[_Worker]:
+        """One that fails at once is always the least busy, and would get every try."""
+        others = [worker for worker in workers if worker.address != self.avoid] or workers
+        return [worker for worker in others if worker.address not in self.failed_on] or others
 
 
 class Dispatcher:
@@ -81,8 +87,9 @@ class Dispatcher:
 
     async def run(self, task: Task, rank: float, avoid: str | None = None) -> tuple[str, Any]:
         """The worker that did it, and its answers. The lowest rank goes first. `avoid` serves only if it is alone."""
+        failed_on: set[str] = set()
         for _ in range(_MOST_TRIES):
-            request = _Request(rank, task.work, task.size, avoid, asyncio.Future())
+            request = _Request(rank, task.work, task.size, avoid, failed_on, asyncio.Future())
             try:
                 insort(self._requests, request, key=lambda request: request.rank)
                 self._grant()
@@ -90,7 +97,7 @@ class Dispatcher:
                 return worker.address, await self._call(worker, task)
             except Lost as lost:
                 last = f"{worker.address} ({lost})"
-                avoid = avoid or worker.address
+                failed_on.add(worker.address)
             finally:
                 self._give_back(request)
         raise ClusterError(
@@ -142,11 +149,11 @@ class Dispatcher:
                     granted.set_exception(self._failure)
             return
         ready = self._ready()
-        free = [worker for worker in ready if worker.has_room]
+        free = {worker for worker in ready if worker.has_room}
         at = 0
         while free and at < len(self._requests):
             request = self._requests[at]
-            fitting = [worker for worker in free if worker.address != request.avoid or len(ready) == 1]
+            fitting = [worker for worker in request.suited(ready) if worker in free]
             if request.granted.cancelled() or not fitting:
                 at += 1
                 continue

@@ -20,6 +20,7 @@ from .build import MISSING, this_build
 
 _KEPT_DICTIONARIES = 16  # on each worker
 _CLOSING_SECONDS = 2.0
+_MOST_FETCHES = 32  # each takes a connection
 
 
 class Lost(Exception):
@@ -36,6 +37,7 @@ class Link:
                 "Dask's distributed.comm.timeouts.connect is no time; write it like 30s"
             ) from None
         self._client: Any = None
+        self._fetches = asyncio.Semaphore(_MOST_FETCHES)
         self._keys = (f"sqpack-{run}-{number}" for run in [uuid4().hex] for number in count())
         self._heard: dict[str, tuple[float, float]] = {}  # a worker's last heartbeat, by their clock and ours
         self._entries: dict[str, Any] = {}  # Dask's futures of what lies on each worker
@@ -92,14 +94,14 @@ class Link:
             held = [self._dictionary(worker, content) for content in dictionaries]
             future = self._submit(worker, operator.call, self._entries[worker], this_build(), message, *held)
             del message
-            return await future
+            return await self._result(future)
         except ImportError as error:
             if (error.name or "").startswith(("squashfs_py", "sqcodecs")):
                 return tasks.OTHER_BUILD, this_build() | {"squashfs-py": f"{MISSING} that works on a cluster"}
             raise Lost(f"ImportError: {error}") from None
         except Exception as error:
             self.forget(worker)
-            raise Lost(type(error).__name__) from None
+            raise Lost(str(error) if isinstance(error, Lost) else type(error).__name__) from None
         finally:
             if future is not None:
                 future.release()
@@ -107,6 +109,16 @@ class Link:
     def forget(self, worker: str) -> None:
         self._entries.pop(worker, None)
         self._dictionaries.pop(worker, None)
+
+    async def _result(self, future: Any) -> Any:
+        """`await future` would try for ever, in a request that it shares: cancelling that can fail all later ones."""
+        if error := await future.exception():
+            raise error
+        async with self._fetches:
+            reply = await self._client.scheduler.gather(keys=[future.key])
+        if reply["status"] != "OK":
+            raise Lost("the scheduler could not fetch its result")
+        return reply["data"][future.key]
 
     def _dictionary(self, worker: str, content: bytes) -> Any:
         kept = self._dictionaries.setdefault(worker, {})  # the latest used last

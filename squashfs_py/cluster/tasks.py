@@ -12,7 +12,7 @@ from sqcodecs.choose.contest import Choice
 from sqcodecs.choose.orders import Order, Stored
 from sqcodecs.context import Context, Dictionary
 from sqcodecs.encoded import Encoded, decode
-from sqcodecs.errors import CorruptDataError, UnknownCodecError
+from sqcodecs.errors import CodecError
 from sqcodecs.registry import CODECS
 
 from .build import Build, this_build
@@ -120,7 +120,7 @@ def decoding(blocks: Sequence[Stored]) -> Task:
 def _decode(context: Context, encoded: Encoded, size: int) -> bytes:
     try:
         return decode(encoded, size, context)
-    except (CorruptDataError, UnknownCodecError):
+    except CodecError:  # the coordinator then tries, and judges it as a local run would
         return b""
 
 

@@ -1,5 +1,6 @@
 """Preloaded into each worker. It notes every call, and acts out the fault that a file beside it names."""
 
+import asyncio
 import os
 import signal
 import time
@@ -7,6 +8,7 @@ from pathlib import Path
 
 from sqcodecs.choose.chooser import propose
 from sqcodecs.encoded import decode
+from sqcodecs.errors import UnavailableCodecError
 from squashfs_py.cluster import tasks
 from squashfs_py.cluster.build import this_build
 
@@ -41,10 +43,24 @@ def faulty_decode(encoded, size, context):
     data = decode(encoded, size, context)
     if fault(f"check {size}") == "misread":  # so that it would pass its own work
         return data[:-1] + b"."
+    if fault() == "lack":
+        raise UnavailableCodecError("not installed")
     return data[::-1] if fault() == "miscall" else data
 
 
+def faulty_delivery(deliver):
+    async def get_data(comm, **request):
+        while fault() == "withhold":
+            await asyncio.sleep(0.02)
+        if fault() == "hang up":
+            comm.abort()
+        return await deliver(comm, **request)
+
+    return get_data
+
+
 def dask_setup(worker):
+    worker.handlers["get_data"] = faulty_delivery(worker.handlers["get_data"])
     kept = tasks._kept_dictionary
     tasks.propose, tasks.decode = faulty_propose, faulty_decode
     tasks.this_build = lambda: this_build() | ({"zstd": "1.4.0"} if fault() == "old zstd" else {})

@@ -10,6 +10,7 @@ from sqcodecs.context import Context
 from sqcodecs.policy import Policy
 from squashfs_py.cluster import tasks
 from squashfs_py.cluster.dispatch import Dispatcher
+from squashfs_py.errors import ClusterError
 
 KIB = 1 << 10
 
@@ -42,13 +43,24 @@ class CountingLink:
         return tasks.DONE, []
 
 
-def dispatched(link, room, count):
+class FailingLink(CountingLink):
+    def __init__(self, workers, broken):
+        super().__init__(workers, 1)
+        self._broken = broken
+
+    async def call(self, worker, message=b"", dictionaries=()):
+        if message and worker in self._broken:
+            return tasks.FAILED, "MemoryError"
+        return await super().call(worker, message)
+
+
+def dispatched(link, room, count, avoid=None):
     task = tasks.encoding([Order(bytes(16 * KIB), Policy(), Context(None, (b"b" * 48 * KIB,)))])
 
     async def main():
         dispatcher = Dispatcher(link, room, pytest.fail)
         await dispatcher.start()
-        return await asyncio.gather(*(dispatcher.run(task, rank) for rank in range(count)))
+        return await asyncio.gather(*(dispatcher.run(task, rank, avoid) for rank in range(count)))
 
     assert len(asyncio.run(main())) == count
     return link
@@ -67,3 +79,13 @@ def test_few_tasks_go_to_as_many_workers():
 def test_what_is_on_its_way_is_bounded_with_its_bases(room, most):
     link = dispatched(CountingLink(100, 2), room, 200)
     assert link.most_tasks == most and link.most_bytes < most * 65 * KIB
+
+
+@pytest.mark.parametrize(("broken", "avoid"), [({"0", "1", "2"}, None), ({"1"}, "0")])
+def test_a_task_is_not_tried_twice_on_one_worker_while_there_are_others(broken, avoid):
+    dispatched(FailingLink(5, broken), 1 << 30, 50, avoid)
+
+
+def test_a_failing_checker_does_not_leave_the_check_to_the_encoder():
+    with pytest.raises(ClusterError, match="failed 4 times, last on the worker 1"):
+        dispatched(FailingLink(2, {"1"}), 1 << 30, 1, avoid="0")

@@ -91,7 +91,7 @@ def test_a_batch_too_small_for_the_cluster_is_pointed_out(cluster, tmp_path):
     assert contents(tmp_path / "store") == {"a": b"a"}
 
 
-@pytest.mark.parametrize("fault", ["", "miscall"])
+@pytest.mark.parametrize("fault", ["", "miscall", "lack"])
 def test_workers_decode_the_stored_chunks_that_an_update_needs(cluster, tmp_path, fault):
     old = prose(1, 9000)[:9000]
     tree = write_files(tmp_path / "tree", {"a": old, "b": old + prose(2, 1000)[:1000]})
