@@ -113,9 +113,7 @@ class OwnedStore(Store):
         if self.flaw:
             raise DamagedError(self.flaw)
         require_own_index(self)
-        self.signature = Signature(
-            self, is_packing=self._program == "sqpack", is_last=self._created_at is not None
-        )
+        self.signature = Signature(self, is_packing=self._program == "sqpack")
         self.editor = Editor(
             self.index,
             self.tree,

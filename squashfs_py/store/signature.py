@@ -4,47 +4,50 @@ from contextlib import suppress
 
 from sqcodecs import varint
 
-from .format.lineage import PACKED, Lineage, Step
+from .format.lineage import PACKED, PROVISIONAL, Lineage, Step
 from .identity import Identity, new_token, token_of
 from .store import Store
 
 
 class Signature:
-    """If it cannot be written, commits go on, and count as the last writer's until it can."""
+    """If it cannot be written, commits go on, and count as the last writer's until it can.
 
-    def __init__(self, store: Store, *, is_packing: bool, is_last: bool) -> None:
-        """A reproducible store can have no random name. Its step `is_last` to be written, and named by the outcome."""
+    Packing one tree twice gives the same bytes, unless they are sealed. So that step has no random token: it gets
+    a provisional one, and at the end one that is a hash of the outcome.
+    """
+
+    def __init__(self, store: Store, *, is_packing: bool) -> None:
+        self.is_repeatable = is_packing and not store.key
         self._store = store
         self._flags = PACKED if is_packing else 0
-        self._is_last = is_last
-        self._start = store.state.sequence
         self._token = new_token()
         self._identity: Identity | None = None  # before the first commit
-        self._is_done = False
+        self._written: Lineage | None = None
 
     def before_commit(self) -> None:
-        if self._is_done:
+        if self._written:
             return
         with suppress(OSError):
-            if self._identity is None:
-                self._identity, self._start = self._store.identity(), self._store.state.sequence
-            if not self._is_last:
-                sequence, before = self._store.state.sequence, self._identity.lineage
-                self._write(
-                    (before.at(sequence) or before).followed_by(Step(self._token, 0, self._flags), sequence)
-                )
+            identity = self._identity = self._identity or self._store.identity()
+            sequence = self._store.state.sequence
+            before = identity.lineage.at(sequence) or identity.lineage
+            if not self.is_repeatable:
+                lineage = before.followed_by(Step(self._token, 0, self._flags), sequence)
+            elif sequence or identity.is_recorded:
+                token = token_of(before.steps[-1].token, varint.pack(sequence))
+                lineage = before.followed_by(Step(token, 0, PACKED | PROVISIONAL), sequence)
+            else:  # what it was when empty depends on who made it, and when
+                lineage = Lineage.starting_with(Step(token_of(), 0, PACKED | PROVISIONAL))
+            identity.write(lineage)
+            self._written = lineage
 
     def at_the_end(self) -> None:
-        if self._is_done or not (self._is_last and self._identity):
+        lineage, index = self._written, self._store.index
+        if not (self._identity and lineage and lineage.steps[-1].flags & PROVISIONAL):
             return
-        store, before = self._store, self._identity.lineage
-        step = Step(token_of(varint.pack(*store.index.saved_state), store.index.checksum), 0, self._flags)
-        # What the store was before its first commit depends on who made it.
-        is_new = not self._start and not self._identity.is_recorded
+        *before, provisional = lineage.steps
+        step = Step(token_of(provisional.token, varint.pack(*index.saved_state), index.checksum), 0, PACKED)
+        lineage = lineage._replace(root=lineage.root if before else step.token, steps=(*before, step))
         with suppress(OSError):
-            self._write(Lineage.starting_with(step) if is_new else before.followed_by(step, self._start))
-
-    def _write(self, lineage: Lineage) -> None:
-        assert self._identity
-        self._identity.write(lineage)
-        self._is_done = True
+            self._identity.write(lineage.replacing((provisional.token,)))
+            self._written = lineage

@@ -320,7 +320,9 @@ class WritableStore(OwnedStore):
         self, frozen: list[list[FrozenRun]], state: State, position: Position, pack: OpenPack | None
     ) -> None:
         state = state._replace(image_pack=self.index.saved_state.image_pack)
-        if self.appender.version < FORMAT_VERSION or self._created_at is not None:  # a salt is random
+        if self.appender.version < FORMAT_VERSION or (
+            pack and self.signature.is_repeatable
+        ):  # a salt is random
             state = state._replace(link=0)
         may_be_named = False
         try:

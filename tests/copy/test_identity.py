@@ -49,11 +49,12 @@ def test_another_store_is_refused(source, target, tmp_path, write):
     assert_refused(source, write(tmp_path / "empty"), OTHER)
 
 
-def test_so_is_one_that_was_packed_from_the_same_tree(source, target, tmp_path):
+def test_stores_that_were_packed_from_one_tree_are_the_same_until_they_part(source, target, tmp_path):
     tree = write_files(tmp_path / "tree", {"a": b"a"})
     packed(tree, source)
     packed(tree, target)
-    assert_refused(source, target, OTHER)
+    assert not assert_copies(source, target).changed
+    assert_refused(put(source, b=b"b"), put(target, c=b"c"), CHANGED)
 
 
 def test_so_is_what_is_no_store(source, target):
@@ -276,3 +277,24 @@ def test_a_later_commit_from_another_copy_is_recognised(source, target):
     with pytest.raises(read_store.Unreadable, match="another copy"):
         read_store.Store(source)
     assert "from another copy of the store" in repair(str(source)).lost_history[0]
+
+
+@pytest.mark.parametrize("is_new", [True, False])
+def test_copies_that_are_made_during_sqpack_are_brought_up_to_date(
+    source, target, tmp_path, monkeypatch, is_new
+):
+    monkeypatch.setattr("squashfs_py.offline.pack.names._MAX_UNCOMMITTED", 3)
+    tree = write_files(tmp_path / "tree", {str(number): prose(number, 900) for number in range(12)})
+    if not is_new:
+        put(source, first=b"first")
+    sizes = set()
+
+    def on_progress(size):
+        copied(source, target)
+        sizes.add(len(tree_of(target)))
+
+    packed(tree, source, on_progress=on_progress)
+    assert len(sizes) > 2
+    packed(write_files(tmp_path / "other", {"0": b"other"}), tmp_path / "stranger")
+    assert_refused(tmp_path / "stranger", target, OTHER)
+    assert_copies(put(source, later=b"later"), target)

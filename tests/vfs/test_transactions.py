@@ -57,7 +57,7 @@ def test_a_transaction_that_raises_leaves_every_row_as_it_was(fs, error):
 
 
 def test_a_slow_read_of_the_index_holds_up_nobody_else(fs, monkeypatch):
-    number = fs.file(content=b"cold")
+    number = fs.file(content=b"cold" * CHUNK)
     fs.reopen()
     database, reading, go_on = fs.store.index.database, threading.Event(), threading.Event()
     read = database.read

@@ -13,7 +13,7 @@ from ...errors import StoreError
 from ...host.urls import resolved
 from ...index.rows import State
 from ...index.schemas import ENTRIES, HINTS, INODES, PAST_ENTRIES, PAST_INODES, SNAPSHOTS
-from ...store.format.lineage import GUESSED, LOSSY, PACKED, Lineage, Point, Receipt, Step
+from ...store.format.lineage import GUESSED, LOSSY, PACKED, PROVISIONAL, Lineage, Point, Receipt, Step
 from ...store.hints import HASH_PREFIX
 from ...store.identity import token_of
 from .fingerprint import fingerprint, weight
@@ -108,7 +108,8 @@ class Kinship:
         received = held.as_received.last_point
         if self._is_as_received and source.has_passed(received):
             return received
-        if self._is_as_received and self._seems_earlier(received.step):
+        is_blank = not (received.step.commits or self._held.store.index.entries.page(most=1))
+        if self._is_as_received and (is_blank or self._seems_earlier(received.step)):
             return Point(source.dropped, source.steps[0])
         origin = source.as_received.last_point
         return origin if self._is_origin(origin) else None
@@ -141,6 +142,11 @@ class Kinship:
     def _is_unknown(self) -> bool:
         """Whether FROM's lineage cannot say if it has passed TO's point."""
         source, held = self._source.lineage, self._held.lineage
+        place, step = held.as_received.last_point
+        if step.flags & PROVISIONAL and source.dropped <= place < source.length:
+            theirs = source.steps[place - source.dropped]
+            has_its_start = not place or source.root == held.root
+            return bool(has_its_start and theirs.flags & PACKED) and theirs.commits >= step.commits
         if source.root == held.root:
             return held.as_received.last_point.place < source.dropped
         return bool(source.steps[0].flags & GUESSED and not source.dropped)
@@ -196,7 +202,7 @@ def lineage_for(source: Side, held: Side | None, state: State, tree: int) -> Lin
         state.next_pack,
         source.runs.next_saved,
         source.store.parity_percent or 0,
-        _place_of(source) if steps[-1].flags & GUESSED else 0,
+        _place_of(source) if steps[-1].flags & (GUESSED | PROVISIONAL) else 0,
         source.identity.was_plain,
         tree,
     )

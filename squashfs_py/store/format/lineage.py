@@ -17,7 +17,8 @@ MAX_SIZE = 1 << 16
 GUESSED = 1  # it stands for all that writers did who kept no lineage
 PACKED = 2  # its writer set times as it liked, so they do not show what it changed
 LOSSY = 4  # a repair that could not bring back every name
-_REACH_SHIFT = 3
+PROVISIONAL = 8  # other stores may have its token, and its writer has yet to replace that
+_REACH_SHIFT = 4
 
 _MAGIC = b"sqpyline"
 _FINGERPRINT_SIZE = 16
@@ -102,7 +103,7 @@ class Lineage(NamedTuple):
         return Point(self.dropped + at, self.steps[at])
 
     def has_passed(self, point: Point) -> bool:
-        if not self.dropped <= point.place < self.length:
+        if point.step.flags & PROVISIONAL or not self.dropped <= point.place < self.length:
             return False
         step = self.steps[point.place - self.dropped]
         return step.token == point.step.token and step.commits >= point.step.commits
