@@ -331,6 +331,26 @@ def test_a_writer_that_stalls_cannot_replace_what_another_has_since(step, tmp_pa
     assert [path.read_bytes() for path in tmp_path.iterdir()] == [b"quick"]
 
 
+def test_a_commit_whose_reply_is_lost_counts_though_the_next_copy_has_begun(in_s3, store, files, proxy):
+    add_file(store, "new", b"added")
+    following = []
+
+    def lose_the_reply(request, forward):
+        reply = forward(request)
+        if not _commits(request):
+            return reply
+        proxy.meddle = pass_on
+        following.append(open_destination(in_s3, None))
+        return None
+
+    proxy.meddle = lose_the_reply
+    try:
+        assert copy(str(store), in_s3).changed
+    finally:
+        following[0].close()
+    assert_holds(in_s3, files | {"new": b"added"})
+
+
 def test_a_write_that_is_tried_again_looks_again(in_s3, store, proxy, s3_server):
     """The server may take a condition, and ignore it."""
     writes = []

@@ -9,7 +9,7 @@ from contextlib import suppress
 from ...errors import BusyError
 from ...host.remote.bucket import Bucket
 from ..media import MANIFEST
-from .manifest import MAX_SIZE, Claim, Manifest, either_in
+from .manifest import MAX_SIZE, Claim, Manifest, either_in, first_in
 
 RENEWAL_SECONDS = 60
 EXPIRY_SECONDS = 300  # a wrong clock only makes one of two copies fail
@@ -65,11 +65,19 @@ class Lease:
             # A renewal that seemed to fail may have gone through.
             is_ours = found == self._content or (found and either_in(found).claim.token == self._token)
             self._is_lost = not is_ours or not (
-                self._bucket.replace(MANIFEST, version, [content], len(content)) or self._read() == content
+                self._bucket.replace(MANIFEST, version, [content], len(content))
+                or self._went_through(manifest)
             )
             self.require_held()
             self.manifest, self._content = manifest, content
             self.sent += len(content)
+
+    def _went_through(self, manifest: Manifest) -> bool:
+        """Only its reply may have been lost. After a commit, the next copy may have put its claim there by now."""
+        found = first_in(self._read() or b"")
+        if found and manifest.contents != self.manifest.contents:
+            return found.contents == manifest.contents
+        return found is not None and found.once() == manifest.once()
 
     def _read(self) -> bytes | None:
         with suppress(FileNotFoundError):
