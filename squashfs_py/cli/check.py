@@ -96,15 +96,18 @@ def _verdict(report: "CheckReport") -> str:
 
 
 def _way_out(report: "CheckReport", store: str) -> str:
-    from ..store.media import way_to_mend
+    from ..store.media import is_volume, way_to_mend
+
+    def for_files(healing: str) -> str:
+        return way_to_mend(store, is_past_parity=True) + ("" if is_volume(store) else f"; {healing}")
 
     repair = way_to_mend(store)
     if report.damaged:
-        return f"{console.counted(len(report.damaged), 'damaged file')}; {repair}; {HEALING}"
+        return f"{console.counted(len(report.damaged), 'damaged file')}; {for_files(HEALING)}"
     if report.problems:
         return f"the store is damaged; {repair}"
     if paths := {each.path for each in report.in_snapshots if not each.fault.unsupported}:
-        return f"{console.counted(len(paths), 'damaged file')} in snapshots; {repair}; {HEALING_THE_PAST}"
+        return f"{console.counted(len(paths), 'damaged file')} in snapshots; {for_files(HEALING_THE_PAST)}"
     if report.is_worn:
         return f"all of the damage can be healed; check the disk, and {repair}"
     return what_is_lacking(report)

@@ -1,9 +1,12 @@
 """`sqstore copy`."""
 
 import argparse
+import os
 
 from sqcodecs import console
 
+from ..errors import StoreError
+from ..host.urls import is_url, names_an_image
 from . import passwords
 from .sqstore import store_behind
 
@@ -27,20 +30,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> int:
+    from tempfile import gettempdir
+
     from ..host.tuning import tune_process
     from ..offline.copy.run import copy
+    from ..store.media import writing_to
 
     if not args.to:
         args.parser.error("TO is empty; name a folder for the copy")
     tune_process()
-    report = copy(
-        args.store,
-        store_behind(args.to),
-        encrypt=args.encrypt,
-        password=passwords.from_arguments(args.password_file, encrypt=args.encrypt),
-        progress=console.progress,
-        jobs=args.jobs,
-    )
+    to = store_behind(args.to)
+    if not is_url(to) and os.path.realpath(to).startswith(os.path.realpath(args.store) + os.sep):
+        raise StoreError(f"{to}: is inside the store's own folder; name a place outside it")
+    with writing_to(gettempdir() if is_url(to) and names_an_image(to) else to):
+        report = copy(
+            args.store,
+            to,
+            encrypt=args.encrypt,
+            password=passwords.from_arguments(args.password_file, encrypt=args.encrypt),
+            progress=console.progress,
+            jobs=args.jobs,
+        )
     if args.json:
         console.print_json(vars(report))
         return 0

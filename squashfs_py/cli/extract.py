@@ -12,6 +12,7 @@ from sqcodecs.output.file import is_device_or_pipe
 from ..host.tuning import tune_process
 from ..offline.extract.folder import extract, without_repeated_data
 from ..offline.paths import find, select
+from ..store.media import refuse_url
 from ..store.store import Store
 from .listing import add_at
 from .output import output_file
@@ -50,6 +51,8 @@ def run(args: argparse.Namespace) -> int:
         args.parser.error("there is nowhere to extract to; name a folder as DEST, or use --tar for a stream")
     if to_stdout and sys.stdout.isatty():
         args.parser.error("a tar stream is not for a terminal; pipe it, or name a file as DEST")
+    if not args.tar:
+        refuse_url(args.dest, "name a local folder, or send the store with `sqstore copy`")
     status = 0
 
     def complain(path: bytes, reason: str) -> None:

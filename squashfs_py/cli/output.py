@@ -10,6 +10,7 @@ from typing import BinaryIO
 from sqcodecs.output.file import open_named
 
 from ..host.urls import is_url
+from ..store.media import refuse_url
 
 
 def refuse_inside(path: str, store: str) -> None:
@@ -33,6 +34,7 @@ def output_file(path: str, store: str, force: bool) -> Iterator[BinaryIO]:
     if path in ("-", "/dev/stdout"):
         yield sys.stdout.buffer
         return
+    refuse_url(path, "name a local file, or - for stdout")
     refuse_inside(path, store)
     if os.path.isdir(path):
         raise OSError(errno.EISDIR, "is a folder; name a file or -", path)

@@ -66,6 +66,9 @@ def _run(words: list[str]) -> int:
         return _unmount(args.unmount)
     if not args.store or not args.point:
         parser.error("name a STORE and a mount point")
+    from ..store.media import refuse_url, warn_of_no_image
+
+    refuse_url(args.point, "name the store first, and then a local folder to mount it on")
     try:
         options = parse_options(args.options)
     except ValueError as error:
@@ -73,6 +76,8 @@ def _run(words: list[str]) -> int:
     from ..mount import daemon
 
     warn_if_slow(PROG)
+    if not options.read_only:
+        warn_of_no_image(args.store, partial(console.warn, PROG))
     chosen = options._replace(driver=args.driver or options.driver)
     file = options.password_file if args.password_file is None else args.password_file
     password = passwords.from_arguments(file, encrypt=options.encrypt, option="-o password_file=FILE")
@@ -103,7 +108,9 @@ def _positionals_first(words: list[str]) -> list[str]:
 def _unmount(point: str) -> int:
     from ..mount.unmounting import unmount
     from ..store.key_files import is_encrypted
+    from ..store.media import refuse_url
 
+    refuse_url(point, "-u takes the folder that it is mounted on")
     interrupts: list[KeyboardInterrupt] = []
 
     def when_saved(store: str) -> None:

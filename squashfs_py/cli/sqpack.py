@@ -100,6 +100,7 @@ def _pack(parser: console.Parser, args: argparse.Namespace) -> int:
     from ..offline.pack.run import PackOptions, open_source, pack
     from ..store import layout
     from ..store.ingest.ingest import BATCH_BYTES
+    from ..store.media import warn_of_no_image
     from ..store.past.catalog import require_valid
 
     try:
@@ -135,6 +136,7 @@ def _pack(parser: console.Parser, args: argparse.Namespace) -> int:
     with open_source(args.source, args.store) as source, ExitStack() as stack:
         if not (args.dry_run and layout.is_vacant(args.store)):
             layout.try_password(args.store, password, may_create=True)
+        warn_of_no_image(args.store, partial(console.warn, PROG))
         if args.scheduler:
             encoders = stack.enter_context(cluster.connected(PROG, args.scheduler, policy, options.batch))
             options = options._replace(encoders=encoders)

@@ -40,6 +40,10 @@ _COMMANDS = {
     "recompress": "encode everything again, under another profile",
     "key": "list, add, remove and change the passwords of an encrypted store",
 }
+_WRITERS = frozenset(
+    "repair protect compact recompress snapshot.create snapshot.delete snapshot.prune snapshot.restore "
+    "key.add key.remove key.change".split()
+)
 _EXAMPLES = """
     sqstore status mnt/
     sqstore stats store/
@@ -159,10 +163,11 @@ def _add_commands(
         if group := getattr(module, "COMMANDS", None):
             found = _add_commands(command, module.__name__, group, rest, load_all)
             continue
+        writes = module.__name__.removeprefix(f"{__package__}.") in _WRITERS
         command.add_argument(
             "store",
             metavar=getattr(module, "STORE", "STORE"),
-            help="the store's folder, image or URL, or where it is mounted",
+            help=f"the store's folder{'' if writes else ', image or URL'}, or where it is mounted",
         )
         command.set_defaults(run=module.run, parser=command)
         module.add_arguments(command)

@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from shlex import quote
 
@@ -30,6 +30,11 @@ def is_volume(path: str) -> bool:
     return os.path.isdir(os.path.join(path, "index")) or _has_magic(manifest)
 
 
+def is_image(path: str) -> bool:
+    """By its content. A pipe is not read."""
+    return os.path.isfile(path) and _has_magic(path)
+
+
 def refuse_writing(path: str) -> None:
     """For whatever is about to make or change a store's folder."""
     if is_volume(path):
@@ -38,6 +43,18 @@ def refuse_writing(path: str) -> None:
         raise StoreError(
             f"{path}: {kind} is only read, and written by `sqstore copy`; change a store in a folder, and copy that"
         )
+
+
+def refuse_url(path: str, way_out: str) -> None:
+    """Where only a local path will do. Taken as one, a URL would name a folder such as `s3:`."""
+    if is_url(path):
+        raise StoreError(f"{as_place(path)}: a URL will not do here; {way_out}")
+
+
+def warn_of_no_image(path: str, warn: Callable[[str], None]) -> None:
+    """Before a store is made. It is no error, since release 0.1.0 took any name."""
+    if names_an_image(path) and not is_url(path) and not os.path.lexists(path):
+        warn(f"{path}: is new, and will be a folder despite its name; only `sqstore copy` makes an image")
 
 
 @contextmanager
@@ -51,9 +68,11 @@ def writing_to(path: str) -> Iterator[None]:
         raise OSError(error.errno, f"{error.strerror}; {_WAYS_TO_WRITE[error.errno]}", path) from None
 
 
-def way_to_mend(path: str) -> str:
+def way_to_mend(path: str, *, is_past_parity: bool = False) -> str:
     """To follow a semicolon."""
     if is_volume(path):
+        if is_past_parity:  # a copy would stop at the damage
+            return f"copy its source to a new place, or save the rest with `sqstore extract {quote(path)} FOLDER`"
         return f"copy its source anew, or run `sqstore copy {quote(path)} FOLDER`"
     return f"run `sqstore repair {quote(path)}`"
 

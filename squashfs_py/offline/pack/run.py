@@ -22,6 +22,7 @@ from ...store import layout, snapshots
 from ...store.ingest.ingest import BATCH_BYTES
 from ...store.ingest.reencode import Reencoder
 from ...store.ingest.settling import regroup, settle
+from ...store.media import is_image, refuse_url
 from ...store.protection import unprotected_bytes
 from ...store.reclaim import compaction
 from ...store.reclaim.plan import CLOSING, URGENT
@@ -66,6 +67,7 @@ class PackOptions(NamedTuple):
 @contextmanager
 def open_source(path: str, store: str) -> Iterator[Source]:
     """A folder, an archive, or `-` for stdin. Refuses what cannot be packed, before any store is made."""
+    refuse_url(path, "name a local folder or archive, or pipe an archive in")
     if path == "-":
         if sys.stdin is None or sys.stdin.isatty():
             raise StoreError("-: nothing is piped in; try `tar -c -C FOLDER . | sqpack - STORE`")
@@ -78,6 +80,11 @@ def open_source(path: str, store: str) -> Iterator[Source]:
             raise StoreError(f"{path}: the source is the store, or lies inside it; keep the store elsewhere")
         yield FolderSource(path, store)
         return
+    elif is_image(path):
+        raise StoreError(
+            f"{path}: is a store's image; use `sqstore copy {quote(path)} FOLDER`, "
+            f"or `sqstore extract {quote(path)} --tar | sqpack - {quote(store)}`"
+        )
     from .archive_source import ArchiveSource
 
     name = "stdin" if path == "-" else path
