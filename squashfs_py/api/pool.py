@@ -6,9 +6,11 @@ import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from copy import copy
 
 from ..crypto.password import Password
 from ..errors import BusyError, MountedError, PasswordError
+from ..host.backend import RemoteError
 from ..host.pack_folder import PACKS
 from ..host.urls import distinct, is_url
 from ..store import layout
@@ -50,11 +52,15 @@ class StorePool:
         self._version: list[int] | None = None
         self._last_read = self._opened_at = 0.0
         self._watched = False
+        self._failure: RemoteError | None = None  # of the latest opening that failed
 
     @contextmanager
     def reading(self) -> Iterator[OpenStore]:
         """The store as it is now. Files opened from it stay readable afterwards."""
+        known_failure = self._failure
         with self._mutex:
+            if self._failure and self._failure is not known_failure:  # or each in line would time out in turn
+                raise copy(self._failure)
             writer = self._writer
             self._borrowers += writer is not None
             store = writer or self._current_reader()
@@ -142,6 +148,9 @@ class StorePool:
                 self._reader, self._opened_at = self._open("r"), time.monotonic()
             except NoStoreError:
                 raise FileNotFoundError(errno.ENOENT, "no such store", self._path) from None
+            except RemoteError as error:
+                self._failure = copy(error)
+                raise
 
     def _drop_when_idle(self) -> None:
         idle = _REMOTE_SECONDS if is_url(self._path) else _IDLE_SECONDS

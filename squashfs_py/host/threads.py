@@ -14,6 +14,7 @@ from sqcodecs.parallel import core_count
 
 T = TypeVar("T")
 P = ParamSpec("P")
+Wait = Callable[[Callable[[float], bool]], None]  # given what says, within some seconds, whether it is over
 
 _NICENESS = 10
 _STARVED_SECONDS = 0.5
@@ -22,6 +23,11 @@ _INSISTING_SECONDS = 60.0
 
 def thread_pool(name: str, jobs: int | None = None) -> ThreadPoolExecutor:
     return ThreadPoolExecutor(jobs or core_count(), name)
+
+
+def wait_it_out(is_over_within: Callable[[float], bool]) -> None:
+    while not is_over_within(1.0):
+        pass
 
 
 def _give_way() -> None:

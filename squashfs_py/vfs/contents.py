@@ -27,7 +27,7 @@ class Contents:
         self._records = store.records
         self._blocks = store.volume and store.volume.blocks
         if self._blocks:
-            self._blocks.wait = patience.wait_long
+            self._blocks.wait = store.parity.source.wait = patience.wait_long
         self._quick = SharedJobs[bytes](thread_pool("decode"), patience, are_long=False)
         self._slow = SharedJobs[bytes](thread_pool("decode-slowly"), patience)
 

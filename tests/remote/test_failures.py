@@ -378,3 +378,26 @@ def test_urls_that_look_alike_stay_apart():
     assert first == second and distinct(first) != distinct(second)
     assert pickle.loads(pickle.dumps(first)).whole == first.whole
     assert Url(f"sftp://me@{HOST}:22/a@b") == f"sftp://me@{HOST}:22/a@b"
+
+
+def test_threads_in_line_behind_a_failing_server_share_its_error(in_s3, proxy, files):
+    filesystem = fsspec.filesystem("sq", store=in_s3, skip_instance_cache=True)
+    requests, all_ask = [], threading.Barrier(6)
+
+    def refuse(request, forward):
+        requests.append(request.line)
+        time.sleep(0.3)
+        return s3_error(403, "AccessDenied")
+
+    def fail(_):
+        all_ask.wait(30)
+        with pytest.raises(OSError, match="403"):
+            filesystem.ls("/")
+
+    proxy.meddle = refuse
+    with ThreadPoolExecutor(6) as pool:
+        list(pool.map(fail, range(6)))
+    assert len(requests) == len(set(requests))
+    proxy.meddle = pass_on
+    name = next(iter(files))
+    assert filesystem.cat_file(name) == files[name]

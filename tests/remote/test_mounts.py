@@ -4,7 +4,7 @@ import errno
 import json
 import os
 import threading
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import suppress
 
 import pytest
@@ -104,6 +104,42 @@ def test_slow_fetches_hold_up_nobody_else(s3_url, proxy, mounted, tmp_path, monk
         finally:
             may_go.set()
         assert [each.result() for each in waiting] == [large.get(name, b"") for name in names]
+
+
+def test_healing_that_waits_for_the_server_holds_up_nobody_else(s3_url, s3_server, proxy, mounted, tmp_path):
+    files = {f"small{number}": os.urandom(20_000) for number in range(3)}
+    with open_store(tmp_path / "source", "w", profile="fast", parity=10) as store:
+        for name, content in {**files, "large": os.urandom(4 << 20)}.items():
+            store.write_bytes(name, content)
+            store.sync()
+    copy(str(tmp_path / "source"), s3_url)
+    sizes = {name: each["size"] for name, each in s3_server.files.find(s3_url, detail=True).items()}
+    pack = max(sizes, key=sizes.get)
+    stored = s3_server.files.cat(pack)
+    for name in "small0", "small1":
+        assert stored.index(files[name][:100]) > 4 << 20
+        stored = stored.replace(files[name][:100], bytes(100))
+    s3_server.files.pipe(pack, stored)
+    mount = mounted(s3_url)
+    held, may_go = threading.Event(), threading.Event()
+
+    def hold(request, forward):
+        if 1 << 20 < int(request.headers["range"].rpartition("-")[2]) < 3 << 20:
+            held.set()
+            may_go.wait(60)
+        return forward(request)
+
+    proxy.meddle = hold
+    with ThreadPoolExecutor(3) as pool:
+        try:
+            first = pool.submit((mount / "small0").read_bytes)
+            assert held.wait(30)
+            second = pool.submit((mount / "small1").read_bytes)
+            wait([second], 0.5)
+            assert pool.submit((mount / "small2").read_bytes).result(10) == files["small2"]
+        finally:
+            may_go.set()
+        assert [first.result(), second.result()] == [files["small0"], files["small1"]]
 
 
 def test_the_daemon_takes_a_password_and_shows_no_credentials(on_the_web, web_server, store, files, shell):

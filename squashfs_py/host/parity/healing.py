@@ -2,7 +2,8 @@
 
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import partial
 from typing import NamedTuple
 
@@ -10,6 +11,7 @@ from ...errors import DamagedError
 from ..backend import Source, is_bad_medium, pack_name
 from ..objects import Objects
 from ..pack_folder import PACKS
+from ..threads import Wait, wait_it_out
 from .files import read_healed, sidecar_of
 from .findings import Findings
 from .shape import SECTOR
@@ -39,6 +41,7 @@ class Healing:
 
     def __init__(self, source: Source, objects: Objects, judge: Judge, findings: Findings) -> None:
         self.numbers = source.numbers
+        self.wait: Wait = wait_it_out  # a remote mount has its own way
         self._source = source
         self._objects = objects
         self._judge = judge
@@ -84,7 +87,7 @@ class Healing:
             healed = (known and known.healed) or {}
             bad = sidecar.bad_sectors(partial(read_healed, partial(self._raw, number), healed), offset, stop)
         if bad:
-            with self._mutex:
+            with self._turn():
                 known = self._known.get(number)
                 if (
                     not known
@@ -110,6 +113,16 @@ class Healing:
             self._known.pop(number, None)
         self._findings.forget(pack_object(number))
 
+    @contextmanager
+    def _turn(self) -> Iterator[None]:
+        """One pack is examined at a time, which may take as long as fetching all of it."""
+        if not self._mutex.acquire(blocking=False):
+            self.wait(lambda seconds: self._mutex.acquire(timeout=seconds))
+        try:
+            yield
+        finally:
+            self._mutex.release()
+
     def _has_sidecar(self, number: int) -> bool:
         with sidecar_of(self._objects, pack_object(number)) as sidecar:
             return sidecar is not None
@@ -129,7 +142,7 @@ class Healing:
     def _read_healed(self, number: int, offset: int, length: int) -> bytes:
         known = self._known.get(number)
         if known and known.healed is None:
-            with self._mutex:
+            with self._turn():
                 known = self._learn(number, [])
         if not (known and known.healed):
             return self._source.read(number, offset, length)

@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from copy import copy
 
+from ..threads import Wait, wait_it_out
+
 BLOCK = 128 << 10
 _LEAST_MEMORY = 32 * BLOCK
 _LONGEST_REQUEST = 8  # blocks, as are the next three
@@ -18,18 +20,10 @@ _ONE_FILE = 512 << 10  # until more has been read, it may all be one small file'
 _FAILURE_SECONDS = 0.25  # the kernel asks again at once for what it could not read ahead
 
 Fetch = Callable[[str, int, int], bytes]  # from a name, an offset and a length
-Wait = Callable[
-    [Callable[[float], bool]], None
-]  # is given what says, within some seconds, whether it is over
 
 
 class NotHereYet(Exception):
     """The bytes have been asked for."""
-
-
-def _wait_it_out(is_over_within: Callable[[float], bool]) -> None:
-    while not is_over_within(1.0):
-        pass
 
 
 class _Request:
@@ -52,7 +46,7 @@ class Blocks:
     """Safe to call from several threads. It fetches ahead only of a reader that has shown where it is going."""
 
     def __init__(self, fetch: Fetch, limit: int) -> None:
-        self.wait: Wait = _wait_it_out  # a mount has its own way
+        self.wait: Wait = wait_it_out  # a mount has its own way
         self._fetch = fetch
         self._most = max(limit, _LEAST_MEMORY) // BLOCK
         self._mutex = threading.Lock()
