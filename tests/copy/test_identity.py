@@ -126,6 +126,18 @@ def test_an_older_source_is_refused(source, target, tmp_path, write):
     assert_refused(write(write(older, c=b"c", d=b"d"), e=b"e"), target, f"{NEWER}|{OTHER}")
 
 
+@pytest.mark.parametrize(("duplicate", "change"), [(copied, {"a": None}), (cloned, {"own": b"own"})])
+def test_two_copies_that_the_first_release_has_written_have_parted(
+    source, target, tmp_path, duplicate, change
+):
+    twin = tmp_path / "twin"
+    put(source, a=b"a")
+    for each in target, twin:
+        duplicate(source, each)
+    as_first_release(as_first_release(twin, b=b"b"), c=b"c")
+    assert_refused(twin, as_first_release(target, **change), CHANGED)
+
+
 def test_a_backup_does_not_replace_the_store_that_has_moved_on(source, target, write):
     copied(write(source, a=b"a"), target)
     assert_refused(target, write(source, b=b"b"), f"{CHANGED}|{OTHER}")

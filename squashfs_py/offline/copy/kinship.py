@@ -103,7 +103,7 @@ class Kinship:
     def shared_point(self) -> Point | None:
         """Where in FROM's history TO stands, if anywhere."""
         source, held = self._source.lineage, self._held.lineage
-        if source.has_passed(own := held.last_point):
+        if source.has_passed(own := held.last_point) and not self._has_parted_unsigned(own):
             return own
         received = held.as_received.last_point
         if self._is_as_received and source.has_passed(received):
@@ -113,6 +113,19 @@ class Kinship:
             return Point(source.dropped, source.steps[0])
         origin = source.as_received.last_point
         return origin if self._is_origin(origin) else None
+
+    def _has_parted_unsigned(self, own: Point) -> bool:
+        """The first release signs nothing. So where it has written two copies, one step stands for the work of both."""
+        source, held = self._source, self._held
+        if not own.step.commits or own.place < held.lineage.length - len(held.lineage.own_steps):
+            return False
+        receipts = source.lineage.receipt, held.lineage.receipt
+        if all(
+            receipt and receipt.steps == own.place for receipt in receipts
+        ):  # a copy's step makes no commit
+            return True
+        hints = Difference(HINTS, held.runs, source.runs, 0)
+        return any(old and new and old[:HASH_PREFIX] != new[:HASH_PREFIX] for _, old, new in hints)
 
     @cached_property
     def _is_as_received(self) -> bool:
