@@ -1,5 +1,6 @@
 """What a copy holds, what it sends, and what it leaves."""
 
+import errno
 import itertools
 import os
 import subprocess
@@ -163,6 +164,20 @@ def test_a_copy_does_not_grow_with_its_age(source, target):
         copied(source, target)
     assert_copies(source, target)
     assert store_size(target) < 200_000 and len(os.listdir(target / "packs")) < 35
+
+
+def test_what_filled_the_disk_makes_way_once_the_source_has_dropped_it(source, target):
+    class Small(Disk):
+        def write(self, descriptor, data, offset):
+            if store_size(target) + len(data) > 300_000:
+                raise OSError(errno.ENOSPC, os.strerror(errno.ENOSPC))
+            super().write(descriptor, data, offset)
+
+    copied(put(source, a=b"a"), target)
+    with pytest.raises(OSError, match="No space") as raised:
+        copied(put(source, huge=noise(1, 400_000)), target, disk=Small())
+    assert raised.value.filename == str(target)
+    assert_copies(put(source, huge=None, b=noise(2, 150_000)), target, disk=Small())
 
 
 def test_a_reader_of_the_copy_keeps_what_it_sees(source, target):

@@ -40,6 +40,9 @@ class Destination(Protocol):
     def begin(self, setup: Setup) -> Backend:
         """The first call that may change anything. The packs include those that a copy left when it was cut off."""
 
+    def make_room(self, useless: dict[int, int]) -> None:
+        """Those packs may be cut to those sizes. If they have filled the disk, no copy could get to remove them."""
+
     def put_runs(self, runs: Sequence[tuple[int, bytes]]) -> None:
         """New ones, by rising number. They replace any that a copy left under those numbers."""
 

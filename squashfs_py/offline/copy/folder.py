@@ -79,6 +79,16 @@ class FolderDestination:
         self._readers = self._resources.enter_context(closing(ReaderLock(self._packs.folder)))
         return self._packs
 
+    def make_room(self, useless: dict[int, int]) -> None:
+        """They keep their names, since a reader may be listing them, and a writer would take a gap for a loss."""
+        if useless:
+            self._parity.discard_for_good(useless)
+        for number, size in useless.items():
+            with open(self._disk.open_to_mend(self._packs.path(number)), "wb", 0) as file:
+                status = os.fstat(file.fileno())
+                if status.st_size > size and status.st_nlink == 1:  # or else it is someone's backup too
+                    self._disk.truncate(file.fileno(), size)
+
     def put_runs(self, runs: Sequence[tuple[int, bytes]]) -> None:
         self._waiting += runs
         self.sent += sum(len(run) for _, run in runs)

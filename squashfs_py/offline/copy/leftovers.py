@@ -18,6 +18,9 @@ class Leftovers:
         self._whole = whole
         self.numbers = [number for number in backend.numbers() if number >= first]
         self.may_hold_commits = False
+        self.useless: dict[
+            int, int
+        ] = {}  # packs in which the source has no record: where their records start
         self._packs = Packs(AroundBadSectors(backend), setup.key)
         self._places = scratch_index()
         for number in self.numbers:
@@ -39,6 +42,8 @@ class Leftovers:
             self.may_hold_commits = True
         elif pack.version == version:
             found = [each for each in pack.scan() if self._source.records.get(each.header.id)]
+            if not found:
+                self.useless[number] = pack.start
             if self._whole and (
                 pack.start + sum(each.length for each in found) != pack.size
                 or any(self._places.records.get(each.header.id) for each in found)

@@ -12,6 +12,7 @@ from ...crypto.keyring import Keyring, new_keyring
 from ...crypto.password import Password, no_password
 from ...errors import DamagedError, DamagedIndexError, PasswordError, UnsupportedError
 from ...host.disk import Disk
+from ...host.space import is_full
 from ...host.threads import thread_pool
 from ...host.urls import as_place, distinct
 from ...index.database import FORMAT_VERSION
@@ -87,6 +88,10 @@ def _blaming(source: Side, held: Side | None, to: str) -> Iterator[None]:
         if isinstance(error, DamagedIndexError) and not _index_reads(source):
             source.fail(error)
         raise held.blame(error) if held else CopyDamageError(f"{to}: {error}; run the copy again") from None
+    except OSError as error:
+        if is_full(error):
+            error.filename = error.filename or to
+        raise
     except UnsupportedError as error:
         raise UnsupportedError(
             f"{source.name}: cannot be verified here, and so is not copied: {error}"

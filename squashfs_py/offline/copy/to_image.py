@@ -96,6 +96,9 @@ class ToImage:
         self._resources.callback(packs.close)
         return packs
 
+    def make_room(self, useless: dict[int, int]) -> None:
+        """They go with the other leftovers."""
+
     def put_runs(self, runs: Sequence[tuple[int, bytes]]) -> None:
         for number, run in runs:
             self._bundler.add(number, sealed_run(self._setup.key, number, run))

@@ -91,6 +91,7 @@ class Transfer:
             if held.state.closed and held.index.saved_state.sequence == held.state.sequence:
                 to.keep(self._packs_needed(held.index.saved_state.image_pack))
                 return
+        to.make_room(leftovers.useless)
         next_pack = max(self._old_state.next_pack, max(self._sizes, default=0) + 1)
         appender = Appender(backend, next_pack, to.pack_limit, version=setup.version, key=setup.key)
         sender = Sender(self._source.store, held, self._accounts, leftovers, is_near=to.is_near)
