@@ -58,18 +58,23 @@ class LoopbackCluster:
     def _start(
         self, *words: str, core: int | None = None, environment: Mapping[str, str] | None = None
     ) -> subprocess.Popen[bytes]:
+        log = self._log(len(self.processes))
+        self.processes.append(self._spawn([*words, *_ON_LOOPBACK], core, environment or {}, log))
+        return self.processes[-1]
+
+    def _spawn(
+        self, words: list[str], core: int | None, environment: Mapping[str, str], log: Path
+    ) -> subprocess.Popen[bytes]:
         pinned = () if core is None else ("taskset", "--cpu-list", str(core))
-        with self._log(len(self.processes)).open("wb") as log:
-            process = subprocess.Popen(
-                [*pinned, sys.executable, "-m", "dask", *words, *_ON_LOOPBACK],
+        with log.open("wb") as output:
+            return subprocess.Popen(
+                [*pinned, sys.executable, "-m", "dask", *words],
                 cwd=self._folder,
-                env={**os.environ, **(environment or {})},
+                env={**os.environ, **environment},
                 stdin=subprocess.DEVNULL,
-                stdout=log,
-                stderr=log,
+                stdout=output,
+                stderr=output,
             )
-        self.processes.append(process)
-        return process
 
     def _log(self, number: int) -> Path:
         return self._folder / f"{number}.log"

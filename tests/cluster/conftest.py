@@ -1,8 +1,20 @@
+import os
 from pathlib import Path
 
 import pytest
 
+from tests.cluster.forked import Forked, end_server
 from tools.dask_cluster import LoopbackCluster
+
+_PRELOAD = "DASK_DISTRIBUTED__WORKER__PRELOAD"
+# Or Dask's watch over itself would cost more than the work.
+_IDLE = {
+    "DASK_DISTRIBUTED__WORKER__PROFILE__ENABLED": "False",
+    "DASK_DISTRIBUTED__ADMIN__TICK__INTERVAL": "1s",
+    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__INTERVAL": "60s",
+    "DASK_DISTRIBUTED__ADMIN__SYSTEM_MONITOR__GIL__ENABLED": "False",
+    "DASK_DISTRIBUTED__SCHEDULER__WORK_STEALING": "False",
+}
 
 
 class Cluster(LoopbackCluster):
@@ -12,8 +24,14 @@ class Cluster(LoopbackCluster):
         super().__init__(folder)
         self.folder = folder
 
+    def _spawn(self, words, core, environment, log):
+        if environment.keys() - {_PRELOAD}:  # which may change what is imported
+            return super()._spawn(words, core, _IDLE | environment, log)
+        log.touch()
+        return Forked(["dask", *words], self.folder, os.environ | _IDLE | environment, [log, log])
+
     def hire(self, fault="", **environment):
-        preload = {"DASK_DISTRIBUTED__WORKER__PRELOAD": repr([str(Path(__file__).with_name("saboteur.py"))])}
+        preload = {_PRELOAD: repr([str(Path(__file__).with_name("saboteur.py"))])}
         worker = self.add_worker(environment=preload | environment)
         self.afflict(worker, fault)
         return worker
@@ -24,6 +42,12 @@ class Cluster(LoopbackCluster):
     def calls(self, worker):
         path = self.folder / f"{worker.pid}.calls"
         return path.read_text().splitlines() if path.exists() else []
+
+
+@pytest.fixture(scope="package", autouse=True)
+def fork_server():
+    yield
+    end_server()
 
 
 @pytest.fixture(scope="package")

@@ -2,7 +2,9 @@
 
 import os
 import subprocess
+from tempfile import NamedTemporaryFile
 
+from tests.cluster.forked import Forked
 from tests.support import BIN, run
 
 
@@ -13,8 +15,15 @@ def environment(patience=60):
     }
 
 
-def sqpack(*words, patience=60, **options):
-    return run("sqpack", *words, env=environment(patience), **options)
+def sqpack(*words, patience=60, status=0):
+    with NamedTemporaryFile("r") as out, NamedTemporaryFile("r") as err:
+        process = Forked(["sqpack", *words], os.getcwd(), environment(patience), [out.name, err.name])
+        try:
+            done = subprocess.CompletedProcess(words, process.wait(), out.read(), err.read())
+        finally:
+            process.kill()
+    assert done.returncode == status, done
+    return done
 
 
 def start_sqpack(*words, patience=60):

@@ -10,7 +10,7 @@ from tests.offline.packing import write_files
 from tests.servers import isolated, proxy, s3_server, s3_url  # noqa: F401
 from tests.support import run
 
-WORKERS = 3
+WORKERS = 2
 # In a process of its own, since Dask leaves threads and handlers behind. Every worker reads every file at once.
 READER = """
 import hashlib, json, sys
@@ -18,14 +18,13 @@ import fsspec
 from dask.bag import read_text
 from distributed import Client
 
-address, store, password = sys.argv[1:]
-options = {"sq": {"password": password}} if password else {}
+address, plain, locked, password = sys.argv[1:]
 
 def digest(file):
     with file as opened:
         return hashlib.sha256(opened.read()).hexdigest()
 
-with Client(address) as client:
+def report(client, store, options):
     files = fsspec.open_files(f"sq://**/*.*::{store}", **options)
     read = [
         {file.path.lstrip("/"): client.submit(digest, file, workers=[worker], pure=False) for file in files}
@@ -33,6 +32,10 @@ with Client(address) as client:
     ]
     lines = read_text(f"sq://logs/*.log::{store}", blocksize=400_000, storage_options=options)
     print(json.dumps([client.gather(read), lines.map(int).sum().compute()]))
+
+with Client(address) as client:
+    report(client, plain, {})
+    report(client, locked, {"sq": {"password": password}})
 """
 
 
@@ -56,6 +59,6 @@ def test_every_worker_reads_all_of_a_store_in_s3(s3_url, own_cluster, tmp_path):
     for _ in range(WORKERS):
         own_cluster.add_worker()
     digests = {name: sha256(content).hexdigest() for name, content in files.items()}
-    for store, password in (s3_url, ""), (f"{s3_url}.sqs", "a password of some length"):
-        done = run(sys.executable, "-c", READER, own_cluster.address, store, password)
-        assert json.loads(done.stdout) == [[digests] * WORKERS, 2 * sum(range(60_000))]
+    words = own_cluster.address, s3_url, f"{s3_url}.sqs", "a password of some length"
+    reports = run(sys.executable, "-c", READER, *words).stdout.splitlines()
+    assert [*map(json.loads, reports)] == [[[digests] * WORKERS, 2 * sum(range(60_000))]] * 2

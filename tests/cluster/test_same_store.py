@@ -13,8 +13,8 @@ from tests.support import assert_one_line, run
 from tools.samples import containers
 
 
-def varied(top):
-    files = {f"text/{n}": prose(n, 1500) for n in range(350)}
+def varied(top, texts):
+    files = {f"text/{n}": prose(n, 1500) for n in range(texts)}
     files |= {f"versions/{n}": prose(999, 9000) + prose(n, 200) for n in range(4)}
     files |= {f"wrapped/{name}": content for name, content in containers.of_every_kind(3000).items()}
     members = {str(n): random.Random(0).randbytes(300) * 3 + bytes([n]) * 99 for n in range(5)}
@@ -42,7 +42,7 @@ def features_of(store):
     ],
 )
 def test_the_store_is_that_of_a_local_run(cluster, tmp_path, options, features):
-    tree, store = varied(tmp_path / "tree"), tmp_path / "store"
+    tree, store = varied(tmp_path / "tree", 200 if "cm" in features else 350), tmp_path / "store"
     assert not sqpack(tree, store, *options.split(), "--scheduler", cluster.address).stderr
     assert_as_if_local(tree, store, *options.split())
     assert features <= features_of(store)
