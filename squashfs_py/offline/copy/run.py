@@ -17,7 +17,6 @@ from ...host.threads import thread_pool
 from ...host.urls import as_place, distinct
 from ...index.database import FORMAT_VERSION
 from ...index.rows import STRAY
-from ...store.key_files import not_encrypted
 from ...store.store import Store
 from ...store.takeover import require_own_index
 from ..check.run import Progress, no_progress
@@ -129,13 +128,15 @@ def _open_held(
     if not (key or encrypt) and destination.keyring():
         raise PasswordError(f"{to}: is encrypted, and {source.name} is not; add --encrypt")
     try:
-        store = destination.held(password if key or encrypt else no_password())
+        store = (
+            with_or_without(password, destination.held) if key or encrypt else destination.held(no_password())
+        )
     except DamagedError as error:  # which names TO, and not the store of the command
         raise CopyDamageError(str(error)) from None
     if store is None:
         return None
     if (key or encrypt) and not store.key:
-        raise not_encrypted(to, None)
+        raise PasswordError(f"{to}: is not encrypted, as this copy would be; copy to a new place")
     held, source.other = Side(store, to, source.name), to
     for side in source, held:  # either way, TO would lose what it holds
         try:
