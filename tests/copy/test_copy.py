@@ -14,7 +14,7 @@ from squashfs_py.crypto.password import Password
 from squashfs_py.errors import PasswordError, StoreError
 from squashfs_py.host.disk import Disk
 from squashfs_py.index import schemas, tables
-from squashfs_py.offline.copy import runs
+from squashfs_py.offline.copy import runs, sending
 from squashfs_py.offline.passwords import Passwords
 from squashfs_py.offline.repair.run import repair
 from squashfs_py.store.format.header import PART
@@ -361,3 +361,16 @@ class TestEncryption:
             copied(source, target, disk=Mortal(8))
         copied(source, target, encrypt=True, password=Password("secret"))
         assert noise(1, 100)[:40] not in b"".join(files_of(target).values())
+
+
+def test_a_chain_of_bases_is_not_held_past_the_limits(source, target, monkeypatch):
+    text = noise(1, 1500).hex().encode()
+    put(source, old=text)
+    put(source, new=text + b"one more line")
+    put(source, old=None)
+    assert any(header.bases for header, _ in stored(source).values())
+    with monkeypatch.context() as patched:
+        patched.setattr(sending, "_CHAIN_BYTES", max(len(payload) for _, payload in stored(source).values()))
+        with pytest.raises(StoreError, match="past the limits on context"):
+            copied(source, target)
+    assert_copies(source, target)

@@ -6,8 +6,9 @@ from contextlib import suppress
 
 from ...errors import DamagedError
 from ...host.backend import is_bad_medium
+from ...store.decoder import MAX_LOAD, MAX_RECORDS
 from ...store.format.appender import Appender
-from ...store.format.header import DATA, DICTIONARY, TWIN, Header
+from ...store.format.header import DATA, DICTIONARY, MAX_CONTENT, TWIN, Header
 from ...store.format.packs import DATA_LANE, SPARE, Found
 from ...store.store import Store
 from ..check.decoding import Verifier
@@ -18,6 +19,7 @@ from .leftovers import Leftovers
 Stored = tuple[Header, bytes]
 
 _GROUP_BYTES = 1 << 20
+_CHAIN_BYTES = MAX_LOAD + MAX_CONTENT  # more than any read may need
 
 
 class UnreadableError(Exception):
@@ -95,17 +97,22 @@ class Sender:
         """Context comes before what leans on it."""
         for wanted in self._accounts.wanted():
             stack: list[tuple[Header | None, Iterator[int]]] = [(None, iter([wanted]))]
+            held = 0
             while stack:
                 header, context = stack[-1]
                 record_id = next(filter(self._is_lacking, context), None)
                 if record_id is None:
                     yield from self._with_twin(header) if header else ()
+                    held -= header.stored if header else 0
                     stack.pop()
                 else:
                     below = self._take(
                         record_id, DICTIONARY if header and header.dictionary == record_id else DATA
                     )
                     stack.append((below, iter(below.context)))
+                    if (held := held + below.stored) > _CHAIN_BYTES or len(stack) > MAX_RECORDS:
+                        cause = DamagedError(f"record {wanted} lies past the limits on context")
+                        raise UnreadableError(wanted, cause, in_source=True)
 
     def _with_twin(self, header: Header) -> Iterable[Header]:
         return (header, self._take(header.id + 1, TWIN)) if header.kind == DICTIONARY else (header,)
