@@ -72,3 +72,11 @@ def test_a_full_disk_is_named_and_the_copy_goes_on_later(kind, small_disk, place
     run("mount", "-o", "remount,size=4m", small_disk)
     run("sqstore", "copy", store, to)
     assert_holds(to, {"noise": noise})
+
+
+@pytest.mark.parametrize("kind", ["folder", "image"])
+def test_a_plain_copy_is_refused_as_that_and_not_for_the_password(kind, store, place, monkeypatch):
+    run("sqstore", "copy", store, to := place(kind)[0])
+    monkeypatch.setenv("SQ_PASSWORD", "secret")
+    done = run("sqstore", "copy", store, to, "--encrypt", status=1)
+    assert_one_line(done, f"{to}: is not encrypted, as this copy would be; copy to a new place")
