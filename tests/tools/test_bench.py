@@ -56,7 +56,8 @@ def test_corpora_share_the_line_of_a_size_target(tmp_path):
 
 
 def test_a_region_without_results_keeps_its_figures(tmp_path):
-    page, text = tmp_path / "page.md", "<!-- bench:reads -->\nfigures\n<!-- /bench -->\n"
+    page = tmp_path / "page.md"
+    text = "".join(f"<!-- bench:{name} -->\nfigures\n<!-- /bench -->\n" for name in ("reads", "sizes"))
     page.write_text(text)
     report.rewrite(page, report.regions(Results(tmp_path / "results.json")))
     assert page.read_text() == text

@@ -93,11 +93,11 @@ def _section_keys(results: Results, section: str) -> list[str]:
 
 def regions(results: Results) -> dict[str, str]:
     sizes = [results.input_sizes.get(corpus) for corpus in corpora.BUILDERS]
-    input_line = ["input", *(f"{size / 1e6:.1f}" if size else "" for size in sizes)]
+    input_lines = [["input", *(f"{size / 1e6:.1f}" if size else "" for size in sizes)]] if any(sizes) else []
     texts = {
         "machine": results.machine + "\n",
         "sizes": _packers_table(
-            results, lambda packed: f"{packed.size / 1e6:.2f} ({packed.seconds:.1f} s)", [input_line]
+            results, lambda packed: f"{packed.size / 1e6:.2f} ({packed.seconds:.1f} s)", input_lines
         ),
         "memory": _packers_table(results, lambda packed: f"{packed.memory / 1e6:.0f}"),
     }
