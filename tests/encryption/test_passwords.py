@@ -4,6 +4,7 @@ import os
 import pty
 import resource
 import select
+import signal
 import subprocess
 from contextlib import suppress
 from pathlib import Path
@@ -98,6 +99,9 @@ def at_a_terminal(words, answers, **options):
     command = ["setsid", "--ctty", "--wait", "sh", "-c", words]
     environment = os.environ | {"PATH": f"{BIN}:{os.environ['PATH']}"}
     shown = unanswered = b""
+    options["preexec_fn"] = lambda: signal.signal(
+        signal.SIGINT, signal.SIG_DFL
+    )  # a background job ignores it
     with subprocess.Popen(
         command, stdin=theirs, stdout=theirs, stderr=theirs, env=environment, **options
     ) as shell:

@@ -1,6 +1,7 @@
 import os
 import random
 import shutil
+from functools import partial
 from types import SimpleNamespace
 
 import pytest
@@ -8,8 +9,9 @@ import pytest
 from squashfs_py.errors import StoreError
 from squashfs_py.offline.pack import folder_source, names
 from squashfs_py.offline.pack.dry_run import dry_run
-from squashfs_py.store.ingest.ingest import Ingest
+from squashfs_py.offline.pack.run import PackOptions
 from squashfs_py.store.store import Store
+from squashfs_py.store.writable import WritableStore
 from tests.offline.packing import (
     MIB,
     contents,
@@ -35,7 +37,7 @@ def tree(tmp_path):
 
 @pytest.fixture
 def small_batches(monkeypatch):
-    monkeypatch.setitem(Ingest.__init__.__kwdefaults__, "memory", MIB)
+    monkeypatch.setattr("tests.offline.packing.PackOptions", partial(PackOptions, batch=MIB))
     monkeypatch.setattr(names, "_MAX_UNCOMMITTED", 7)
 
 
@@ -66,6 +68,8 @@ def test_any_number_of_jobs_gives_the_same_bytes(tmp_path, profile):
     files = {f"{n % 7}/{n}": prose(n % 90, 9000 + n) for n in range(350)} | {"big": prose(0, MIB + 9)}
     tree = write_files(tmp_path / "tree", files)
     for jobs in 1, 5:
+        # The empty store's time can change the length of its rows, and so SQLite's layout.
+        WritableStore(str(tmp_path / str(jobs)), create=True, created_at=1).close()
         packed(tree, tmp_path / str(jobs), jobs=jobs, profile=profile)
     assert store_bytes(tmp_path / "1") == store_bytes(tmp_path / "5")
 

@@ -62,7 +62,9 @@ def test_running_out_of_descriptors_while_deleting_spares_a_file_that_shares_a_c
 def test_running_out_of_descriptors_under_a_partial_write_fails_that_call_alone(new_mount):
     content = bytearray(Random(1).randbytes(MIB))
     mount = new_mount()
-    pack(mount, {"file": content})
+    # Mounting opens the packs of the oldest and the newest record.
+    for files in {"older": Random(2).randbytes(MIB)}, {"file": content}, {"newer": Random(3).randbytes(MIB)}:
+        pack(mount, files)
     with opened(mount.start() / "file", os.O_WRONLY) as file:
         with without_descriptors(mount.daemon), refused("EMFILE"):
             os.pwrite(file, b"first", 10)

@@ -19,7 +19,6 @@ from squashfs_py.offline.check.run import check
 from squashfs_py.offline.rewrite.pieces import add_living_pieces
 from squashfs_py.offline.rewrite.purge import living_records
 from squashfs_py.store import decoder, snapshots
-from squashfs_py.store.ingest.ingest import Ingest
 from squashfs_py.store.ingest.scaffold import Scaffold
 from squashfs_py.store.store import Store
 from tests.offline.packing import packed
@@ -228,14 +227,13 @@ def test_the_codec_jpeg_takes_a_picture_of_several_chunks_and_opens_nothing_else
 
 
 @pytest.mark.parametrize("batch", [64 << 20, 200_000])
-def test_any_number_of_threads_gives_the_same_store(tmp_path, monkeypatch, batch):
-    monkeypatch.setitem(Ingest.__init__.__kwdefaults__, "memory", batch)
+def test_any_number_of_threads_gives_the_same_store(tmp_path, batch):
     files = {str(seed): containers.gzip(content.noise(30_000, seed).hex().encode()) for seed in range(8)}
     (tmp_path / "tree").mkdir()
     for name, data in files.items():
         (tmp_path / "tree" / name).write_bytes(data)
     for jobs in 1, 3:
-        packed(tmp_path / "tree", tmp_path / str(jobs), jobs=jobs, epoch=1)
+        packed(tmp_path / "tree", tmp_path / str(jobs), jobs=jobs, epoch=1, batch=batch)
     run("diff", "-r", "-x", "lock", tmp_path / "1", tmp_path / "3")
     assert_holds(tmp_path / "3", files)
 
