@@ -62,27 +62,10 @@ def unpack(layout: Sequence[Column], blob: bytes, max_rows: int) -> list[Sequenc
         (count,), offset = varint.unpack(plain, 0, 1)
         if not 1 <= count <= max_rows:
             raise DamagedError(f"the index declares a run of {count} rows; the limit is {max_rows}")
-        pool: list[int] = []
-        stored = layout
-        if dense:
-            pool, offset = _unpack_pool([each for each in layout if each.pooled], plain, offset, count)
-            stored = [Column(each.coding, len(pool) - 1) if each.pooled else each for each in layout]
-        columns: list[Sequence[Any]] = []
-        for column in stored:
-            values, offset = _unpack_numbers(column, plain, offset, count)
-            if column.coding != BYTES:
-                columns.append(values)
-            elif any(values):
-                bounds = list(accumulate(values, initial=offset))
-                columns.append([plain[start:end] for start, end in pairwise(bounds)])
-                offset = bounds[-1]
-            else:
-                columns.append([b""] * count)
+        arguments = tuple(layout), plain, offset, count, dense
+        return (_native and _native.columns(*arguments)) or _columns(*arguments)
     except CorruptDataError as error:
         raise DamagedError(f"the index is damaged: {error}") from None
-    if offset != len(plain):
-        raise DamagedError("a run of the index has the wrong length")
-    return _from_dense(layout, pool, columns) if dense else columns
 
 
 def plain_size(blob: bytes) -> int:
@@ -105,6 +88,30 @@ def _decompress(blob: bytes) -> tuple[bytes, bool]:
         return by_id(codec).decode(blob[offset:], size), bool(dense)
     except CorruptDataError as error:
         raise DamagedError(f"the index is damaged: {error}") from None
+
+
+def _columns(
+    layout: Sequence[Column], plain: bytes, offset: int, count: int, dense: bool
+) -> list[Sequence[Any]]:
+    pool: list[int] = []
+    stored = layout
+    if dense:
+        pool, offset = _unpack_pool([each for each in layout if each.pooled], plain, offset, count)
+        stored = [Column(each.coding, len(pool) - 1) if each.pooled else each for each in layout]
+    columns: list[Sequence[Any]] = []
+    for column in stored:
+        values, offset = _unpack_numbers(column, plain, offset, count)
+        if column.coding != BYTES:
+            columns.append(values)
+        elif any(values):
+            bounds = list(accumulate(values, initial=offset))
+            columns.append([plain[start:end] for start, end in pairwise(bounds)])
+            offset = bounds[-1]
+        else:
+            columns.append([b""] * count)
+    if offset != len(plain):
+        raise DamagedError("a run of the index has the wrong length")
+    return _from_dense(layout, pool, columns) if dense else columns
 
 
 def _to_dense(
@@ -208,8 +215,6 @@ def _unpack_numbers(column: Column, data: bytes, offset: int, count: int) -> tup
     values: Sequence[int]
     if width == 0:
         values, lowest, highest = [base] * count, base, base
-    elif _native and (found := _native.numbers(data[offset:end], width, column.coding, base)):
-        values, lowest, highest = found
     else:
         values = _from_codes(column.coding, base, _join_planes(data[offset:end], width, count))
         lowest, highest = min(values), max(values)

@@ -1,7 +1,12 @@
+from contextlib import suppress
+from itertools import product
+
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from sqcodecs import varint
+from sqcodecs.errors import CorruptDataError
 from squashfs_py.errors import DamagedError
 from squashfs_py.index import columns, schemas
 from squashfs_py.index.columns import BYTES, DELTA, PLAIN, SPARSE, Column
@@ -74,19 +79,6 @@ def test_a_name_that_could_escape_is_refused(name):
         schemas.ENTRIES.unpack_rows(schemas.ENTRIES.pack_rows([(1, name)], [2], 1))
 
 
-@settings(derandomize=True, max_examples=300, deadline=None, database=None)
-@given(
-    st.sampled_from([PLAIN, DELTA, SPARSE, BYTES]), st.integers(1, 8), st.integers(-(2**64), 2**64), st.data()
-)
-def test_c_gives_what_python_gives_or_leaves_it_to_python(coding, width, base, data):
-    count = data.draw(st.integers(1, 6))
-    planes = data.draw(st.binary(min_size=width * count, max_size=width * count))
-    expected = list(columns._from_codes(coding, base, columns._join_planes(planes, width, count)))
-    fits = all(-(2**63) <= value < 2**63 for value in (base, *expected))
-    found = columns._native.numbers(planes, width, coding, base)
-    assert found == ((expected, min(expected), max(expected)) if fits else None)
-
-
 SMALL_ROW = st.tuples(
     st.integers(0, 300), st.integers(-(2**62), 2**62), st.integers(0, 2), st.binary(max_size=1)
 )
@@ -107,3 +99,36 @@ def test_c_packs_what_python_packs_or_leaves_it_to_python(rows):
 )
 def test_c_leaves_columns_that_do_not_fit_their_layout_to_python(cells):
     assert columns._native.planes(LAYOUT, cells, 1) is None
+
+
+def read_by(reader, layout, plain, count, dense):
+    with suppress(DamagedError, CorruptDataError):
+        found = reader(layout, plain, len(varint.pack(count)), count, dense)
+        return found and list(map(list, found))
+    return None
+
+
+def plain_of(layout, cells, dense):
+    return columns._decompress(columns.pack(layout, cells, 1, dense=dense))[0]
+
+
+@settings(derandomize=True, max_examples=200, deadline=None, database=None)
+@given(st.lists(ROW, min_size=1, max_size=4) | st.lists(SMALL_ROW, min_size=1, max_size=20), st.booleans())
+def test_c_reads_all_that_fits_64_bits(rows, dense):
+    layout = (*LAYOUT, LAYOUT[1])  # a second user of the pool
+    cells = [list(column) for column in zip(*rows, strict=True)]
+    cells.append(cells[1][::-1])
+    found = read_by(columns._native.columns, layout, plain_of(layout, cells, dense), len(rows), dense)
+    assert found == cells or (found is None and max(map(abs, cells[1])) >= 2**62)
+
+
+@pytest.mark.parametrize("dense", [False, True])
+def test_c_takes_no_damage_that_python_refuses_or_reads_otherwise(dense):
+    cells = [[2, 1, 2, 1 << 50], [-5, 7, 1 << 61, 7], [0, 3, 0, 1 << 48], [b"a", b"", b"bc", b"123456789"]]
+    sound, taken = plain_of(LAYOUT, cells, dense), 0
+    for at, byte, kept in product(range(1, len(sound) + 1), (0, 1, 2, 9, 127, 128, 255), (0, 1)):
+        plain = sound[:at] + bytes([byte]) + sound[at + kept :]
+        if found := read_by(columns._native.columns, LAYOUT, plain, 4, dense):
+            assert found == read_by(columns._columns, LAYOUT, plain, 4, dense)
+            taken += 1
+    assert taken > 100
