@@ -176,7 +176,7 @@ class SortedMap(Generic[K, V]):
             low = 0 if start is None else bisect_left(keys, start)
             high = len(keys) if stop is None else bisect_left(keys, stop, low)
             keys = keys[low : min(high, low + most - len(found))]
-            found += zip(keys, map(rows.__getitem__, keys), strict=True)
+            found += [(key, rows[key]) for key in keys]
             if len(found) == most:
                 break
         return found
@@ -200,11 +200,15 @@ class SortedMap(Generic[K, V]):
         if self._lock.is_held():
             self._prefetch(self._positions(start, stop))
 
-    def count_within(self, keys: Iterable[K], most_runs: int) -> int:
-        """How many of the first keys can be looked up in that many runs."""
+    def get_first(self, keys: Sequence[K], most_runs: int) -> list[V | None]:
+        """The values of the first keys: as many as lie in that many runs."""
         positions = list(map(bisect_right, repeat(self._firsts), keys))
         distinct = list(dict.fromkeys(positions))
-        return positions.index(distinct[most_runs]) if len(distinct) > most_runs else len(positions)
+        if len(distinct) > most_runs:
+            del positions[positions.index(distinct[most_runs]) :], distinct[most_runs:]
+        self._prefetch(distinct)
+        rows = {position: self._rows(position) for position in distinct}
+        return list(map(dict.get, map(rows.__getitem__, positions), keys))
 
     def estimate_length(self) -> int:
         """Exact if every run is in memory; the others are taken to be full."""

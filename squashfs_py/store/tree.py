@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from stat import S_ISDIR
 from typing import NamedTuple
 
@@ -50,9 +50,21 @@ class Tree:
             raise DamagedError(f"directory {number} is listed outside its parent, which could form a cycle")
         return inode
 
+    def first_children(
+        self, directories: Sequence[int], numbers: Sequence[int], most_runs: int
+    ) -> list[Inode]:
+        """`child` for the first of many entries: those whose inodes lie in that many runs of the index."""
+        found = self._index.inodes.get_first(numbers, most_runs)
+        return [
+            inode
+            if inode and (inode.parent == directory or not S_ISDIR(inode.mode))
+            else self.child(directory, number)
+            for inode, directory, number in zip(found, directories, numbers, strict=False)
+        ]
+
     def entries(self, directory: int) -> Iterator[tuple[bytes, int]]:
         """Names and inode numbers, in byte order."""
-        for (_, name), number in self._index.entries.items((directory, b""), (directory + 1, b"")):
+        for (_, name), number in self._rows_of(directory):
             yield name, number
 
     def children(self, directory: int) -> Iterable[tuple[bytes, int]]:
@@ -90,20 +102,20 @@ class Tree:
         """`top` (by default the root) and all below it, each directory before its contents."""
         top = top or self.resolve(b"")
         yield top
-        stack = [(top, self.entries(top.number), set[int]())] if S_ISDIR(top.inode.mode) else []
+        prefix = top.path + b"/" if top.path else b""
+        stack = [(prefix, self._rows_of(top.number), set[int]())] if S_ISDIR(top.inode.mode) else []
         while stack:
-            directory, entries, subdirectories = stack[-1]
-            prefix = directory.path + b"/" if directory.path else b""
-            for name, number in entries:
-                node = Node(prefix + name, number, self.child(directory.number, number))
-                if len(node.path) > MAX_PATH:
+            prefix, rows, subdirectories = stack[-1]
+            for (directory, name), number in rows:
+                path, inode = prefix + name, self.child(directory, number)
+                if len(path) > MAX_PATH:
                     raise DamagedError(f"a path in the store is longer than the limit of {MAX_PATH} bytes")
                 if number in subdirectories:
                     raise DamagedError(f"directory {number} has two names")
-                yield node
-                if S_ISDIR(node.inode.mode):
+                yield tuple.__new__(Node, (path, number, inode))
+                if S_ISDIR(inode.mode):
                     subdirectories.add(number)
-                    stack.append((node, self.entries(number), set()))
+                    stack.append((path + b"/", self._rows_of(number), set()))
                     break
             else:
                 stack.pop()
@@ -147,3 +159,6 @@ class Tree:
         if held != inode.held or tail_sum & TAIL_MASK != inode.tail_sum:
             raise DamagedError("the list of its chunks is incomplete")
         return chunks
+
+    def _rows_of(self, directory: int) -> Iterator[tuple[Name, int]]:
+        return self._index.entries.items((directory, b""), (directory + 1, b""))

@@ -7,7 +7,6 @@ ranks that they had, and we remember only what came and went.
 import time
 from bisect import bisect_left, bisect_right, insort
 from collections.abc import Iterator
-from itertools import chain
 from operator import itemgetter
 from typing import NamedTuple
 
@@ -20,7 +19,7 @@ _DOTS = 2  # the offsets of "." and ".."
 FIRST_OFFSET = 1 << 30  # new names count down from here, and 32-bit programs can still hold an offset
 _MARK_EVERY = 32
 _PAGE = 64
-_MOST_RUNS = 16  # of inodes, for whole folders: all are in memory at once, whatever the cache
+_MOST_FOLDER_RUNS, _MOST_CHILD_RUNS = 4, 12  # of inodes: all are in memory at once, whatever the cache
 _FEWEST_KEPT = 8
 _MAX_KEPT_NAMES = 400_000
 _IN_USE_SECONDS = 10.0
@@ -112,23 +111,23 @@ class Listings:
         page = self._entries.page((first, b""), None, most_rows)
         names = list(map(itemgetter(0), page))
         owners = list(map(itemgetter(0), names))
-        numbers = list(map(itemgetter(1), page))
-        near = (
-            self._inodes.count_within(chain.from_iterable(zip(owners, numbers, strict=True)), _MOST_RUNS) // 2
-        )
-        folders = list(dict.fromkeys([first, *owners[: near + 1]]))
-        if near < len(page) or len(page) == most_rows:
+        folders = list(dict.fromkeys([first, *owners]))
+        if len(page) == most_rows:
             folders.pop()  # it may go on
         del folders[most:]
-        if not folders:
-            return WholeFolders({}, [], [], [])
-        rows = bisect_right(owners, folders[-1])
-        del numbers[rows:]
-        self._inodes.prefetch(folders + numbers)
-        inodes = list(map(tree.child, owners, numbers))
-        unchanged = {folder: tree.inode(folder) for folder in folders if folder not in self._changed}
+        numbers = list(map(itemgetter(1), page[: bisect_right(owners, folders[-1])])) if folders else []
+        inodes = tree.first_children(owners, numbers, _MOST_CHILD_RUNS)
+        if len(inodes) < len(numbers):
+            del folders[bisect_left(folders, owners[len(inodes)]) :]
+        found = self._inodes.get_first(folders, _MOST_FOLDER_RUNS)
+        unchanged = {
+            folder: inode
+            for folder, inode in zip(folders, found, strict=False)
+            if inode and folder not in self._changed
+        }
         self._listed.update(dict.fromkeys(set(unchanged).difference(self._listed), _SHORT_AND_UNCHANGED))
-        return WholeFolders(unchanged, names[:rows], numbers, inodes)
+        rows = bisect_right(owners, max(unchanged, default=0))
+        return WholeFolders(unchanged, names[:rows], numbers[:rows], inodes[:rows])
 
     def note(self, directory: int, name: bytes, is_new: bool) -> None:
         """A name has come, or gone. One that is only given to another inode keeps its offset."""
