@@ -1,6 +1,8 @@
 """The system calls on a store's files, in one replaceable object, so that tests can make each of them fail."""
 
+import errno
 import os
+import stat
 from contextlib import suppress
 
 
@@ -102,6 +104,20 @@ class Folder:
             os.close(descriptor)
 
     __del__ = close
+
+
+def open_if_regular(disk: Disk, path: str) -> int | None:
+    """For reading. None if a link, a folder or anything special has that name."""
+    try:
+        descriptor = disk.open(path)
+    except OSError as error:
+        if error.errno not in (errno.ELOOP, errno.ENXIO):
+            raise
+        return None
+    if stat.S_ISREG(os.fstat(descriptor).st_mode):
+        return descriptor
+    os.close(descriptor)
+    return None
 
 
 def hand_to_owner(descriptor: int, folder: str) -> None:

@@ -3,14 +3,13 @@
 import errno
 import os
 import resource
-import stat
 import threading
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 
 from ..errors import DamagedError
 from .backend import pack_name
-from .disk import Disk, Folder
+from .disk import Disk, Folder, open_if_regular
 
 PACKS = "packs"
 _MAX_NUMBER = (1 << 48) - 1
@@ -180,13 +179,10 @@ class PackFolder:
 
     def _open(self, number: int) -> int:
         try:
-            descriptor = self._disk.open(self.path(number))
-        except OSError as error:
-            if error.errno not in (errno.ENOENT, errno.ELOOP, errno.ENXIO):
-                raise
+            descriptor = open_if_regular(self._disk, self.path(number))
+        except FileNotFoundError:
             raise _missing(number) from None
-        if not stat.S_ISREG(os.fstat(descriptor).st_mode):
-            os.close(descriptor)
+        if descriptor is None:
             raise DamagedError(f"{PACKS}/{pack_name(number)} is not a regular file")
         return descriptor
 

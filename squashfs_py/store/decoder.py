@@ -2,7 +2,6 @@
 
 import threading
 from collections.abc import Sequence
-from functools import partial
 from weakref import WeakValueDictionary
 
 from sqcodecs.context import NO_CONTEXT, Context, Dictionary
@@ -12,8 +11,8 @@ from sqcodecs.registry import by_name
 from ..errors import DamagedError, DamagedIndexError, LostRecordError
 from ..index.rows import MAX_CHUNK_SHIFT
 from .cache import ChunkCache
-from .format.content import ReadRecord, decode_record, with_healing
-from .format.header import DATA, DICTIONARY, TWIN, Header, digest_of
+from .format.content import ReadRecord, decode_record, is_content_of, with_healing
+from .format.header import DATA, DICTIONARY, TWIN, Header
 from .format.patch import Patch, apply_patches, descend
 from .format.policy_ids import CONTAINER_CODECS, PATCH, QUICK_CODECS
 
@@ -141,7 +140,7 @@ class Decoder:
 
     def offer(self, gathered: Gathered, content: bytes) -> None:
         """Take what someone else has decoded, if it matches the hash."""
-        if len(content) == gathered.header.size and digest_of(content) == gathered.header.digest:
+        if is_content_of(gathered.header, content):
             gathered.content = content
             self.cache.put(gathered.header.id, content)
 
@@ -256,8 +255,7 @@ class Decoder:
             content = apply_patches(context.bases[0], gathered.patches)
             self.cache.discard(gathered.patches[-1].base)  # or each write would leave a chunk behind there
         else:
-            decode = partial(decode_record, context=context)
-            content = with_healing(self._read_healed, decode, header, gathered.payload)
+            content = with_healing(self._read_healed, decode_record, header, gathered.payload, context)
         self.decoded_chunks += 1
         self.cache.put(header.id, content)
         return content

@@ -13,7 +13,7 @@ from ..crypto.keyring import MAX_FILE_SIZE, SECTOR, Keyring, newest
 from ..crypto.password import Password
 from ..errors import BusyError, DamagedError, PasswordError, UnsupportedError
 from ..host.backend import is_bad_medium, pack_name
-from ..host.disk import Disk
+from ..host.disk import Disk, open_if_regular
 from ..host.locks import try_lock
 from ..host.pack_folder import PACKS, list_packs
 from .format.packs import SEALED_MAGIC
@@ -151,15 +151,15 @@ class KeyFiles:
     def _content(self, name: str) -> bytes:
         """Empty if it is missing, and with zeros for a sector that the disk refuses."""
         try:
-            descriptor = self._disk.open(self._file(name))
+            descriptor = open_if_regular(self._disk, self._file(name))
         except OSError as error:
-            if error.errno not in (errno.ENOENT, errno.ELOOP, errno.ENXIO) and not is_bad_medium(error):
+            if error.errno != errno.ENOENT and not is_bad_medium(error):
                 raise
             self._bad_read = error if is_bad_medium(error) else self._bad_read
             return b""
+        if descriptor is None:
+            return b""
         try:
-            if not stat.S_ISREG(os.fstat(descriptor).st_mode):
-                return b""
             return b"".join(self._sector(descriptor, at) for at in range(0, MAX_FILE_SIZE, SECTOR))
         finally:
             os.close(descriptor)

@@ -1,12 +1,10 @@
 """The same objects on a local disk: an image, or a remote store that has been downloaded."""
 
-import errno
 import os
-import stat
 from collections.abc import Iterable
 from contextlib import suppress
 
-from ..disk import Disk
+from ..disk import Disk, open_if_regular
 from .bucket import Reply, missing
 from .files import Files
 
@@ -26,16 +24,10 @@ class Local(Files):
             os.close(descriptor)
 
     def open(self, name: str) -> int:
-        try:
-            descriptor = self._disk.open(self._path(name))
-        except OSError as error:
-            if error.errno not in (errno.ELOOP, errno.ENXIO, errno.ENOTDIR):
-                raise
-            raise missing(name) from None
-        if not stat.S_ISREG(os.fstat(descriptor).st_mode):
-            os.close(descriptor)
-            raise missing(name)
-        return descriptor
+        with suppress(NotADirectoryError):
+            if (descriptor := open_if_regular(self._disk, self._path(name))) is not None:
+                return descriptor
+        raise missing(name)
 
     def _sizes(self, path: str) -> dict[str, int]:
         sizes = {}

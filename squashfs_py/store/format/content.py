@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import suppress
-from typing import TypeVar
+from typing import TypeVar, TypeVarTuple
 
 from sqcodecs.context import NO_CONTEXT, Context
 from sqcodecs.encoded import Encoded, decode
@@ -12,22 +12,27 @@ from ...errors import DamagedError, UnsupportedError
 from .header import Header, digest_of
 
 T = TypeVar("T")
+Rest = TypeVarTuple("Rest")
 ReadRecord = Callable[[int], tuple[Header, bytes]]  # by its id
 
 
 def with_healing(
-    read_healed: ReadRecord | None, check: Callable[[Header, bytes], T], header: Header, payload: bytes
+    read_healed: ReadRecord | None,
+    check: Callable[[Header, bytes, *Rest], T],
+    header: Header,
+    payload: bytes,
+    *rest: *Rest,
 ) -> T:
     """If the payload fails `check`, try the one that parity makes of it."""
     try:
-        return check(header, payload)
+        return check(header, payload, *rest)
     except DamagedError:
         again = header, payload
         with suppress(DamagedError):
             again = read_healed(header.id) if read_healed else again
         if again[0] != header or again[1] == payload:
             raise
-    return check(*again)
+    return check(*again, *rest)
 
 
 def decode_record(header: Header, payload: bytes, context: Context = NO_CONTEXT) -> bytes:
@@ -41,6 +46,10 @@ def decode_record(header: Header, payload: bytes, context: Context = NO_CONTEXT)
         raise DamagedError(f"record {header.id} is damaged: {error}") from None
     except (UnknownCodecError, UnavailableCodecError) as error:
         raise UnsupportedError(str(error)) from None
-    if len(content) != header.size or digest_of(content) != header.digest:
+    if not is_content_of(header, content):
         raise DamagedError(f"record {header.id} is damaged: its content does not match its hash")
     return content
+
+
+def is_content_of(header: Header, content: bytes) -> bool:
+    return len(content) == header.size and digest_of(content) == header.digest
