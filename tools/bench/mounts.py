@@ -49,11 +49,15 @@ class Mount:
     def measure(self, work: Callable[[Path], float]) -> Cost:
         """`work` returns the seconds that it took. Only our mounts count their messages."""
         if not self.is_ours:
-            return cost_of(lambda: work(self.path), self.pid)
+            return self._cost_of(work)
         first, before = self._messages(), self._messages()
-        cost = cost_of(lambda: work(self.path), self.pid)
+        cost = self._cost_of(work)
         cost_of_asking = before - first
         return cost._replace(messages=dict((self._messages() - before - cost_of_asking).most_common()))
+
+    def _cost_of(self, work: Callable[[Path], float]) -> Cost:
+        with self.memory.holding_off if self.memory else nullcontext():
+            return cost_of(lambda: work(self.path), self.pid)
 
     def _messages(self) -> Counter[str]:
         return Counter(self.counters().get("messages", {}))

@@ -83,6 +83,7 @@ class MemoryWatch:
         self.largest_process = 0
         self._pid = pid
         self._stop = threading.Event()
+        self.holding_off = threading.Lock()  # each look costs more for a process with more threads
         self._thread = threading.Thread(target=self._follow, daemon=True)
 
     def __enter__(self) -> Self:
@@ -97,7 +98,8 @@ class MemoryWatch:
         pause = 0.001  # Short at first, or a brief command would never be seen.
         while not self._stop.wait(pause):
             pause = min(2 * pause, 0.05)
-            peaks = _peaks(self._pid)
+            with self.holding_off:
+                peaks = _peaks(self._pid)
             self.total = max(self.total, sum(peaks))
             self.largest_process = max([self.largest_process, *peaks])
 

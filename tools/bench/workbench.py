@@ -55,14 +55,15 @@ class Workbench:
         limits: Mapping[str, Callable[[], Sample]] | None = None,
         runs: int | None = None,
     ) -> dict[str, list[Sample]]:
-        """Run each in turn, round after round, so that drift hits all alike.
+        """Run each in turn, forwards and then backwards, so that drift and a forerunner's traces hit all alike.
 
         `limits` only give perspective: they run once, and one that cannot run here is left out, with a warning.
         """
         entrants = {**contenders, **(limits if limits and self.limits else {})}
         samples: dict[str, list[Sample]] = {name: [] for name in entrants}
         for round_number in range(runs or self.runs):
-            for name in list(contenders if round_number else samples):
+            order = list(contenders if round_number else samples)
+            for name in reversed(order) if round_number % 2 else order:
                 try:
                     samples[name].append(entrants[name]())
                 except (BenchError, OSError) as error:
