@@ -16,6 +16,7 @@ from squashfs_py.mount import protocol as p
 from squashfs_py.mount.handlers import by_opcode, entries
 from squashfs_py.mount.handlers.connection import Connection
 from squashfs_py.mount.prepared import Prepared
+from squashfs_py.store import snapshots
 from squashfs_py.store.store import Store
 from squashfs_py.vfs.filesystem import Vfs
 from squashfs_py.vfs.owner import AS_STORED, Owner
@@ -140,6 +141,24 @@ def test_a_batch_ends_where_its_inodes_are_scattered_over_the_index(fs, monkeypa
     fs.vfs.view(fs.store.index.inodes.freeze)
     batches = [fs.vfs.view(fs.vfs.listings.whole, fs.store.tree, first, 9, 1024) for first in folders]
     assert [(list(each.folders), len(each.inodes)) for each in batches] == [([close], 20), ([], 0), ([], 0)]
+
+
+def test_a_mounted_snapshot_is_prepared_as_it_was(fs):
+    folder = fs.directory(b"folder")
+    changed = fs.file(b"changed", directory=folder)
+    fs.file(b"removed", directory=folder)
+    snapshots.take(fs.store, "then")
+    then = fs.stat(changed)
+    fs.attributes.change(changed, mode=0o600)
+    fs.namespace.remove(folder, b"removed", is_directory=False)
+    fs.file(b"added", directory=folder)
+    fs.commit()
+    with closing(Vfs(Store(fs.path, at="then"))) as vfs, closing(Kernel(vfs)) as kernel:
+        batch = vfs.view(vfs.listings.whole, vfs.store.tree, folder, 1, 1024)
+        assert batch.names == [(folder, b"changed"), (folder, b"removed")] and batch.inodes[0][:9] == then
+        prepare(kernel, folder)
+        for name, body in ("READDIRPLUS", listing()), ("GETATTR", bytes(16)):
+            assert kernel.by_c(name, folder, body) == kernel.by_handler(name, folder, body)
 
 
 def test_a_time_past_64_bits_is_left_to_the_handlers(fs, kernel):

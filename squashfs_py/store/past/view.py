@@ -2,7 +2,7 @@
 
 import errno
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from copy import copy
 from itertools import islice
 from typing import Any, cast
@@ -86,6 +86,13 @@ class _TableAt:
         keys = list(keys)
         self._live.prefetch(keys)
         self._past.prefetch((*self._untagged(key), self._snapshot) for key in keys)
+
+    def get_first(self, keys: Sequence[Any], most_runs: int) -> list[Any]:
+        """The limit holds for each of the two tables."""
+        tagged = [(*self._untagged(key), self._snapshot) for key in keys]
+        count = len(self._past.get_first(tagged, most_runs))
+        count = len(self._live.get_first(keys[:count], most_runs))
+        return list(map(self.get, keys[:count]))
 
     def _window(self, start: Any, stop: Any, size: int) -> tuple[_Rows, Any]:
         """What is seen among the next `size` rows of each table, and where to go on if there may be more."""
