@@ -114,8 +114,12 @@ def open_if_regular(disk: Disk, path: str) -> int | None:
         if error.errno not in (errno.ELOOP, errno.ENXIO):
             raise
         return None
-    if stat.S_ISREG(os.fstat(descriptor).st_mode):
-        return descriptor
+    try:
+        if stat.S_ISREG(os.fstat(descriptor).st_mode):
+            return descriptor
+    except OSError:
+        os.close(descriptor)
+        raise
     os.close(descriptor)
     return None
 

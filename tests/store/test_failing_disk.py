@@ -9,6 +9,7 @@ import pytest
 from squashfs_py.errors import StoreError
 from squashfs_py.host import space
 from squashfs_py.host.backend import pack_name
+from squashfs_py.host.disk import Disk, open_if_regular
 from squashfs_py.host.pack_folder import PACKS
 from squashfs_py.index.rows import ROOT, STRAY
 from squashfs_py.store.writable import WritableStore
@@ -118,3 +119,17 @@ def test_a_store_whose_numbers_have_run_out_is_not_written(tmp_path):
     Path(path, PACKS, pack_name(1 << 26)).touch()
     with pytest.raises(StoreError, match="numbered too high"):
         WritableStore(path)
+
+
+def test_a_file_whose_type_cannot_be_read_is_closed_again(monkeypatch):
+    opened = []
+
+    def fail(descriptor):
+        opened.append(descriptor)
+        raise OSError(errno.EIO, "no attributes")
+
+    with monkeypatch.context() as patch, pytest.raises(OSError, match="no attributes"):
+        patch.setattr(os, "fstat", fail)
+        open_if_regular(Disk(), __file__)
+    with pytest.raises(OSError, match=os.strerror(errno.EBADF)):
+        os.fstat(*opened)
