@@ -19,7 +19,8 @@ def tune_process() -> None:
     global _glibc
     sys.setswitchinterval(0.0005)  # how long a request can wait behind Python work in the background
     gc.freeze()
-    gc.set_threshold(100_000, 50, 1000)  # the index's rows hold no cycles, and are slow to search for them
+    # The index's rows hold no cycles, and are slow to search for them. So no other cycle may hold a chunk.
+    gc.set_threshold(100_000, 50, 1000)
     import ctypes
 
     libc = ctypes.CDLL(None)

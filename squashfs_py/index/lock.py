@@ -32,17 +32,23 @@ class StoreLock:
         if self.is_held():
             return work(*arguments)
         outcomes: _Outcomes | None = None
-        while True:
-            with self.mutex:
-                self._outcomes = outcomes
-                try:
-                    return work(*arguments)
-                except _StepOut as step:
-                    errand = step.errand
-                finally:
-                    self._outcomes = None
-            outcomes = outcomes or {}
-            errand(outcomes)
+        try:
+            while True:
+                with self.mutex:
+                    self._outcomes = outcomes
+                    try:
+                        return work(*arguments)
+                    except _StepOut as step:
+                        errand = step.errand
+                    finally:
+                        self._outcomes = None
+                outcomes = outcomes or {}
+                errand(outcomes)
+        finally:
+            if (
+                outcomes
+            ):  # or an error in there and this frame would keep each other, and the arguments, alive
+                outcomes.clear()
 
     def fetch(self, key: Hashable, load: Callable[[], T]) -> T:
         """What `load` returns or raises. `key` must change if that could."""
@@ -50,11 +56,13 @@ class StoreLock:
             return load()
         if not self._outcomes or key not in self._outcomes:
             raise _StepOut(lambda outcomes: outcomes.setdefault(key, _outcome(load)))
-        result: T
-        result, error = self._outcomes[key]
-        if error:
-            raise error
-        return result
+        outcome: tuple[T, Exception | None] = self._outcomes[key]
+        try:
+            if outcome[1]:
+                raise outcome[1]
+            return outcome[0]
+        finally:
+            del outcome  # as in `run`
 
     def prefetch(self, loads: Mapping[Hashable, Callable[[], object]]) -> None:
         """Step out once for many `fetch`es: starting again for each would take quadratic time."""

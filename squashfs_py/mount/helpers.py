@@ -174,6 +174,7 @@ class Helpers:
                     return self._submit(call, outcome)
                 outcome = errno.EINTR
         self._finish(call, outcome)
+        del outcome  # or an error and this frame would keep each other, and a write's data, alive
 
     def _account_for(self, later: Later) -> None:
         if later.size:

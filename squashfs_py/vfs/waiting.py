@@ -3,8 +3,9 @@
 import errno
 import threading
 from collections.abc import Callable, Hashable
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import CancelledError, Future, ThreadPoolExecutor, wait
 from contextlib import suppress
+from functools import partial
 from typing import Generic, TypeVar
 
 from .base import refusal
@@ -70,8 +71,8 @@ class SharedJobs(Generic[T]):
     def result_within(self, key: Hashable, seconds: float) -> T | None:
         """Of a job that has been started. None also if it failed. Any thread may wait that long."""
         if job := self._jobs.get(key):
-            with suppress(Exception):
-                return job.result(seconds)
+            with suppress(TimeoutError, CancelledError):
+                return None if job.exception(seconds) else job.result()
         return None
 
     def start(self, key: Hashable, work: Callable[[], T]) -> Future[T] | None:
@@ -97,7 +98,7 @@ class SharedJobs(Generic[T]):
         if job is None:
             return work()
         try:
-            self._patience.wait(lambda seconds: job.done() or wait([job], seconds).done)
+            self._patience.wait(partial(_is_done_within, job))
             return job.result()
         finally:
             with self._mutex:
@@ -105,6 +106,7 @@ class SharedJobs(Generic[T]):
                     self._waiters[job] = left
                 else:
                     job.cancel()
+            job = None  # or its error and this frame would keep each other, and the callers' chunks, alive
 
     def close(self) -> None:
         with self._mutex:  # cancelling takes it inside the pool's own lock, and `start` outside that
@@ -115,3 +117,7 @@ class SharedJobs(Generic[T]):
         with self._mutex:
             if self._jobs.get(key) is job:
                 del self._jobs[key]
+
+
+def _is_done_within(job: Future[T], seconds: float) -> bool:
+    return job.done() or bool(wait([job], seconds).done)
