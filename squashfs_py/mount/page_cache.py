@@ -11,6 +11,7 @@ from ..vfs.nodes import Nodes
 from ..vfs.snapshot_folder import FOLDER
 from . import protocol as p
 from .helpers import INVALIDATING, Helpers, Later, Reply
+from .lookout import Lookout
 
 MAX_FILLED = 128 << 10
 _MAX_FILLED_IN_SNAPSHOTS = 1 << 16  # files that are remembered as such
@@ -38,6 +39,7 @@ class PageCache:
         self.writing_around: dict[int, int] = {}  # how many handles do
         self.filled: set[int] = set()
         self.prepared: dict[int, bytes] = {}  # the contents of closed files, to fill them with
+        self.lookout = Lookout(None)  # the driver knows the mount
         self._may_bypass = list(map(int, re.findall(r"\d+", os.uname().release)[:2])) >= _SAFE_BYPASS
 
     def opened(self, number: int, flags: int, *, is_empty: bool) -> bool:
@@ -94,6 +96,8 @@ class PageCache:
         self._drop([FOLDER, *stale[:1], *still_open])
 
     def _drop(self, numbers: list[int]) -> None:
+        if any(number in self.handles for number in numbers):
+            self.lookout.post()
         for number in numbers:
             self._notify(p.FUSE_NOTIFY_INVAL_INODE, p.NOTIFY_INVAL_INODE_OUT.pack(number, 0, 0))
 

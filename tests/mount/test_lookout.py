@@ -1,0 +1,61 @@
+"""A daemon that is killed while it drops a file's pages cannot exit until its connection is broken."""
+
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+from squashfs_py.host.mount_table import is_dead, mount_at
+from squashfs_py.mount.lookout import Lookout
+from tests.mount.calls import kernel_driver, opened
+from tests.support import wait_until
+
+POSTING = """
+import sys
+from squashfs_py.mount.lookout import Lookout
+Lookout(sys.argv[1]).post()
+print(flush=True)
+sys.stdin.read()
+"""
+
+
+def children_of(process):
+    return [
+        child
+        for each in Path(f"/proc/{process}/task").glob("*/children")
+        for child in each.read_text().split()
+    ]
+
+
+@kernel_driver
+def test_it_breaks_the_connection_once_its_parent_is_killed(mount):
+    command = [sys.executable, "-c", POSTING, mount_at(str(mount.path)).device]
+    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as parent:
+        parent.stdout.readline()
+        assert not is_dead(mount.path)
+        parent.kill()
+    wait_until(lambda: mount.daemon.poll() is not None or is_dead(mount.path))
+
+
+@kernel_driver
+def test_one_is_posted_before_a_file_first_loses_its_pages_and_goes_with_the_daemon(mount):
+    with opened(mount / "file") as file:
+        os.pwrite(file, b"data", 5 << 20)
+        assert not children_of(mount.daemon.pid)
+        assert [os.lseek(file, 0, os.SEEK_DATA) for _ in range(2)] == [5 << 20] * 2
+    (lookout,) = children_of(mount.daemon.pid)
+    mount.stop()
+
+    def has_ended():
+        try:
+            return not Path(f"/proc/{lookout}/cmdline").read_bytes()
+        except (FileNotFoundError, ProcessLookupError):
+            return True
+
+    wait_until(has_ended)
+
+
+def test_nothing_waits_for_one_that_cannot_be_posted():
+    before = children_of("self")
+    Lookout("0:none").post()
+    assert set(children_of("self")) <= set(before)
