@@ -45,9 +45,7 @@ class StoreLock:
                 outcomes = outcomes or {}
                 errand(outcomes)
         finally:
-            if (
-                outcomes
-            ):  # or an error in there and this frame would keep each other, and the arguments, alive
+            if outcomes:  # an error in there holds this frame, and the cycle would hold the arguments
                 outcomes.clear()
 
     def fetch(self, key: Hashable, load: Callable[[], T]) -> T:
