@@ -58,6 +58,7 @@ class _Session:
         self._answering = threading.Lock()
         self._is_over = False
         self.connection = libfuse.Connection(point, options, self._callback_for)
+        self._handlers.lookout.attach(point)
         self._linger = Lingering(self.connection.descriptor).linger
 
     def run(self) -> None:

@@ -20,6 +20,7 @@ from ..vfs.snapshot_folder import FOLDER, NAME
 from ..vfs.writers import READER
 from . import libfuse
 from . import protocol as p
+from .lookout import Lookout
 
 Answer = tuple[Any, ...]  # one of libfuse's replies, and what it takes after the request
 
@@ -60,6 +61,7 @@ class Handlers:
     """Each takes the request, and the arguments that `libfuse.CALLS` lists."""
 
     def __init__(self, vfs: Vfs, drop_cached: Callable[[int], None], counters: Callable[[], bytes]) -> None:
+        self.lookout = Lookout()
         self._vfs = vfs
         self._drop_cached = drop_cached
         self._counters = counters
@@ -273,5 +275,7 @@ class Handlers:
         """Closed files keep their pages, as they cannot be opened again."""
         with self._mutex:
             still_open = [node for node in self._open_in_snapshots if node in stale]
+        if still_open:
+            self.lookout.post()
         for node in FOLDER, *stale[:1], *still_open:
             self._drop_cached(node)

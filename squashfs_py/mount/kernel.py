@@ -32,7 +32,6 @@ from .handlers import Handler, by_opcode
 from .handlers.connection import Connection
 from .handlers.mount import MAX_WRITE
 from .helpers import Call, Helpers, Later, Reply
-from .lookout import Lookout
 from .options import MountOptions
 from .prepared import Prepared
 from .relay import Relay
@@ -56,13 +55,12 @@ def serve(
 ) -> None:
     """Mount, and return once unmounted. A signal to stop unmounts."""
     stop = serving.stop_on_signals()
-    device = attaching.mount(store, point, options)
-    session = _Session(vfs, device, failures, Lookout(serving.device_at(point)))
+    session = _Session(vfs, point, attaching.mount(store, point, options), failures)
     serving.run(session, point, stop, on_ready, partial(attaching.unmount, point, lazily=True))
 
 
 class _Session:
-    def __init__(self, vfs: Vfs, device: int, failures: Failures, lookout: Lookout) -> None:
+    def __init__(self, vfs: Vfs, point: str, device: int, failures: Failures) -> None:
         self.unmounted = False
         self._vfs = vfs
         self._device = device
@@ -74,7 +72,7 @@ class _Session:
         self._answering = threading.Lock()
         self._relay = Relay(device, vfs.patience)
         connection = Connection(vfs, self._helpers, self._notify, self._counters)
-        connection.pages.lookout = lookout
+        connection.pages.lookout.attach(point)
         self._prepared = Prepared(connection, self._counts)
         handlers = by_opcode(connection)
         self._handlers: list[Handler] = [

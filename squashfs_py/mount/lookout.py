@@ -14,50 +14,53 @@ _PR_SET_PDEATHSIG = 1
 
 
 class Lookout:
-    def __init__(self, device: str | None) -> None:
-        """`device` is the mount's, as "major:minor"."""
-        self._device = device
-        self._once = threading.Lock()
-        self._is_settled = threading.Event()
+    def __init__(self) -> None:
+        self._switch: int | None = None
+        self._mutex = threading.Lock()
+        self._keeper: threading.Thread | None = None
+
+    def attach(self, point: str) -> None:
+        """Call straight after mounting: later, the connection's number may have passed to another mount."""
+        from ..host.mount_table import mount_at
+
+        with suppress(OSError):  # a container may have no fusectl
+            if mount := mount_at(point):
+                number = mount.device.partition(":")[2]
+                self._switch = os.open(f"/sys/fs/fuse/connections/{number}/abort", os.O_WRONLY)
 
     def post(self) -> None:
-        """Returns once it watches, or cannot: a container may have no fusectl. Most mounts never need one."""
-        if self._once.acquire(blocking=False):
-            try:  # it hears of the end of the thread that started it, so that must be one which can be killed
-                threading.Thread(target=self._keep, name="lookout", daemon=True).start()
-            except RuntimeError:
-                self._is_settled.set()
-        self._is_settled.wait()
+        """Returns once it watches, or has failed to start this time. Most mounts never need one."""
+        with self._mutex, suppress(RuntimeError):
+            if self._switch is None or (self._keeper and self._keeper.is_alive()):
+                return
+            # It hears of the end of the thread that started it, so that must be one which can be killed.
+            tried = threading.Event()
+            self._keeper = threading.Thread(target=self._keep, args=(tried,), name="lookout", daemon=True)
+            self._keeper.start()
+            tried.wait()
 
-    def _keep(self) -> None:
+    def _keep(self, tried: threading.Event) -> None:
         try:
-            with suppress(OSError):
-                self._run()
-        finally:
-            self._is_settled.set()
+            import subprocess
 
-    def _run(self) -> None:
-        import subprocess
+            from sqcodecs import children
 
-        from sqcodecs import children
-
-        if self._device is None:
-            return
-        # Opened now, as its number may later pass to another mount.
-        with open(f"/sys/fs/fuse/connections/{self._device.partition(':')[2]}/abort", "wb", 0) as switch:
-            child = subprocess.Popen(
+            with subprocess.Popen(
                 [sys.executable, "-I", "-S", __file__],
-                stdin=switch,
+                stdin=self._switch,
                 stdout=subprocess.PIPE,
                 stderr=subprocess.DEVNULL,
                 cwd="/",
                 env=children.environment(),
                 start_new_session=True,
-            )
-        with child:
-            assert child.stdout
-            child.stdout.read()
-            self._is_settled.set()
+            ) as child:
+                assert child.stdout
+                child.stdout.read()
+                tried.set()
+        except OSError:
+            return
+        finally:
+            tried.set()
 
 
 def _watch(switch: int, readiness: int) -> None:

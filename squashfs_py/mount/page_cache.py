@@ -39,7 +39,7 @@ class PageCache:
         self.writing_around: dict[int, int] = {}  # how many handles do
         self.filled: set[int] = set()
         self.prepared: dict[int, bytes] = {}  # the contents of closed files, to fill them with
-        self.lookout = Lookout(None)  # the driver knows the mount
+        self.lookout = Lookout()
         self._may_bypass = list(map(int, re.findall(r"\d+", os.uname().release)[:2])) >= _SAFE_BYPASS
 
     def opened(self, number: int, flags: int, *, is_empty: bool) -> bool:

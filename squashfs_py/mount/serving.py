@@ -58,7 +58,7 @@ def run(
             stop.set()
 
     loop = threading.Thread(target=answer, name="fuse", daemon=True)
-    ours = device_at(point)
+    ours = _device_at(point)
     try:
         try:
             on_ready()  # first, so that `sqstore` can reach the daemon by the time that the mount answers
@@ -68,12 +68,12 @@ def run(
     finally:
         if not session.unmounted:
             with suppress(MountError):
-                if device_at(point) == ours:  # after a lazy unmount, another filesystem may be there
+                if _device_at(point) == ours:  # after a lazy unmount, another filesystem may be there
                     unmount_lazily()
             loop.join(0.5)  # it goes on if someone still has a file open
         session.end()
 
 
-def device_at(point: str) -> str | None:
+def _device_at(point: str) -> str | None:
     mount = mount_at(point)
     return mount.device if mount else None
