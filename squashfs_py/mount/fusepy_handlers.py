@@ -6,6 +6,7 @@ import os
 import threading
 from collections import Counter
 from collections.abc import Callable
+from contextlib import nullcontext
 from stat import S_IFDIR, S_IFLNK, S_IFREG
 from typing import Any
 
@@ -275,7 +276,6 @@ class Handlers:
         """Closed files keep their pages, as they cannot be opened again."""
         with self._mutex:
             still_open = [node for node in self._open_in_snapshots if node in stale]
-        if still_open:
-            self.lookout.post()
-        for node in FOLDER, *stale[:1], *still_open:
-            self._drop_cached(node)
+        with self.lookout.watching() if still_open else nullcontext():
+            for node in FOLDER, *stale[:1], *still_open:
+                self._drop_cached(node)

@@ -2,22 +2,32 @@
 
 The kernel does that itself once the daemon's last thread has gone. But a thread that drops a file's pages cannot be
 killed while it waits for them, and only the daemon could finish their READs and WRITEs.
+
+No event tells of such a death: after a signal that dumps core, not one thread exits. So the lookout reads the
+daemon's status, but only while pages are being dropped.
 """
 
 import os
-import signal
+import re
+import select
+import subprocess
 import sys
 import threading
-from contextlib import suppress
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 
-_PR_SET_PDEATHSIG = 1
+_SECONDS_BETWEEN_LOOKS = 0.25
+# The main thread has gone, or waits for the others to dump core, or cannot act on its SIGKILL.
+_DYING = re.compile(rb"^(State:\t[ZX]|CoreDumping:\t1|SigPnd:\t\w*[13579bdf]\w\w$)", re.MULTILINE)
 
 
 class Lookout:
     def __init__(self) -> None:
         self._switch: int | None = None
         self._mutex = threading.Lock()
-        self._keeper: threading.Thread | None = None
+        self._drops: tuple[int, int] | None = None  # a pipe with a byte for each drop under way
+        self._child: subprocess.Popen[bytes] | None = None
 
     def attach(self, point: str) -> None:
         """Call straight after mounting: later, the connection's number may have passed to another mount."""
@@ -28,51 +38,44 @@ class Lookout:
                 number = mount.device.partition(":")[2]
                 self._switch = os.open(f"/sys/fs/fuse/connections/{number}/abort", os.O_WRONLY)
 
-    def post(self) -> None:
-        """Returns once it watches, or has failed to start this time. Most mounts never need one."""
-        with self._mutex, suppress(RuntimeError):
-            if self._switch is None or (self._keeper and self._keeper.is_alive()):
-                return
-            # It hears of the end of the thread that started it, so that must be one which can be killed.
-            tried = threading.Event()
-            self._keeper = threading.Thread(target=self._keep, args=(tried,), name="lookout", daemon=True)
-            self._keeper.start()
-            tried.wait()
-
-    def _keep(self, tried: threading.Event) -> None:
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        """If no process can be started this time, the drop goes ahead unwatched. Most mounts never need one."""
+        with self._mutex, suppress(OSError):
+            if self._switch is not None and (self._child is None or self._child.poll() is not None):
+                self._start()
+        if drops := self._drops:
+            os.write(drops[1], b".")
         try:
-            import subprocess
+            yield
+        finally:
+            if drops:
+                os.read(drops[0], 1)
 
-            from sqcodecs import children
+    def _start(self) -> None:
+        from sqcodecs import children
 
-            with subprocess.Popen(
-                [sys.executable, "-I", "-S", __file__],
-                stdin=self._switch,
-                stdout=subprocess.PIPE,
+        self._drops = self._drops or os.pipe()
+        with open("/proc/self/status", "rb") as status:
+            self._child = subprocess.Popen(
+                [sys.executable, "-I", "-S", __file__, str(status.fileno())],
+                stdin=self._drops[0],
+                stdout=self._switch,
                 stderr=subprocess.DEVNULL,
+                pass_fds=[status.fileno()],
                 cwd="/",
                 env=children.environment(),
                 start_new_session=True,
-            ) as child:
-                assert child.stdout
-                child.stdout.read()
-                tried.set()
-        except OSError:
-            return
-        finally:
-            tried.set()
+            )
 
 
-def _watch(switch: int, readiness: int) -> None:
-    import ctypes
-
-    signal.pthread_sigmask(signal.SIG_BLOCK, [signal.SIGUSR1])
-    ctypes.CDLL(None).prctl(_PR_SET_PDEATHSIG, ctypes.c_ulong(signal.SIGUSR1))
-    os.write(readiness, b".")  # which fails if the daemon has gone already
-    os.close(readiness)
-    signal.sigwait([signal.SIGUSR1])
-    os.write(switch, b"1")
+def _watch(drops: int, switch: int, status: int) -> None:
+    with suppress(ProcessLookupError):  # it has exited, so the kernel has broken the connection
+        while not _DYING.search(os.pread(status, 1 << 20, 0)):
+            time.sleep(_SECONDS_BETWEEN_LOOKS)
+            select.select([drops], [], [])  # or until the daemon's end closes the pipe
+        os.write(switch, b"1")
 
 
 if __name__ == "__main__":
-    _watch(0, 1)
+    _watch(0, 1, int(sys.argv[1]))

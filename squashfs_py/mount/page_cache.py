@@ -4,7 +4,7 @@ import os
 import re
 import threading
 from collections.abc import Callable
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 
 from ..vfs.filesystem import Vfs
 from ..vfs.nodes import Nodes
@@ -96,10 +96,10 @@ class PageCache:
         self._drop([FOLDER, *stale[:1], *still_open])
 
     def _drop(self, numbers: list[int]) -> None:
-        if any(number in self.handles for number in numbers):
-            self.lookout.post()
-        for number in numbers:
-            self._notify(p.FUSE_NOTIFY_INVAL_INODE, p.NOTIFY_INVAL_INODE_OUT.pack(number, 0, 0))
+        is_any_open = any(number in self.handles for number in numbers)
+        with self.lookout.watching() if is_any_open else nullcontext():
+            for number in numbers:
+                self._notify(p.FUSE_NOTIFY_INVAL_INODE, p.NOTIFY_INVAL_INODE_OUT.pack(number, 0, 0))
 
     def _fill(self, number: int) -> None:
         """Saves two round trips: the READ, and the GETATTR with which the kernel follows it to see the atime."""

@@ -1,61 +1,100 @@
-"""A daemon that is killed while it drops a file's pages cannot exit until its connection is broken."""
+"""A daemon that dies while it drops a file's pages cannot exit until its connection is broken."""
 
 import os
+import resource
 import signal
 import subprocess
 import sys
+import time
 from contextlib import suppress
 from pathlib import Path
 
-from squashfs_py.host.mount_table import is_dead
+import pytest
+
 from squashfs_py.mount.lookout import Lookout
 from tests.mount.calls import kernel_driver, opened
 from tests.support import run, wait_until
 
-POSTING = """
-import sys
-from squashfs_py.mount.lookout import Lookout
-lookout = Lookout()
-lookout.attach(sys.argv[1])
-lookout.post()
-print(flush=True)
-sys.stdin.read()
+SEEKING_IN_A_MAPPED_FILE = """
+import mmap, os, sys
+file = os.open(sys.argv[1], os.O_RDWR | os.O_CREAT)
+os.ftruncate(file, 1 << 30)
+mapped = mmap.mmap(file, 8 << 20)
+while True:
+    mapped[::4096] = b"x" * 2048
+    os.lseek(file, 0, os.SEEK_HOLE)
 """
 
 
-def children_of(process):
+def of_each_thread(process, name):
     found = []
-    for each in Path(f"/proc/{process}/task").glob("*/children"):
+    for each in Path(f"/proc/{process}/task").glob(f"*/{name}"):
         with suppress(OSError):  # that thread has just ended
-            found += each.read_text().split()
+            found.append(each.read_text())
     return found
 
 
-def test_it_breaks_the_connection_once_its_parent_is_killed(mount):
-    command = [sys.executable, "-c", POSTING, mount.path]
-    with subprocess.Popen(command, stdin=subprocess.PIPE, stdout=subprocess.PIPE) as parent:
-        parent.stdout.readline()
-        assert not is_dead(mount.path)
-        parent.kill()
-    wait_until(lambda: mount.daemon.poll() is not None or is_dead(mount.path))
+def children_of(process):
+    return " ".join(of_each_thread(process, "children")).split()
+
+
+def states_of(process):
+    return {stat.rpartition(") ")[2][0] for stat in of_each_thread(process, "stat")}
+
+
+def has_ended(process):
+    return states_of(process) <= {"Z"}
+
+
+def is_caught_dropping(daemon):
+    """If so, it is left stopped, but for the thread that waits for the others."""
+    if "D" not in states_of(daemon.pid):
+        return False
+    daemon.send_signal(signal.SIGSTOP)
+    time.sleep(0.2)
+    if states_of(daemon.pid) == {"T", "D"}:
+        return True
+    daemon.send_signal(signal.SIGCONT)
+    return False
 
 
 @kernel_driver
-def test_one_is_posted_before_a_file_first_loses_its_pages_and_goes_with_the_daemon(mount):
+@pytest.mark.parametrize("death", ["SIGKILL", "SIGUSR2", "SIGABRT", "SIGSEGV"])  # the last two dump core
+def test_a_daemon_that_dies_while_it_drops_pages_exits(mount, death):
+    resource.prlimit(mount.daemon.pid, resource.RLIMIT_CORE, (0, 0))
+    command = [sys.executable, "-c", SEEKING_IN_A_MAPPED_FILE, mount / "file"]
+    client = subprocess.Popen(command, stderr=subprocess.DEVNULL)
+    try:
+        wait_until(lambda: is_caught_dropping(mount.daemon))
+        mount.daemon.send_signal(signal.Signals[death])
+        mount.daemon.send_signal(signal.SIGCONT)
+        assert mount.daemon.wait(20) == -signal.Signals[death]
+    finally:
+        mount.connection.abort()
+        client.kill()
+        client.wait(20)
+
+
+@kernel_driver
+def test_one_is_posted_when_a_file_first_loses_its_pages_sleeps_and_goes_with_the_daemon(mount):
     with opened(mount / "file") as file:
         os.pwrite(file, b"data", 5 << 20)
         assert not children_of(mount.daemon.pid)
         assert [os.lseek(file, 0, os.SEEK_DATA) for _ in range(2)] == [5 << 20] * 2
     (lookout,) = children_of(mount.daemon.pid)
+
+    def never_wakes():
+        before = of_each_thread(lookout, "status")  # which counts its context switches
+        time.sleep(1)
+        return states_of(lookout) == {"S"} and switches(before) == switches(of_each_thread(lookout, "status"))
+
+    def switches(statuses):
+        return [line for line in statuses[0].splitlines() if "ctxt_switches" in line]
+
+    wait_until(never_wakes)
+    assert (mount / "file").stat().st_size == (5 << 20) + 4
     mount.stop()
-
-    def has_ended():
-        try:
-            return not Path(f"/proc/{lookout}/cmdline").read_bytes()
-        except (FileNotFoundError, ProcessLookupError):
-            return True
-
-    wait_until(has_ended)
+    wait_until(lambda: has_ended(lookout))
 
 
 def test_one_is_posted_for_a_deleted_snapshot_with_open_files_and_anew_if_it_has_died(mount):
@@ -68,12 +107,12 @@ def test_one_is_posted_for_a_deleted_snapshot_with_open_files_and_anew_if_it_has
         (lookout,) = children_of(mount.daemon.pid)
         posted.append(lookout)
         os.kill(int(lookout), signal.SIGKILL)
-        wait_until(lambda: not children_of(mount.daemon.pid))
+        wait_until(lambda: has_ended(posted[-1]))
     assert len(set(posted)) == 2
 
 
-def test_nothing_waits_for_one_that_has_no_connection(tmp_path):
+def test_none_is_posted_without_a_connection(tmp_path):
     before, lookout = children_of("self"), Lookout()
     lookout.attach(str(tmp_path))
-    lookout.post()
-    assert set(children_of("self")) <= set(before)
+    with lookout.watching():
+        assert set(children_of("self")) <= set(before)
