@@ -5,6 +5,7 @@ from contextlib import suppress
 from functools import partial
 from stat import S_ISDIR, S_ISREG
 from time import time_ns
+from typing import NamedTuple
 
 from sqcodecs.policy import Policy
 
@@ -26,6 +27,15 @@ _RECORD_OVERHEAD = 256
 _LARGE_PIECE = 64 << 10
 _MAX_SHARED = 64  # chunks for one call; copy_file_range may stop short
 _HOLE = Stored(0)
+
+
+class _Copy(NamedTuple):
+    reading: Reading  # of the source
+    source: int
+    source_offset: int
+    target: int
+    target_offset: int
+    length: int
 
 
 class Writing:
@@ -115,11 +125,11 @@ class Writing:
             return 0
         if target_offset + length > MAX_FILE_SIZE:
             raise refusal(errno.EFBIG)
-        for start in range(source_offset, source_offset + length, span):
+        wanted = _Copy(reading, source, source_offset, target, target_offset, length)
+        length_to_share = sum(step for _, step in self._store.view(self._shareable, wanted))
+        for start in range(source_offset, source_offset + length_to_share, span):
             reading.read(source, start, 1)  # or sharing would hand damage on
-        if shared := self._store.change(
-            self._share, reading, source, source_offset, target, target_offset, length
-        ):
+        if shared := self._store.change(self._share, wanted._replace(length=length_to_share)):
             return shared
         data = bytes(reading.read(source, source_offset, min(length, span - source_offset % span)))
         self.write(target, target_offset, data)
@@ -238,38 +248,36 @@ class Writing:
                 freed += self._make_holes(transaction, number, [position])
         return freed + (self._drop(transaction, number, first, stop) if first < stop else 0)
 
-    def _share(
-        self,
-        transaction: Transaction,
-        reading: Reading,
-        source: int,
-        source_offset: int,
-        target: int,
-        target_offset: int,
-        length: int,
-    ) -> int:
-        tree, records = reading.store.tree, self._store.records
-        origin, inode = tree.inode(source), self._tree.inode(target)
-        shift = origin.chunk_shift
-        length = min(length, origin.size - source_offset)
-        if inode.size == 0 and not inode.policy and inode.chunk_shift != shift:
+    def _shareable(self, copy: _Copy) -> list[tuple[int, int]]:
+        """The record and the length of each chunk, up to the first that must be copied."""
+        reading, source, source_offset, target, target_offset, length = copy
+        origin, inode = reading.store.tree.inode(source), self._tree.inode(target)
+        shift, end = origin.chunk_shift, min(source_offset + length, origin.size)
+        if _shift_of_copy(origin, inode) != shift or (source_offset | target_offset) & ((1 << shift) - 1):
+            return []
+        ends_both = end == origin.size and target_offset + end - source_offset >= inode.size
+        chunks = []
+        for start in range(source_offset, end, 1 << shift):
+            step = min(1 << shift, end - start)
+            if (step < 1 << shift and not ends_both) or reading.is_dirty(source, start >> shift):
+                break
+            record_id = reading.store.tree.chunk(source, origin, start >> shift)
+            if record_id and not self._store.records.get(record_id):
+                break  # lost to damage: reading it says so
+            if self._store.index.patches.get(record_id):
+                break  # once another lay on it, repair would take it for a state that nobody needs
+            chunks.append((record_id, step))
+        return chunks
+
+    def _share(self, transaction: Transaction, copy: _Copy) -> int:
+        target, inode = copy.target, self._tree.inode(copy.target)
+        shift = _shift_of_copy(copy.reading.store.tree.inode(copy.source), inode)
+        if shift != inode.chunk_shift:
             inode = transaction.set_attributes(target, inode._replace(chunk_shift=shift))
-        if inode.chunk_shift != shift or (source_offset | target_offset) & ((1 << shift) - 1):
-            return 0
         policy = policy_for(inode, self._policy)
         done = growth = 0
-        while done < length:
-            step = min(1 << shift, length - done)
-            position, place = (source_offset + done) >> shift, (target_offset + done) >> shift
-            ends_both = (
-                source_offset + done + step == origin.size and target_offset + done + step >= inode.size
-            )
-            if (step < 1 << shift and not ends_both) or reading.is_dirty(source, position):
-                break
-            record_id = tree.chunk(source, origin, position)
-            record = records.get(record_id)
-            if record_id and not record:
-                break  # lost to damage: reading it says so
+        for place, (record_id, step) in enumerate(self._shareable(copy), copy.target_offset >> shift):
+            record = self._store.records.get(record_id)
             if record and (record.policy_id == DRAFT or inode.policy or policy.codec):
                 transaction.set_due(target, due_under(policy))
             growth += (record.size if record else 0) - self._reading.chunk_length(target, place)
@@ -277,8 +285,13 @@ class Writing:
             transaction.afterwards(partial(self._writeback.discard, target, place))
             done += step
         if done:
-            size, now = max(inode.size, target_offset + done), time_ns()
+            size, now = max(inode.size, copy.target_offset + done), time_ns()
             transaction.set_attributes(
                 target, inode._replace(size=size, held=inode.held + growth, mtime=now, ctime=now)
             )
         return done
+
+
+def _shift_of_copy(source: Inode, target: Inode) -> int:
+    """An empty file takes its source's size of chunk, unless it has a policy of its own."""
+    return target.chunk_shift if target.size or target.policy else source.chunk_shift

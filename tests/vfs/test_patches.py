@@ -18,7 +18,7 @@ from squashfs_py.offline.check.run import check
 from squashfs_py.offline.repair.run import repair
 from squashfs_py.store import snapshots
 from squashfs_py.store.format import patch as patch_format
-from squashfs_py.store.format.header import COMMIT, DATA, Header, digest_of
+from squashfs_py.store.format.header import COMMIT, DATA, IMAGE, Header, digest_of
 from squashfs_py.store.format.policy_ids import DRAFT, PATCH
 from squashfs_py.store.layout import size_on_disk
 from squashfs_py.store.store import Store
@@ -293,6 +293,62 @@ def test_repair_keeps_patches_and_finds_nothing_lost(three_patches, keeps_index)
     with Store(path) as store:
         assert (stacks(store), whole(store, number)) == (rows, content)
         assert [name for name, _ in store.tree.entries(ROOT)] == [b"file"]
+
+
+def salvaged_without_names(fs):
+    """What a repair makes of the store, once all that could name a record is gone."""
+    fs.store.commit(checkpoint=True)
+    fs.store.close()
+    path = Path(fs.path)
+    for found in *of_kind(path, COMMIT), *of_kind(path, IMAGE):
+        spoil(path, found)
+    os.remove(path / "index.db")
+    names = repair(fs.path).found
+    with open_store(path) as store:
+        return [store.read_bytes(name) for name in names]
+
+
+@pytest.mark.parametrize("twin", ["settled", "drafted", "patched alike", "copied"])
+def test_a_nameless_file_is_salvaged_though_its_twin_was_patched_since(new, twin):
+    content = Random(4).randbytes(9000)
+    other = stored_file(new, content if twin != "copied" else b"", b"other")
+    number = stored_file(new, content if twin != "drafted" else b"")
+    new.compact()  # or a repair would find the drafts
+    if twin == "drafted":
+        synced(new, number, 0, content)
+    if twin == "patched alike":
+        synced(new, other, 10, b"first")
+    synced(new, number, 10, b"first")
+    if twin == "copied":
+        assert new.writing.copy(number, 0, other, 0, 9000) == 9000
+    synced(new, number, 20, b"second")
+    contents = {new.read(other), new.read(number)}
+    assert len(contents) == 2
+    assert contents <= set(salvaged_without_names(new))
+
+
+def test_a_copy_reads_each_patched_chunk_once_and_shares_the_others(new, monkeypatch):
+    number, copy = stored_file(new, Random(5).randbytes(20 << 12), shift=12), new.file(b"copy")
+    for position in range(0, 20, 2):
+        synced(new, number, position << 12, b"changed")
+    reading, offsets, done = new.vfs.reading, [], 0
+    read = reading.read
+    with monkeypatch.context() as watched:
+        watched.setattr(reading, "read", lambda *where: offsets.append(where[1]) or read(*where))
+        while step := new.writing.copy(number, done, copy, done, 1 << 30):
+            done += step
+    assert offsets == list(range(0, 20 << 12, 1 << 12))
+    assert sorted(new.writeback.chunks) == [(copy, position) for position in range(0, 20, 2)]
+    assert new.read(copy) == new.read(number)
+    new.close()
+
+
+def test_of_a_nameless_chunks_patches_only_the_newest_is_salvaged(new):
+    number = stored_file(new, first := Random(4).randbytes(9000))
+    for offset in range(0, 100, 10):
+        synced(new, number, offset, b"changed")
+    last = new.read(number)
+    assert sorted(salvaged_without_names(new)) == sorted([first, last])
 
 
 def test_repair_restores_a_settled_record_from_its_patches(new):

@@ -1,5 +1,7 @@
 """Data without a name goes to lost+found."""
 
+from collections.abc import Iterable, Iterator
+from itertools import chain
 from math import inf
 from stat import S_IFREG, S_ISREG
 
@@ -68,12 +70,31 @@ class Salvage:
                 self._names.shelter(b"inode-%d%s" % (number, name), copy, inode)
 
     def loose_records(self, adrift: dict[int, bytes]) -> None:
-        """Each becomes a file, unless it was let go in order or some file has the same content."""
+        """Each becomes a file, unless it was let go in order, or a file has its content or a later state of it."""
         in_files = Tally()
         for record_id in chunk_records(self._index):
             in_files.add(record_id)
-        unaccounted = self._unaccounted()
+        loose = list(self._loose(in_files, adrift))
+        if not loose:
+            return
+        superseded = self._patched_over(chain(loose, self._sound(in_files)))
         unnamed: dict[bytes, Header] = {}
+        for header in loose:
+            if header.id in adrift:
+                unnamed[header.digest] = header
+            elif not superseded[header.id] and unnamed.get(header.digest, header).id not in adrift:
+                unnamed[header.digest] = header  # the later is the better encoded
+        for header in self._sound(in_files):
+            unnamed.pop(header.digest, None)
+        for header in unnamed.values():
+            inode = self._names.new_inode(S_IFREG | 0o600)
+            shift = max(inode.chunk_shift, (header.size - 1).bit_length())
+            inode = inode._replace(size=header.size, held=header.size, head=header.id, chunk_shift=shift)
+            name = adrift.get(header.id, b"record-%012d" % header.id)
+            self._names.shelter(name, self._counters.new_inode(), inode)
+
+    def _loose(self, in_files: Tally, adrift: dict[int, bytes]) -> Iterator[Header]:
+        unaccounted = self._unaccounted()
         for record_id, place in self._survey.places.items():
             may_be_wanted = record_id in adrift or place.offset >= unaccounted.get(place.pack, inf)
             if in_files[record_id] or (self._history.is_dead(record_id) and not may_be_wanted):
@@ -81,30 +102,23 @@ class Salvage:
             if record_id in self._records.faults:
                 self._survey.unreadable.add(place.pack)
             elif (header := self._records.header(record_id)) and header.kind == DATA and header.size:
-                if header.digest not in unnamed or unnamed[header.digest].id not in adrift:
-                    unnamed[header.digest] = header  # the later is the better encoded
-        patches = [header for header in unnamed.values() if header.codec == PATCH]
-        for header in self._records.headers() if unnamed else ():
-            if in_files[header.id] and header.id not in self._records.faults:
-                unnamed.pop(header.digest, None)
-                patches += [header] if header.codec == PATCH else []
-        superseded = self._below(patches)
-        for header in unnamed.values():
-            if superseded[header.id] and header.id not in adrift:
-                continue
-            inode = self._names.new_inode(S_IFREG | 0o600)
-            shift = max(inode.chunk_shift, (header.size - 1).bit_length())
-            inode = inode._replace(size=header.size, held=header.size, head=header.id, chunk_shift=shift)
-            name = adrift.get(header.id, b"record-%012d" % header.id)
-            self._names.shelter(name, self._counters.new_inode(), inode)
+                yield header
 
-    def _below(self, patches: list[Header]) -> Tally:
-        """The records that those sound patches lie on, which are only earlier states of their chunks."""
+    def _sound(self, among: Tally) -> Iterator[Header]:
+        faults = self._records.faults
+        return (header for header in self._records.headers() if among[header.id] and header.id not in faults)
+
+    def _patched_over(self, sound: Iterable[Header]) -> Tally:
+        """The patches under those records, which are only earlier states of their chunks.
+
+        The record at the bottom is not among them: another file may have shared it.
+        """
         below = Tally()
+        patches = [header for header in sound if header.codec == PATCH]
         for header in patches:  # which grows
-            if below.add(header.bases[0]) == 1:
-                base = self._records.header(header.bases[0])
-                patches += [base] if base and base.codec == PATCH else []
+            base = self._records.header(header.bases[0])
+            if base and base.codec == PATCH and below.add(base.id) == 1:
+                patches.append(base)
         return below
 
     def _unaccounted(self) -> dict[int, float]:
