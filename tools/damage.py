@@ -11,6 +11,7 @@ A case fails unless all of this holds:
 - Every chunk that reads, before or after the repair, belongs to one version that the file really had.
 - `check` and `repair` name exactly the files that do not read.
 - If one whole copy of the tree survives, every file is back under its name, and nothing deleted is.
+  Only a chunk whose patch is damaged may also come back as it was before.
 - Every chunk whose records survive reads after the repair, in its file or in lost+found.
 - A snapshot is as it was taken, unless `repair` says that it lost parts of it. Damage in it is named too.
 
@@ -280,7 +281,8 @@ class Trial:
 
     def _no_worse(self, at_once: dict[bytes, File], later: dict[bytes, File]) -> None:
         """Only of what was acknowledged: any writer clears away what a killed one had not committed."""
-        before, after = _readable(at_once), _readable(later)
+        committed = {name: file for name, file in at_once.items() if not self._oracle.is_uncommitted(name)}
+        before, after = _readable(committed), _readable(later)
         for name, content in self._specimen.files.items():
             survives = self._survivors.chunks[name]
             for offset, record_id in self._oracle.chunks[name].items():
@@ -308,7 +310,7 @@ class Trial:
         versions = self._specimen.versions
         for name, file in files.items():
             self._counts["chunks read"] += len(file.chunks)
-            if re.fullmatch(rb"lost\+found/(record-|inode-\d+\.chunk-)\d+", name):
+            if re.fullmatch(rb"lost\+found/(record-|inode-\d+\.chunk-)\d+(\.\d+)?", name):
                 content = file.content
                 everything = (version for each in versions.values() for version in each)
                 is_true = content is not None and any(content in version for version in everything)
@@ -363,7 +365,9 @@ class Trial:
         self._counts["after: every name is back"] += 1
         extra = files.keys() - self._specimen.files.keys()
         require(extra == set(report.found), f"names from nowhere: {extra}")
-        require(self._specimen.crashed or not extra, f"dead data came back: {extra}")
+        earlier = extra & self._survivors.under_patches
+        self._counts["chunks saved as they were before a damaged patch"] += len(earlier)
+        require(self._specimen.crashed or extra == earlier, f"dead data came back: {extra - earlier}")
         require((not report.gone and not report.lost_history) or extra, "a loss of names was reported")
         for name, chunks in self._survivors.chunks.items():
             require(

@@ -1,11 +1,13 @@
 """What survives damage, found by comparing bytes with the undamaged store. It asks neither check nor repair."""
 
+import re
 from pathlib import Path
 from typing import NamedTuple
 
 from squashfs_py.host.backend import pack_name
 from squashfs_py.store.format.header import COMMIT, DATA, IMAGE
 from squashfs_py.store.format.packs import JOURNAL
+from squashfs_py.store.format.policy_ids import PATCH
 from squashfs_py.store.store import Store
 from tools.damage_stores import Specimen
 
@@ -20,6 +22,7 @@ class Survivors(NamedTuple):
     names: bool  # whether one whole copy of the tree is left, in index.db or in the packs
     chunks: dict[bytes, dict[int, bool]]  # by path and offset
     in_snapshots: dict[str, set[bytes]]  # the paths whose records all survive
+    under_patches: set[bytes]  # the names in lost+found for the chunks whose patches do not survive
     note: bool  # whether `lock` still says which commit was the last to be synced
 
 
@@ -34,6 +37,7 @@ class Oracle:
         self.chunks: dict[bytes, dict[int, int]] = {}  # path: offset: record
         self._in_snapshots: dict[str, dict[bytes, list[int]]] = {}  # records, by path
         self.sizes: dict[int, int] = {}
+        self._patched: dict[bytes, int] = {}  # records, by the name that their chunk would get in lost+found
         self._spans: dict[int, Span] = {}
         self._leans_on: dict[int, tuple[int, tuple[int, ...]]] = {}
         self._history: list[Span] = []  # the image, and the commits since
@@ -41,9 +45,14 @@ class Oracle:
         with Store(str(specimen.path)) as store:
             for name in specimen.files:
                 _, number, inode = store.tree.resolve(name)
-                chunks = store.tree.chunks(number, inode)
+                chunks = list(store.tree.chunks(number, inode))
                 self.chunks[name] = {
                     position << inode.chunk_shift: record_id for position, record_id in chunks
+                }
+                self._patched |= {
+                    b"lost+found/inode-%d.chunk-%06d" % (number, position): record_id
+                    for position, record_id in chunks
+                    if store.records.header(record_id).codec == PATCH
                 }
             for snapshot, files in specimen.snapshots.items():
                 tree = store.at(store.snapshots.get(snapshot)).tree
@@ -56,6 +65,7 @@ class Oracle:
                 self._spans[record_id] = _span(record.pack, record.offset, record.length)
                 self._leans_on[record_id] = header.dictionary, header.bases
                 self.sizes[record_id] = record.size
+            self._next_record = store.state.next_record
             self._find_history(store)
 
     @property
@@ -63,10 +73,16 @@ class Oracle:
         has = {
             "a dictionary": any(dictionary for dictionary, _ in self._leans_on.values()),
             "bases": any(bases for _, bases in self._leans_on.values()),
+            "patches": bool(self._patched),
             "snapshots": bool(self._in_snapshots),
             "commits that index.db does not hold": bool(self._recent),
         }
         return list(filter(has.__getitem__, has))
+
+    def is_uncommitted(self, name: bytes) -> bool:
+        """Whether it names, in lost+found, a record that came after the last commit."""
+        found = re.fullmatch(rb"lost\+found/record-(\d+)", name)
+        return found is not None and int(found[1]) >= self._next_record
 
     def survivors(self, store: Path) -> Survivors:
         now = read_files(store)
@@ -99,6 +115,7 @@ class Oracle:
                 snapshot: {name for name, ids in files.items() if all(map(survives, ids))}
                 for snapshot, files in self._in_snapshots.items()
             },
+            {name for name, record_id in self._patched.items() if not survives(record_id)},
             has_note,
         )
 

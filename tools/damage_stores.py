@@ -18,15 +18,11 @@ from squashfs_py.store.writable import WritableStore
 from squashfs_py.vfs.base import Caller
 from squashfs_py.vfs.filesystem import Vfs
 
-KINDS = ("packed", "updated", "mounted", "crashed", "packed-then-crashed", "with-snapshots")
+KINDS = ("packed", "updated", "mounted", "crashed", "packed-then-crashed", "with-snapshots", "with-patches")
 CRASHES = (
     *("crashed", "packed-then-crashed", "crashed-after-one-commit", "crashed-without-checkpoint"),
-    *(
-        "crashed-after-checkpoint",
-        "crashed-after-settling",
-        "crashed-after-compacting",
-        "crashed-with-snapshots",
-    ),
+    *("crashed-after-checkpoint", "crashed-after-settling", "crashed-after-compacting"),
+    *("crashed-with-snapshots", "crashed-with-patches"),
 )
 _FOLDERS = (b"a", b"b", b"b/c")
 
@@ -75,7 +71,7 @@ def make(kind: str, folder: Path, seed: int, parity: int = 0) -> Specimen:
         _pack(specimen, folder / "source", rng, texts, new=130)
     if kind == "updated":
         _pack(specimen, folder / "source", rng, texts, new=15)
-    if kind in ("mounted", "with-snapshots") or specimen.crashed:
+    if kind in ("mounted", "with-snapshots", "with-patches") or specimen.crashed:
         _Session(specimen, rng, texts).run(kind.removeprefix("crashed-"))
     return specimen
 
@@ -125,7 +121,9 @@ class _Session:
         for round_number in range(8):
             for _ in range(14):
                 self._step()
-            if ending == "with-snapshots":
+            if ending == "with-patches":
+                self._sync_small_writes()
+            if ending in ("with-snapshots", "with-patches"):
                 self._take_or_delete_snapshot(round_number)
             if ending != "after-one-commit":
                 self._store.commit(checkpoint=is_tidied and round_number == 5)
@@ -140,7 +138,7 @@ class _Session:
         self._specimen.files.clear()
         self._specimen.files.update(self._files())
         if not self._specimen.crashed:
-            self._vfs.close(settle=self._rng.random() < 0.5)
+            self._vfs.close(settle=ending != "with-patches" and self._rng.random() < 0.5)
             return
         for _ in range(self._rng.choice((0, 4))):
             self._changes.writeback.flush_file(self._create(self._new_name()))
@@ -161,6 +159,15 @@ class _Session:
             self._changes.lifetimes.sweep()
         elif round_number in (1, 2, 3, 6):
             taken[snapshots.take(self._store, f"round-{round_number}").name] = self._files()
+
+    def _sync_small_writes(self) -> None:
+        """In the largest files, so that patches pile up from round to round."""
+        rng, contents = self._rng, self._contents
+        largest = sorted(set(self._numbers.values()), key=lambda number: len(contents[number]))[-3:]
+        for number in rng.choices(largest, k=12):
+            size = len(contents[number])
+            self._write(number, rng.choice((size, rng.randrange(size + 1))), self._texts.new(2))
+            self._vfs.sync(number)
 
     def _step(self) -> None:
         rng, namespace = self._rng, self._changes.namespace

@@ -5,7 +5,8 @@ import pytest
 
 from squashfs_py.host import locks
 from squashfs_py.store import decoder, owned
-from squashfs_py.store.format.header import COMMIT
+from squashfs_py.store.format.header import COMMIT, DATA
+from squashfs_py.store.format.policy_ids import PATCH
 from tests.offline.damaging import of_kind, spoil
 from tools import damage, damage_stores
 from tools.damage_oracle import Oracle
@@ -32,6 +33,15 @@ def test_nor_does_damage_after_a_crash(tmp_path, kind):
     assert not failures
     assert counts["harm: flip"] and counts["harm: delete"] >= 4
     assert counts["writer: let in"] and counts["writer: refused"]
+
+
+def test_nor_does_damage_to_patches(tmp_path):
+    specimen, counts = damage_stores.make("with-patches", tmp_path, 0), Counter()
+    oracle = Oracle(specimen)
+    for found in [each for each in of_kind(specimen.path, DATA) if each.header.codec == PATCH][::3]:
+        spoil(specimen.path, found)
+    damage.Trial(specimen, oracle, specimen.path, counts).run()
+    assert counts["chunks saved as they were before a damaged patch"]
 
 
 def test_a_base_that_a_lost_commit_made_a_chunk_again_is_salvaged(tmp_path):
