@@ -2,6 +2,9 @@
 
 A chunk is saved whole, which folds its patches in, once they weigh as much as it does. So folding at most doubles
 what is written. If they grow too many before that, the newest are merged into one.
+
+No patch lies on one that another file or a snapshot has: all are merged instead. So a repair that has no names left
+can take each patch under another for a state that nobody needs.
 """
 
 from collections.abc import Callable
@@ -26,6 +29,7 @@ _SLOW_TO_READ = CONTAINER_CODECS | {SLICE}  # whatever the profile
 
 
 class Change(NamedTuple):
+    key: tuple[int, int]  # the inode, and the chunk's position
     layer: Layer
     length: int  # of the chunk with it
     record_id: int  # of the chunk without it
@@ -76,7 +80,7 @@ class Patching:
     def patch_for(self, change: Change) -> Patch | None:
         """None if the chunk is better saved whole. Raises as reading the chunk would."""
         store = self._store
-        layer, length, record_id, is_full = change
+        key, layer, length, record_id, is_full = change
         if not self.is_allowed or not _is_small(layer, length):
             return None
         record, stack = store.view(
@@ -97,11 +101,15 @@ class Patching:
             self._from_disk.cache.discard(record_id)
             digest = header.digest
         patch = Patch(record_id, digest, length, min(layer.cut, record.size, length), layer.extents())
-        return patch if stack.depth < MAX_PATCHES else self._merged(patch)
+        if stack.depth and (record.references > 1 or not store.unless_in_snapshot(*key, record_id)):
+            return self._merged(patch, stack.depth)
+        if stack.depth >= MAX_PATCHES:
+            return self._merged(patch, store.view(self._count_to_merge, record_id))
+        return patch
 
-    def _merged(self, newest: Patch) -> Patch | None:
+    def _merged(self, newest: Patch, count: int) -> Patch | None:
+        """With that many of the patches below it."""
         store = self._store
-        count = store.view(self._count_to_merge, newest.base)
         older = descend(*store.records.read(newest.base), store.records.read, store.records.read_healed)
         patches = [newest, *(patch for patch, _, _ in islice(older, count))]
         layer, size = Layer(), -1

@@ -65,7 +65,7 @@ class _Job(NamedTuple):
 
     @property
     def change(self) -> Change:
-        return Change(self.layer, self.length, self.replaces, self.is_full)
+        return Change(self.key, self.layer, self.length, self.replaces, self.is_full)
 
 
 class _Built(NamedTuple):

@@ -264,8 +264,6 @@ class Writing:
             record_id = reading.store.tree.chunk(source, origin, start >> shift)
             if record_id and not self._store.records.get(record_id):
                 break  # lost to damage: reading it says so
-            if self._store.index.patches.get(record_id):
-                break  # once another lay on it, repair would take it for a state that nobody needs
             chunks.append((record_id, step))
         return chunks
 

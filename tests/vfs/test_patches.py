@@ -3,6 +3,7 @@
 import errno
 import os
 import shutil
+from collections import Counter
 from pathlib import Path
 from random import Random
 from stat import S_IFREG
@@ -16,6 +17,7 @@ from squashfs_py.index.features import PATCHES
 from squashfs_py.index.rows import ROOT
 from squashfs_py.offline.check.run import check
 from squashfs_py.offline.repair.run import repair
+from squashfs_py.offline.snapshots.restore import Restore
 from squashfs_py.store import snapshots
 from squashfs_py.store.format import patch as patch_format
 from squashfs_py.store.format.header import COMMIT, DATA, IMAGE, Header, digest_of
@@ -302,7 +304,8 @@ def salvaged_without_names(fs):
     path = Path(fs.path)
     for found in *of_kind(path, COMMIT), *of_kind(path, IMAGE):
         spoil(path, found)
-    os.remove(path / "index.db")
+    for file in path / "index.db", *path.rglob("*.parity"):
+        file.unlink()
     names = repair(fs.path).found
     with open_store(path) as store:
         return [store.read_bytes(name) for name in names]
@@ -327,10 +330,40 @@ def test_a_nameless_file_is_salvaged_though_its_twin_was_patched_since(new, twin
     assert contents <= set(salvaged_without_names(new))
 
 
-def test_a_copy_reads_each_patched_chunk_once_and_shares_the_others(new, monkeypatch):
+@pytest.mark.parametrize("position", [0, 1])
+def test_each_state_that_a_snapshot_held_is_salvaged(new, position):
+    number, states = stored_file(new, Random(4).randbytes(2 << 13), shift=13), []
+    new.compact()
+    start = position << 13
+    for name in "first", "second", None:
+        for offset in range(3):
+            synced(new, number, start + 100 * len(states) + 10 * offset, b"changed")
+        states.append(new.read(number)[start : start + (1 << 13)])
+        if name:
+            snapshots.take(new.store, name)
+    assert Counter(stack.depth for stack in stacks(new.store).values()) == {1: 3, 2: 3, 3: 3}
+    assert set(states) <= set(salvaged_without_names(new))
+
+
+def test_a_restored_file_is_salvaged_though_its_twin_was_patched_since(new):
+    number = stored_file(new, Random(4).randbytes(9000))
+    new.compact()
+    synced(new, number, 10, b"first")
+    restored = new.read(number)
+    snapshots.take(new.store, "then")
+    new.store.change(Transaction.rename, (ROOT, b"file"), (ROOT, b"moved"), 0)
+    restore = Restore(new.store, "then", [b"file"])
+    restore.run(pytest.fail, lambda count: None)
+    snapshots.remove(new.store, ["then", restore.undo.name])
+    synced(new, number, 20, b"second")
+    assert {restored, new.read(number)} <= set(salvaged_without_names(new))
+
+
+def test_a_copy_reads_each_chunk_once_and_shares_all_but_the_dirty(new, monkeypatch):
     number, copy = stored_file(new, Random(5).randbytes(20 << 12), shift=12), new.file(b"copy")
+    synced(new, number, 1 << 12, b"patched")
     for position in range(0, 20, 2):
-        synced(new, number, position << 12, b"changed")
+        new.writing.write(number, position << 12, b"dirty")
     reading, offsets, done = new.vfs.reading, [], 0
     read = reading.read
     with monkeypatch.context() as watched:
@@ -338,7 +371,7 @@ def test_a_copy_reads_each_patched_chunk_once_and_shares_the_others(new, monkeyp
         while step := new.writing.copy(number, done, copy, done, 1 << 30):
             done += step
     assert offsets == list(range(0, 20 << 12, 1 << 12))
-    assert sorted(new.writeback.chunks) == [(copy, position) for position in range(0, 20, 2)]
+    assert new.writeback.files[copy] == set(range(0, 20, 2))
     assert new.read(copy) == new.read(number)
     new.close()
 
