@@ -282,12 +282,12 @@ class Trial:
     def _no_worse(self, at_once: dict[bytes, File], later: dict[bytes, File]) -> None:
         """Only of what was acknowledged: any writer clears away what a killed one had not committed."""
         committed = {name: file for name, file in at_once.items() if not self._oracle.is_uncommitted(name)}
-        before, after = _readable(committed), _readable(later)
+        before, acknowledged, after = _readable(at_once), _readable(committed), _readable(later)
         for name, content in self._specimen.files.items():
             survives = self._survivors.chunks[name]
             for offset, record_id in self._oracle.chunks[name].items():
                 chunk = content[offset : offset + self._oracle.sizes[record_id]].rstrip(b"\0")
-                if chunk in before and chunk not in after:
+                if chunk in (before if survives[offset] else acknowledged) and chunk not in after:
                     may_go = not self._specimen.crashed and not survives[offset]
                     require(may_go, f"a writer destroyed {name!r} at {offset}")
                     self._counts["writer: in a closed store, reclaimed a dead copy of a damaged chunk"] += 1
@@ -368,7 +368,9 @@ class Trial:
         earlier = extra & self._survivors.under_patches
         self._counts["chunks saved as they were before a damaged patch"] += len(earlier)
         require(self._specimen.crashed or extra == earlier, f"dead data came back: {extra - earlier}")
-        require((not report.gone and not report.lost_history) or extra, "a loss of names was reported")
+        # Without index.db, any find makes a repair allow that later commits are lost.
+        losses = [line for line in report.lost_history if not (earlier and "if it was ever saved" in line)]
+        require(not (report.gone or losses) or extra - earlier, "a loss of names was reported")
         for name, chunks in self._survivors.chunks.items():
             require(
                 name in files and files[name].is_part_of(self._specimen.files[name]),
@@ -397,6 +399,15 @@ class Trial:
                 in_place = name in files and files[name].content == content
                 where = "under their name" if in_place else "in lost+found, or under an older name"
                 self._counts[f"files whose records survive, read {where}"] += 1
+        for snapshot, names in self._survivors.in_snapshots.items():
+            for name in names:
+                content = self._specimen.snapshots[snapshot][name]
+                for offset, record_id in self._oracle.in_snapshots[snapshot][name].items():
+                    chunk = content[offset : offset + self._oracle.sizes[record_id]].rstrip(b"\0")
+                    require(
+                        not chunk or chunk in readable,
+                        f"the chunk of {name!r} at {offset} in {snapshot} survives, but is nowhere",
+                    )
         current = {name: file for name, file in files.items() if not name.startswith(b"lost+found")}
         if report.complete and not report.found and not report.notes and not self._is_current(current):
             require(not self._survivors.note, "repair did not say that commits are lost")

@@ -9,6 +9,7 @@ from squashfs_py.store.format.header import COMMIT, DATA, IMAGE
 from squashfs_py.store.format.packs import JOURNAL
 from squashfs_py.store.format.policy_ids import PATCH
 from squashfs_py.store.store import Store
+from squashfs_py.store.tree import Tree
 from tools.damage_stores import Specimen
 
 
@@ -35,7 +36,7 @@ class Oracle:
     def __init__(self, specimen: Specimen) -> None:
         self.pristine = read_files(specimen.path)
         self.chunks: dict[bytes, dict[int, int]] = {}  # path: offset: record
-        self._in_snapshots: dict[str, dict[bytes, list[int]]] = {}  # records, by path
+        self.in_snapshots: dict[str, dict[bytes, dict[int, int]]] = {}  # the same for each
         self.sizes: dict[int, int] = {}
         self._patched: dict[bytes, int] = {}  # records, by the name that their chunk would get in lost+found
         self._spans: dict[int, Span] = {}
@@ -45,21 +46,15 @@ class Oracle:
         with Store(str(specimen.path)) as store:
             for name in specimen.files:
                 _, number, inode = store.tree.resolve(name)
-                chunks = list(store.tree.chunks(number, inode))
-                self.chunks[name] = {
-                    position << inode.chunk_shift: record_id for position, record_id in chunks
-                }
+                self.chunks[name] = _records_of(store.tree, name)
                 self._patched |= {
                     b"lost+found/inode-%d.chunk-%06d" % (number, position): record_id
-                    for position, record_id in chunks
+                    for position, record_id in store.tree.chunks(number, inode)
                     if store.records.header(record_id).codec == PATCH
                 }
             for snapshot, files in specimen.snapshots.items():
                 tree = store.at(store.snapshots.get(snapshot)).tree
-                self._in_snapshots[snapshot] = {
-                    name: [record_id for _, record_id in tree.chunks(*tree.resolve(name)[1:])]
-                    for name in files
-                }
+                self.in_snapshots[snapshot] = {name: _records_of(tree, name) for name in files}
             for record_id, record in store.index.records.items():
                 header = store.records.header(record_id)
                 self._spans[record_id] = _span(record.pack, record.offset, record.length)
@@ -74,7 +69,7 @@ class Oracle:
             "a dictionary": any(dictionary for dictionary, _ in self._leans_on.values()),
             "bases": any(bases for _, bases in self._leans_on.values()),
             "patches": bool(self._patched),
-            "snapshots": bool(self._in_snapshots),
+            "snapshots": bool(self.in_snapshots),
             "commits that index.db does not hold": bool(self._recent),
         }
         return list(filter(has.__getitem__, has))
@@ -112,8 +107,8 @@ class Oracle:
                 for name, chunks in self.chunks.items()
             },
             {
-                snapshot: {name for name, ids in files.items() if all(map(survives, ids))}
-                for snapshot, files in self._in_snapshots.items()
+                snapshot: {name for name, ids in files.items() if all(map(survives, ids.values()))}
+                for snapshot, files in self.in_snapshots.items()
             },
             {name for name, record_id in self._patched.items() if not survives(record_id)},
             has_note,
@@ -136,6 +131,11 @@ class Oracle:
                     self._recent.append(span)
                 if header.kind in (COMMIT, IMAGE):
                     self._last_drafts, drafts = drafts, []
+
+
+def _records_of(tree: Tree, name: bytes) -> dict[int, int]:
+    _, number, inode = tree.resolve(name)
+    return {position << inode.chunk_shift: record_id for position, record_id in tree.chunks(number, inode)}
 
 
 def _span(pack: int, offset: int, length: int) -> Span:
