@@ -148,10 +148,10 @@ class Store:
         """The record of a live chunk, or 0 if a snapshot would keep it once the chunk is replaced."""
 
         def is_kept() -> bool:
-            newest = self.snapshots.newest()  # if any has a chunk that still lives, this one does
-            if not newest or number > newest.number:
+            # If any has a chunk that still lives, this one does.
+            if not (last := self.past.last_to_see(number, self.snapshots)):
                 return False
-            tree = self.at(newest).tree
+            tree = self.at(*self.snapshots.between(last - 1, last)).tree
             inode = tree.find(number)
             return inode is not None and tree.chunk(number, inode, position) == record_id
 

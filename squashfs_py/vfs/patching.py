@@ -2,9 +2,6 @@
 
 A chunk is saved whole, which folds its patches in, once they weigh as much as it does. So folding at most doubles
 what is written. If they grow too many before that, the newest are merged into one.
-
-No patch lies on one that another file or a snapshot has: all are merged instead. So a repair that has no names left
-can take each patch under another for a state that nobody needs.
 """
 
 from collections.abc import Callable
@@ -14,7 +11,7 @@ from typing import NamedTuple
 from sqcodecs.encoded import SLICE
 
 from ..index.database import FIRST_VERSION
-from ..index.rows import UNPATCHED
+from ..index.rows import UNPATCHED, Record, Stack
 from ..store.format.patch import MAX_EXTENTS, MAX_PATCHES, Patch, descend
 from ..store.format.policy_ids import CONTAINER_CODECS, is_slow
 from ..store.writable import WritableStore
@@ -83,10 +80,7 @@ class Patching:
         key, layer, length, record_id, is_full = change
         if not self.is_allowed or not _is_small(layer, length):
             return None
-        record, stack = store.view(
-            lambda: (store.records.place(record_id), store.index.patches.get(record_id))
-        )
-        stack = stack or UNPATCHED
+        record, stack, is_shared = store.view(self._below, key, record_id)
         # Where a log has moved on to the next chunk, its patches would stay for as long as it is written.
         is_finished = is_full and record.size < length
         if is_finished or is_slow(record.policy_id) or stack.load + _weight(layer) > length:
@@ -100,16 +94,21 @@ class Patching:
             self._from_disk.content(record_id)
             self._from_disk.cache.discard(record_id)
             digest = header.digest
-        patch = Patch(record_id, digest, length, min(layer.cut, record.size, length), layer.extents())
-        if stack.depth and (record.references > 1 or not store.unless_in_snapshot(*key, record_id)):
-            return self._merged(patch, stack.depth)
-        if stack.depth >= MAX_PATCHES:
-            return self._merged(patch, store.view(self._count_to_merge, record_id))
-        return patch
+        kept = min(layer.cut, record.size, length)
+        patch = Patch(record_id, digest, length, kept, layer.extents(), is_shared)
+        return patch if stack.depth < MAX_PATCHES else self._merged(patch)
 
-    def _merged(self, newest: Patch, count: int) -> Patch | None:
-        """With that many of the patches below it."""
+    def _below(self, key: tuple[int, int], record_id: int) -> tuple[Record, Stack, bool]:
+        """Its rows, and whether it is a patch that others have too. None can come to, now that the chunk is dirty."""
         store = self._store
+        record, stack = store.records.place(record_id), store.index.patches.get(record_id)
+        if not stack:
+            return record, UNPATCHED, False
+        return record, stack, record.references > 1 or not store.unless_in_snapshot(*key, record_id)
+
+    def _merged(self, newest: Patch) -> Patch | None:
+        store = self._store
+        count = store.view(self._count_to_merge, newest.base)
         older = descend(*store.records.read(newest.base), store.records.read, store.records.read_healed)
         patches = [newest, *(patch for patch, _, _ in islice(older, count))]
         layer, size = Layer(), -1
@@ -136,4 +135,5 @@ def _weight(layer: Layer) -> int:
 
 
 def _is_small(layer: Layer, length: int) -> bool:
-    return len(layer.parts) <= MAX_EXTENTS and 2 * _weight(layer) <= length
+    has_room_for_mark = len(layer.parts) < MAX_EXTENTS
+    return has_room_for_mark and 2 * _weight(layer) <= length

@@ -3,7 +3,6 @@
 import errno
 import os
 import shutil
-from collections import Counter
 from pathlib import Path
 from random import Random
 from stat import S_IFREG
@@ -341,8 +340,73 @@ def test_each_state_that_a_snapshot_held_is_salvaged(new, position):
         states.append(new.read(number)[start : start + (1 << 13)])
         if name:
             snapshots.take(new.store, name)
-    assert Counter(stack.depth for stack in stacks(new.store).values()) == {1: 3, 2: 3, 3: 3}
-    assert set(states) <= set(salvaged_without_names(new))
+    assert [stack.depth for stack in stacks(new.store).values()] == list(range(1, 10))
+    found = salvaged_without_names(new)
+    assert set(states) <= set(found)
+    assert len(found) == len(states) + 2  # and each chunk before any patch
+
+
+def test_a_merge_keeps_the_mark_of_a_shared_base(new, monkeypatch):
+    monkeypatch.setattr(patching, "MAX_PATCHES", 6)
+    monkeypatch.setattr(patching.Patching, "_count_to_merge", lambda *_: 4)
+    number = stored_file(new, Random(4).randbytes(9000))
+    for offset in range(0, 70, 10):
+        synced(new, number, offset, b"changed")
+        if offset == 10:
+            snapshots.take(new.store, "then")
+            then = new.read(number)
+    assert [stack.depth for stack in stacks(new.store).values()] == [1, 2, 3]
+    new.compact()
+    assert {then, new.read(number)} <= set(salvaged_without_names(new))
+
+
+def test_a_snapshots_state_is_salvaged_though_the_file_was_patched_after_its_deletion(new):
+    number = stored_file(new, Random(4).randbytes(2 << 13), shift=13)
+    synced(new, number, 9000, b"first")
+    then = new.read(number)[1 << 13 :]
+    snapshots.take(new.store, "with it")
+    new.vfs.hold(number)
+    new.namespace.remove(ROOT, b"file", is_directory=False)
+    snapshots.take(new.store, "without it")
+    synced(new, number, 9010, b"second")
+    assert then in salvaged_without_names(new)
+
+
+def test_a_snapshots_state_is_salvaged_though_a_killed_writer_left_a_patch_on_it(new, tmp_path):
+    number = stored_file(new, Random(4).randbytes(9000))
+    synced(new, number, 10, b"first")
+    then = new.read(number)
+    new.writing.write(number, 20, b"never committed")
+    new.flush()
+    after_crash = Unmounted(shutil.copytree(new.path, tmp_path / "crashed"), Policy("fast"))
+    new.close()
+    snapshots.take(after_crash.store, "then")
+    synced(after_crash, number, 30, b"later")
+    assert {then, after_crash.read(number)} <= set(salvaged_without_names(after_crash))
+
+
+@pytest.mark.parametrize("extents", [patch_format.MAX_EXTENTS - 1, patch_format.MAX_EXTENTS])
+def test_the_mark_counts_as_an_extent(new, extents):
+    number = stored_file(new, Random(4).randbytes(9000))
+    synced(new, number, 8000, b"first")
+    snapshots.take(new.store, "then")
+    for offset in range(extents):
+        new.writing.write(number, 2 * offset, b"x")
+    content = new.read(number)
+    new.commit()
+    assert len(stacks(new.store)) == 1 + (extents < patch_format.MAX_EXTENTS)
+    new.reopen()
+    assert new.read(number) == content
+    new.close()
+
+
+def test_a_snapshot_after_each_line_of_a_log_keeps_no_line_twice(new):
+    number, random = stored_file(new, Random(4).randbytes(90_000)), Random(1)
+    for line in range(50):
+        synced(new, number, None, random.randbytes(100))
+        snapshots.take(new.store, str(line))
+    assert sum(new.store.records.place(each).length for each in stacks(new.store)) < 50 * 200
+    new.close()
 
 
 def test_a_restored_file_is_salvaged_though_its_twin_was_patched_since(new):
@@ -517,3 +581,11 @@ def test_room_comes_back_beside_a_hot_file(new, monkeypatch):
     assert sum(map(new.store.backend.size, new.store.packs.numbers())) < 1 << 16
     assert len(stacks(new.store)) == 1
     new.close()
+
+
+def test_the_mark_of_a_shared_base_is_an_empty_first_extent():
+    patch = patch_format.Patch(1, bytes(16), 100, 90, [(5, b"x")], shares_base=True)
+    payload, digest = patch_format.pack_patch(patch)
+    assert payload == bytes(16) + bytes([0, 6, 90, 0, 0, 5, 1]) + b"x"
+    header = Header(DATA, 2, DRAFT, PATCH, 0, 100, len(payload), digest, 0, (1,))
+    assert patch_format.unpack_patch(header, payload) == patch

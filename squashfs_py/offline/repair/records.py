@@ -16,6 +16,7 @@ from ...store.format.appender import Appender
 from ...store.format.content import decode_record
 from ...store.format.header import DATA, DICTIONARY, TWIN, Header, digest_of
 from ...store.format.packs import DATA_LANE, SPARE, Packs
+from ...store.format.patch import unpack_patch
 from ...store.format.policy_ids import CODEC_FEATURES, DRAFT, PATCH
 from ...store.hints import HASH_PREFIX
 from ..check.decoding import Verifier, fault_of
@@ -78,6 +79,13 @@ class RecordRepair:
             if header:
                 return digest_of(self._verifier.content(header)) if header.codec == PATCH else header.digest
         return None
+
+    def shares_base(self, patch: Header) -> bool:
+        """Whether a snapshot or another file had the state under that patch. In doubt, one had."""
+        try:
+            return unpack_patch(*self._read(patch.id)).shares_base
+        except DamagedError:
+            return True
 
     def sound_under(self, record_id: int) -> int:
         """The newest state of a chunk that can still be read: that record, one under its patches, or 0."""
@@ -197,7 +205,7 @@ class RecordRepair:
             spill(self._survey.index)
 
     def _equals(self, damaged: list[Header]) -> dict[bytes | None, Header]:
-        """Sound records with their content, by its hash. Of a chunk's patches, only the newest is worth decoding."""
+        """Sound records with their content, by its hash. Of a chunk's patches, only a version's newest counts."""
         digests, sizes = {header.digest for header in damaged}, {header.size for header in damaged}
         candidates: dict[int, Header] = {}
         for header in self.headers() if damaged else ():
@@ -206,7 +214,8 @@ class RecordRepair:
                 header.size in sizes if is_patch else header.digest in digests
             ):
                 candidates[header.id] = header
-                if is_patch and (below := candidates.get(header.bases[0])) and below.codec == PATCH:
+                below = candidates.get(header.bases[0]) if is_patch else None
+                if below and below.codec == PATCH and not self.shares_base(header):
                     del candidates[below.id]
         return {self.content_digest(header): header for header in candidates.values()}
 

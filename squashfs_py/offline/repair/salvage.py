@@ -82,7 +82,7 @@ class Salvage:
         for header in loose:
             if header.id in adrift:
                 unnamed[header.digest] = header
-            elif not superseded[header.id] and unnamed.get(header.digest, header).id not in adrift:
+            elif header.id not in superseded and unnamed.get(header.digest, header).id not in adrift:
                 unnamed[header.digest] = header  # the later is the better encoded
         for header in self._sound(in_files):
             unnamed.pop(header.digest, None)
@@ -108,18 +108,23 @@ class Salvage:
         faults = self._records.faults
         return (header for header in self._records.headers() if among[header.id] and header.id not in faults)
 
-    def _patched_over(self, sound: Iterable[Header]) -> Tally:
-        """The patches under those records, which are only earlier states of their chunks.
+    def _patched_over(self, sound: Iterable[Header]) -> set[int]:
+        """The patches under those records that were only earlier states of one chunk.
 
-        The record at the bottom is not among them: another file may have shared it.
+        The record at the bottom is never among them: another file may have come to share it since.
         """
-        below = Tally()
+        below, shared = set[int](), set[int]()
         patches = [header for header in sound if header.codec == PATCH]
         for header in patches:  # which grows
             base = self._records.header(header.bases[0])
-            if base and base.codec == PATCH and below.add(base.id) == 1:
+            if not base or base.codec != PATCH:
+                continue
+            if self._records.shares_base(header):
+                shared.add(base.id)
+            if base.id not in below:
+                below.add(base.id)
                 patches.append(base)
-        return below
+        return below - shared
 
     def _unaccounted(self) -> dict[int, float]:
         """The packs that a writer found and no commit explained, each with the offset from which that holds.

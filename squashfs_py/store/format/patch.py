@@ -25,6 +25,7 @@ MAX_EXTENTS = 1024  # in one
 _MAX_COMPRESSED = 1 << 17  # so that what a chunk's patches decode to is bounded too
 _WORTH_COMPRESSING = 1024
 _KEY = b"squashfs-py patch, not a content"  # so that no file's chunk has the hash of a patch
+_SHARED_MARK = 0, b""  # as the first extent
 _RAW, _ZSTD = by_name("raw"), by_name("zstd")
 
 Extents = Sequence[tuple[int, bytes | bytearray]]  # offsets and data, in order and apart
@@ -38,13 +39,16 @@ class Patch(NamedTuple):
     size: int
     kept: int
     extents: Extents
+    shares_base: bool = (
+        False  # a snapshot or another file had the base too, so a repair must not pass it over
+    )
 
 
 def pack_patch(patch: Patch) -> tuple[bytes, bytes]:
     """Its payload, and its hash."""
     parts: list[bytes | bytearray] = [varint.pack(patch.kept)]
     end = 0
-    for start, data in patch.extents:
+    for start, data in (_SHARED_MARK, *patch.extents) if patch.shares_base else patch.extents:
         parts += varint.pack(start - end, len(data)), data
         end = start + len(data)
     codec, body = _RAW, b"".join(parts)
@@ -68,7 +72,8 @@ def unpack_patch(header: Header, payload: bytes) -> Patch:
         kept, extents = _parse(_body(payload), header.size)
     except CorruptDataError as error:
         raise DamagedError(f"record {header.id} is damaged: {error}") from None
-    return Patch(header.bases[0], payload[:DIGEST_SIZE], header.size, kept, extents)
+    is_marked = bool(extents) and extents[0] == _SHARED_MARK
+    return Patch(header.bases[0], payload[:DIGEST_SIZE], header.size, kept, extents[is_marked:], is_marked)
 
 
 def require_fit(patch: Patch, base: Header) -> None:
@@ -104,7 +109,7 @@ def descend(
 def apply_patches(base: bytes, patches: Sequence[Patch]) -> bytes:
     """The newest comes first."""
     content = bytearray(base)
-    for _, _, size, kept, extents in reversed(patches):
+    for _, _, size, kept, extents, _ in reversed(patches):
         del content[kept:]
         content += bytes(size - kept)
         for start, data in extents:

@@ -63,7 +63,7 @@ class Keeper:
     def keep_chunks(self, number: int, positions: Sequence[int]) -> None:
         """Position 0 goes with the inode."""
         positions = [position for position in positions if position]
-        if not positions or not (viewer := self._last_to_see(number)):
+        if not positions or not (viewer := self.past.last_to_see(number, self._catalog)):
             return
         table, rows = self._index.past_chunks, self._index.chunks
         table.prefetch((number, position, viewer) for position in positions)
@@ -127,7 +127,7 @@ class Keeper:
     def _is_seen(self, table: SortedMap[Any, Any], version: Version) -> bool:
         viewer = self._catalog.first_after(version.after)
         while viewer and viewer <= version.tag:
-            if table is not self._index.past_chunks or self._sees(viewer, version.key[0]):
+            if table is not self._index.past_chunks or self.past.is_seen_by(viewer, version.key[0]):
                 return True
             viewer = self._catalog.first_after(viewer)
         return False
@@ -142,19 +142,6 @@ class Keeper:
             if version.value
             == (later.value if later and later.key == version.key else entries.get(version.key) or 0)
         ]
-
-    def _sees(self, snapshot: int, number: int) -> bool:
-        inode = seen(self._index.past_inodes, (number,), snapshot) or self._index.inodes.get(number)
-        return bool(inode and inode.links)
-
-    def _last_to_see(self, number: int) -> int:
-        """The newest snapshot that has a file, or 0. One that is deleted but open is only in older ones."""
-        if self._sees(self.newest, number):
-            return self.newest
-        for _, after, tag, inode in reversed(list(self.past.inodes(number))):
-            if inode.links and (viewers := self._catalog.between(after, tag)):
-                return viewers[-1].number
-        return 0
 
     def _note_newest(self) -> None:
         newest = self._catalog.newest()

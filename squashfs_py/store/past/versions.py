@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 from ...index.rows import MAX_NUMBER, Inode
 from ...index.sorted_map import SortedMap
 from ...index.tables import Index
+from .catalog import Catalog
 
 PAST_ALL = MAX_NUMBER + 1  # above every tag
 ABSENT = Inode(S_IFREG, 0, 0, 0, 0, 0, 0, 0)  # as 0 is in the other two tables
@@ -56,6 +57,23 @@ class Past:
             return inode
         named = [version.value for version in self.inodes(number) if version.value.links]
         return named[-1] if named else None
+
+    def is_seen_by(self, snapshot: int, number: int) -> bool:
+        """Of a file that is older than the snapshot. Call this and the next under the store's lock."""
+        inode = seen(self._index.past_inodes, (number,), snapshot) or self._index.inodes.get(number)
+        return bool(inode and inode.links)
+
+    def last_to_see(self, number: int, catalog: Catalog) -> int:
+        """The newest snapshot that has a file, or 0. One that is deleted but open is only in older ones."""
+        newest = catalog.last_before(PAST_ALL)
+        if number > newest:
+            return 0
+        if self.is_seen_by(newest, number):
+            return newest
+        for _, after, tag, inode in reversed(list(self.inodes(number))):
+            if inode.links and (viewers := catalog.between(after, tag)):
+                return viewers[-1].number
+        return 0
 
     def files(self) -> Iterator[int]:
         """The inodes that have versions, whether or not they still live."""
