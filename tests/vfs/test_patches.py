@@ -372,7 +372,9 @@ def test_a_snapshots_state_is_salvaged_though_the_file_was_patched_after_its_del
     assert then in salvaged_without_names(new)
 
 
-def test_a_snapshots_state_is_salvaged_though_a_killed_writer_left_a_patch_on_it(new, tmp_path):
+@pytest.fixture
+def under_a_killed_writers_patch(new, tmp_path):
+    """A store whose snapshot has a patch on which lie one that was never committed, and a later one."""
     number = stored_file(new, Random(4).randbytes(9000))
     synced(new, number, 10, b"first")
     then = new.read(number)
@@ -382,7 +384,25 @@ def test_a_snapshots_state_is_salvaged_though_a_killed_writer_left_a_patch_on_it
     new.close()
     snapshots.take(after_crash.store, "then")
     synced(after_crash, number, 30, b"later")
-    assert {then, after_crash.read(number)} <= set(salvaged_without_names(after_crash))
+    return after_crash, then, after_crash.read(number)
+
+
+def test_a_snapshots_state_is_salvaged_from_under_a_killed_writers_patch(under_a_killed_writers_patch):
+    fs, then, now = under_a_killed_writers_patch
+    assert {then, now} <= set(salvaged_without_names(fs))
+
+
+def test_a_snapshots_state_heals_its_equal_from_under_a_killed_writers_patch(under_a_killed_writers_patch):
+    fs, then, _ = under_a_killed_writers_patch
+    equal, _ = fs.namespace.create(ROOT, b"equal", S_IFREG | 0o644, CALLER)
+    synced(fs, equal, 0, then)
+    flip(fs.path, fs.store, fs.vfs.inode(equal).head)
+    fs.directory(b"so that its commit is not the last")
+    fs.commit()
+    fs.store.close()
+    assert repair(fs.path).complete
+    with open_store(fs.path) as store:
+        assert store.read_bytes("equal") == then
 
 
 @pytest.mark.parametrize("extents", [patch_format.MAX_EXTENTS - 1, patch_format.MAX_EXTENTS])

@@ -1,6 +1,6 @@
 """Choosing a sound copy of each record, and restoring lost ones from what else holds their content."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Executor
 from contextlib import suppress
 
@@ -80,12 +80,23 @@ class RecordRepair:
                 return digest_of(self._verifier.content(header)) if header.codec == PATCH else header.digest
         return None
 
-    def shares_base(self, patch: Header) -> bool:
-        """Whether a snapshot or another file had the state under that patch. In doubt, one had."""
-        try:
-            return unpack_patch(*self._read(patch.id)).shares_base
-        except DamagedError:
-            return True
+    def patched_over(self, sound: Iterable[Header]) -> set[int]:
+        """The patches under those records that were only earlier states of one chunk.
+
+        The record at the bottom is never among them: another file may have come to share it since.
+        """
+        below, shared = set[int](), set[int]()
+        patches = [header for header in sound if header.codec == PATCH]
+        for header in patches:  # which grows
+            base = self.header(header.bases[0])
+            if not base or base.codec != PATCH:
+                continue
+            if self._shares_base(header):
+                shared.add(base.id)
+            if base.id not in below:
+                below.add(base.id)
+                patches.append(base)
+        return below - shared
 
     def sound_under(self, record_id: int) -> int:
         """The newest state of a chunk that can still be read: that record, one under its patches, or 0."""
@@ -207,17 +218,21 @@ class RecordRepair:
     def _equals(self, damaged: list[Header]) -> dict[bytes | None, Header]:
         """Sound records with their content, by its hash. Of a chunk's patches, only a version's newest counts."""
         digests, sizes = {header.digest for header in damaged}, {header.size for header in damaged}
-        candidates: dict[int, Header] = {}
-        for header in self.headers() if damaged else ():
-            is_patch = header.codec == PATCH
-            if header.id not in self.faults and (
-                header.size in sizes if is_patch else header.digest in digests
-            ):
-                candidates[header.id] = header
-                below = candidates.get(header.bases[0]) if is_patch else None
-                if below and below.codec == PATCH and not self.shares_base(header):
-                    del candidates[below.id]
-        return {self.content_digest(header): header for header in candidates.values()}
+        candidates = [
+            header
+            for header in (self.headers() if damaged else ())
+            if header.id not in self.faults
+            and (header.size in sizes if header.codec == PATCH else header.digest in digests)
+        ]
+        superseded = self.patched_over(candidates)
+        return {self.content_digest(header): header for header in candidates if header.id not in superseded}
+
+    def _shares_base(self, patch: Header) -> bool:
+        """Whether a snapshot or another file had the state under that patch. In doubt, one had."""
+        try:
+            return unpack_patch(*self._read(patch.id)).shares_base
+        except DamagedError:
+            return True
 
     def _own_headers(self) -> Iterator[Header]:
         """Leaves out records that came in a pack of another store, as far as a remembered hash tells."""

@@ -1,6 +1,6 @@
 """Data without a name goes to lost+found."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from itertools import chain
 from math import inf
 from stat import S_IFREG, S_ISREG
@@ -10,7 +10,6 @@ from ...index.rows import STRAY, Inode
 from ...index.schemas import TREE_SCHEMAS
 from ...store.format.header import DATA, Header
 from ...store.format.packs import Packs
-from ...store.format.policy_ids import PATCH
 from ..check.scratch import scratch_index
 from ..check.tally import Tally
 from ..check.timeline import chunk_records
@@ -77,7 +76,7 @@ class Salvage:
         loose = list(self._loose(in_files, adrift))
         if not loose:
             return
-        superseded = self._patched_over(chain(loose, self._sound(in_files)))
+        superseded = self._records.patched_over(chain(loose, self._sound(in_files)))
         unnamed: dict[bytes, Header] = {}
         for header in loose:
             if header.id in adrift:
@@ -107,24 +106,6 @@ class Salvage:
     def _sound(self, among: Tally) -> Iterator[Header]:
         faults = self._records.faults
         return (header for header in self._records.headers() if among[header.id] and header.id not in faults)
-
-    def _patched_over(self, sound: Iterable[Header]) -> set[int]:
-        """The patches under those records that were only earlier states of one chunk.
-
-        The record at the bottom is never among them: another file may have come to share it since.
-        """
-        below, shared = set[int](), set[int]()
-        patches = [header for header in sound if header.codec == PATCH]
-        for header in patches:  # which grows
-            base = self._records.header(header.bases[0])
-            if not base or base.codec != PATCH:
-                continue
-            if self._records.shares_base(header):
-                shared.add(base.id)
-            if base.id not in below:
-                below.add(base.id)
-                patches.append(base)
-        return below - shared
 
     def _unaccounted(self) -> dict[int, float]:
         """The packs that a writer found and no commit explained, each with the offset from which that holds.
