@@ -286,7 +286,7 @@ class Trial:
         for name, content in self._specimen.files.items():
             survives = self._survivors.chunks[name]
             for offset, record_id in self._oracle.chunks[name].items():
-                chunk = content[offset : offset + self._oracle.sizes[record_id]].rstrip(b"\0")
+                chunk = self._chunk(content, offset, record_id)
                 if chunk in (before if survives[offset] else acknowledged) and chunk not in after:
                     may_go = not self._specimen.crashed and not survives[offset]
                     require(may_go, f"a writer destroyed {name!r} at {offset}")
@@ -302,6 +302,10 @@ class Trial:
             self._counts["index.db seemed to be from a later release, and was moved away as advised"] += 1
             (store / "index.db").unlink()
             return repair(str(store))
+
+    def _chunk(self, content: bytes, offset: int, record_id: int) -> bytes:
+        """As `_readable` gives it."""
+        return content[offset : offset + self._oracle.sizes[record_id]].rstrip(b"\0")
 
     def _is_current(self, files: dict[bytes, File]) -> bool:
         return {name: file.content for name, file in files.items()} == self._specimen.files
@@ -385,16 +389,17 @@ class Trial:
     def _all_somewhere(self, report: RepairReport, files: dict[bytes, File]) -> None:
         self._counts["after: every copy of some commit was hit"] += 1
         readable = _readable(files) | _readable_in_snapshots(self._store)
+
+        def require_found(content: bytes, offset: int, record_id: int, owner: str) -> None:
+            chunk = self._chunk(content, offset, record_id)
+            require(
+                not chunk or chunk in readable, f"the chunk of {owner} at {offset} survives, but is nowhere"
+            )
+
         for name, chunks in self._survivors.chunks.items():
             content = self._specimen.files[name]
             for offset in filter(chunks.__getitem__, chunks):
-                chunk = content[
-                    offset : offset + self._oracle.sizes[self._oracle.chunks[name][offset]]
-                ].rstrip(b"\0")
-                require(
-                    not chunk or chunk in readable,
-                    f"the chunk of {name!r} at {offset} survives, but is nowhere",
-                )
+                require_found(content, offset, self._oracle.chunks[name][offset], repr(name))
             if all(chunks.values()):
                 in_place = name in files and files[name].content == content
                 where = "under their name" if in_place else "in lost+found, or under an older name"
@@ -403,11 +408,7 @@ class Trial:
             for name in names:
                 content = self._specimen.snapshots[snapshot][name]
                 for offset, record_id in self._oracle.in_snapshots[snapshot][name].items():
-                    chunk = content[offset : offset + self._oracle.sizes[record_id]].rstrip(b"\0")
-                    require(
-                        not chunk or chunk in readable,
-                        f"the chunk of {name!r} at {offset} in {snapshot} survives, but is nowhere",
-                    )
+                    require_found(content, offset, record_id, f"{name!r} in {snapshot}")
         current = {name: file for name, file in files.items() if not name.startswith(b"lost+found")}
         if report.complete and not report.found and not report.notes and not self._is_current(current):
             require(not self._survivors.note, "repair did not say that commits are lost")

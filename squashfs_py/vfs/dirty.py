@@ -6,6 +6,8 @@ from typing import NamedTuple
 UNCUT = 1 << 62
 _EXTENT_COST = 128
 
+Key = tuple[int, int]  # an inode and a chunk's position
+
 
 class Overlay(NamedTuple):
     """Cut what lies below at `cut`, then write the extents over it."""

@@ -15,7 +15,7 @@ from ..index.rows import UNPATCHED, Record, Stack
 from ..store.format.patch import MAX_EXTENTS, MAX_PATCHES, Patch, descend
 from ..store.format.policy_ids import CONTAINER_CODECS, is_slow
 from ..store.writable import WritableStore
-from .dirty import Layer
+from .dirty import Key, Layer
 
 _OVERHEAD = 128  # of a patch, with its rows
 _FEWEST_MERGED = 16
@@ -26,7 +26,7 @@ _SLOW_TO_READ = CONTAINER_CODECS | {SLICE}  # whatever the profile
 
 
 class Change(NamedTuple):
-    key: tuple[int, int]  # the inode, and the chunk's position
+    key: Key
     layer: Layer
     length: int  # of the chunk with it
     record_id: int  # of the chunk without it
@@ -98,7 +98,7 @@ class Patching:
         patch = Patch(record_id, digest, length, kept, layer.extents(), is_shared)
         return patch if stack.depth < MAX_PATCHES else self._merged(patch)
 
-    def _below(self, key: tuple[int, int], record_id: int) -> tuple[Record, Stack, bool]:
+    def _below(self, key: Key, record_id: int) -> tuple[Record, Stack, bool]:
         """Its rows, and whether it is a patch that others have too. None can come to, now that the chunk is dirty."""
         store = self._store
         record, stack = store.records.place(record_id), store.index.patches.get(record_id)

@@ -27,7 +27,7 @@ from ..store.ingest.settling import due_under
 from ..store.transaction import Transaction
 from ..store.writable import WritableStore
 from .base import policy_for, refusal
-from .dirty import DirtyChunk, Layer, Overlay, compose
+from .dirty import DirtyChunk, Key, Layer, Overlay, compose
 from .heat import Heat
 from .patching import Change, Patching
 from .waiting import Patience
@@ -41,8 +41,6 @@ _BAD_FOR_GOOD = 3.0  # seconds
 _MAX_SPAN = 256 << 20  # a small write can mean encoding a whole chunk, and a commit must stay quick
 _RAW_BELOW = 4096  # such a draft is not worth compressing for the seconds that it lives
 _STREAMED = Policy("fast")  # as quick as a draft, so whole chunks are encoded once, for good
-
-Key = tuple[int, int]  # an inode and a chunk's position
 
 
 class Stored(NamedTuple):

@@ -455,7 +455,7 @@ def test_a_copy_reads_each_chunk_once_and_shares_all_but_the_dirty(new, monkeypa
         while step := new.writing.copy(number, done, copy, done, 1 << 30):
             done += step
     assert offsets == list(range(0, 20 << 12, 1 << 12))
-    assert new.writeback.files[copy] == set(range(0, 20, 2))
+    assert sorted(new.writeback.chunks) == [(file, at) for file in (number, copy) for at in range(0, 20, 2)]
     assert new.read(copy) == new.read(number)
     new.close()
 

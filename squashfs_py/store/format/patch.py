@@ -39,9 +39,8 @@ class Patch(NamedTuple):
     size: int
     kept: int
     extents: Extents
-    shares_base: bool = (
-        False  # a snapshot or another file had the base too, so a repair must not pass it over
-    )
+    # A snapshot or another file had the base too, so a repair must not pass it over.
+    shares_base: bool = False
 
 
 def pack_patch(patch: Patch) -> tuple[bytes, bytes]:
